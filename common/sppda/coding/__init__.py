@@ -1,0 +1,1 @@
+"""Stripes, round plans, encoding and decoding: numpy, no I/O. Private."""

@@ -1,0 +1,13 @@
+"""The one error hierarchy. A message is a sentence that gives the cause and the remedy."""
+
+
+class SppdaError(Exception):
+    """A job failed. The command line prints the message and exits with `exit_code`."""
+
+    exit_code = 1
+
+
+class InputError(SppdaError, ValueError):
+    """An argument or a file is not acceptable."""
+
+    exit_code = 2

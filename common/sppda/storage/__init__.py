@@ -1,0 +1,1 @@
+"""State folders, the cache store and atomic writes. Private."""

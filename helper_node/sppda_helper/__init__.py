@@ -1,0 +1,1 @@
+"""The helper daemon. Private: use the `sppda` command."""

@@ -1,0 +1,3 @@
+from sppda_lab.cli import main
+
+main()

@@ -1,0 +1,22 @@
+"""The `sppda` command: it turns every failure into one sentence and an exit code."""
+
+import os
+import sys
+
+from sppda_lab.cli.output import fail
+
+
+def main() -> None:
+    # numpy would start a thread a core for linear algebra, which nothing here uses.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    from sppda.errors import SppdaError
+    from sppda_lab.cli.app import app
+
+    try:
+        app(prog_name="sppda")
+    except SppdaError as error:
+        fail(str(error))
+        sys.exit(error.exit_code)
+    except OSError as error:
+        fail(f"{error.filename}: {error.strerror}." if error.filename else f"{error}.")
+        sys.exit(1)

@@ -1,0 +1,17 @@
+"""The table of commands. Each command imports its machinery only when it runs."""
+
+import typer
+
+app = typer.Typer(
+    help="Coded file delivery with shared and private caches.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+@app.callback()
+def _root() -> None:
+    """Coded file delivery with shared and private caches."""

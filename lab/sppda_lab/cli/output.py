@@ -1,0 +1,25 @@
+"""What commands print. With --json, standard output holds one JSON object and nothing else."""
+
+import json
+import sys
+from collections.abc import Mapping
+from typing import Annotated
+
+import typer
+
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
+
+
+def print_json(result: Mapping[str, object]) -> None:
+    print(json.dumps(result), flush=True)
+
+
+def note(text: str) -> None:
+    """Tell the person something that is not the command's result."""
+    print(text, file=sys.stderr, flush=True)
+
+
+def fail(message: str) -> None:
+    note(f"sppda: {message}")
+    if "--json" in sys.argv[1:]:
+        print_json({"ok": False, "error": message})

@@ -1,0 +1,1 @@
+"""The server and the relay. Private: use the `sppda` command."""
