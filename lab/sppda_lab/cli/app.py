@@ -2,6 +2,8 @@
 
 import typer
 
+from sppda_lab.cli import arrays, plan
+
 app = typer.Typer(
     help="Coded file delivery with shared and private caches.",
     no_args_is_help=True,
@@ -15,3 +17,7 @@ app = typer.Typer(
 @app.callback()
 def _root() -> None:
     """Coded file delivery with shared and private caches."""
+
+
+app.add_typer(arrays.app, name="array")
+app.command("plan")(plan.plan)

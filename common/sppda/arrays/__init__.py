@@ -1,0 +1,1 @@
+"""Arrays, their constructions and the planner. `sppda` exports the public names."""

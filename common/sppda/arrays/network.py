@@ -1,0 +1,78 @@
+"""What describes a network: its profile and its memory shares, as people write them."""
+
+import operator
+import re
+from collections.abc import Iterable
+from fractions import Fraction
+
+from sppda.arrays.limits import MAX_USERS, check_users
+from sppda.errors import InputError
+
+Profile = tuple[int, ...]
+ProfileLike = str | Iterable[int]
+ShareLike = str | float | Fraction
+
+
+def as_profile(profile: ProfileLike) -> Profile:
+    """Users per helper, from numbers or from text such as "3,2", "3x8" or "10,4,2x4,1,1"."""
+    try:
+        sizes = _parse(profile) if isinstance(profile, str) else tuple(map(operator.index, profile))
+    except TypeError:
+        raise InputError(f"The profile {profile!r} is not a list of whole numbers.") from None
+    if any(size < 0 for size in sizes):
+        raise InputError(f"The profile {spell_profile(sizes)} has a negative number of users.")
+    if not any(sizes):
+        raise InputError("The profile has no users; give the users of each helper, as in 3,2.")
+    check_users("The profile", sum(sizes))
+    return sizes
+
+
+def _parse(text: str) -> Profile:
+    sizes: list[int] = []
+    compact = re.sub(r"\s*[xX\u00d7]\s*", "x", text.strip().strip("()[]").strip(" ,"))
+    for part in re.split(r"\s*[,;]\s*|\s+", compact):
+        match = re.fullmatch(r"(\d{1,18})(?:x(\d{1,18}))?", part)
+        if not match:
+            raise InputError(
+                f"The profile {text!r} is not a list of users per helper, such as 3,2 or 3x8."
+            )
+        repeats = int(match[2] or 1)
+        if len(sizes) + repeats > MAX_USERS:
+            raise InputError(f"The profile {text!r} passes the limit of {MAX_USERS:,} helpers.")
+        sizes += [int(match[1])] * repeats
+    return tuple(sizes)
+
+
+def spell_profile(profile: Iterable[int]) -> str:
+    return ",".join(map(str, profile))
+
+
+def largest_first(profile: Profile) -> list[int]:
+    """Indices of the helpers in the paper's order: by falling size, ties as given."""
+    return sorted(range(len(profile)), key=lambda helper: -profile[helper])
+
+
+def as_share(share: ShareLike, name: str) -> Fraction:
+    """A share of the library, from a number or from text such as "1/6", "0.5" or "50%"."""
+    try:
+        if isinstance(share, str):
+            text = "".join(share.split())
+            if re.search(r"[eE][-+]?[\d_]{3}", text):  # Fraction would expand the exponent.
+                raise ValueError(text)
+            value = Fraction(text[:-1]) / 100 if text.endswith("%") else Fraction(text)
+        elif isinstance(share, float):
+            value = Fraction(share).limit_denominator(10**9)  # So that 1 / 3 is a third.
+        else:
+            value = Fraction(share)
+    except (ValueError, TypeError, ArithmeticError):
+        value = None
+    if value is None or not 0 <= value <= 1:
+        raise InputError(
+            f"The {name} must be a share of the library from 0 to 1, such as 1/6, 0.5 or 50%, "
+            f"not {str(share)!r}."
+        )
+    return value
+
+
+def as_memories(helper_memory: ShareLike, private_memory: ShareLike) -> tuple[Fraction, Fraction]:
+    return as_share(helper_memory, "helper memory"), as_share(private_memory, "private memory")

@@ -1,0 +1,80 @@
+"""The one reader of files that people type or export, whatever their editor saved."""
+
+import codecs
+import os
+import re
+
+from sppda.errors import InputError
+
+MAX_BYTES = 256 << 20
+
+# UTF-32 comes first, because its little-endian mark starts with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+# Without a mark, a wide encoding shows in the zero bytes of its first characters.
+_UNMARKED = (
+    (rb"([^\0].\0\0){2}", "utf-32-le"),
+    (rb"(\0\0.[^\0]){2}", "utf-32-be"),
+    (rb"(..){0,3}([^\0]\0){2}", "utf-16-le"),
+    (rb"(..){0,3}(\0[^\0]){2}", "utf-16-be"),
+)
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+
+def read_text(path: str | os.PathLike[str]) -> str:
+    """Return a UTF-8, UTF-16 or UTF-32 file's text, with no byte-order mark and "\\n" line ends.
+
+    A legacy code page cannot be told from its bytes, so it is refused rather than guessed.
+    """
+    data = _read(path)
+    if data.startswith(_WORKBOOKS):
+        raise InputError(f"{path} is a workbook or an archive, not text; save it as CSV or text.")
+    encoding = _encoding(data)
+    binary = InputError(f"{path} is a binary file, not text.")
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        if encoding == "utf-8" and b"\0" in data:
+            raise binary from None
+        lines = _unix_lines(data[: error.start].decode(encoding, "replace")).split("\n")
+        raise InputError(
+            f"{path}, line {len(lines)}, column {len(lines[-1]) + 1}: byte "
+            f"0x{data[error.start]:02X} is not {encoding.upper()}; save the file as UTF-8."
+        ) from None
+    if "\0" in text:
+        raise binary
+    return _unix_lines(text).lstrip("\ufeff").removesuffix("\x1a")
+
+
+def _read(path: str | os.PathLike[str]) -> bytes:
+    try:
+        with open(path, "rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist.") from None
+    except IsADirectoryError:
+        raise InputError(f"{path} is a folder, not a file.") from None
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    if len(data) > MAX_BYTES:
+        raise InputError(f"{path} is larger than the limit of {MAX_BYTES >> 20} MiB for text.")
+    return data
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    for pattern, encoding in _UNMARKED:
+        if re.match(pattern, data, re.DOTALL):
+            return encoding
+    return "utf-8"
+
+
+def _unix_lines(text: str) -> str:
+    return re.sub(r"\r+\n|\r", "\n", text)
