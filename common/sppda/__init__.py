@@ -1,24 +1,60 @@
 """Shared and private placement delivery arrays. Only the names in `__all__` are public."""
 
-from sppda.arrays.families import construction_a, man
+from sppda.arrays.bounds import array_bound, cut_set_bound, placement_bound
+from sppda.arrays.families import (
+    cheng_jiang_yan_tang,
+    construction_a,
+    construction_b,
+    man,
+    subset_graph,
+)
+from sppda.arrays.operations import equivalent, group, stack, trim
+from sppda.arrays.ordering import Ordering, best_order, satisfies_e1, satisfies_e2
 from sppda.arrays.pda import PDA, SPPDA
-from sppda.arrays.product import product
+from sppda.arrays.planner.search import Plan, plan
+from sppda.arrays.product import phi, product, xi
 from sppda.arrays.reading import load_array, parse_array
-from sppda.arrays.regroup import regroup
+from sppda.arrays.recolouring import recolour
+from sppda.arrays.regroup import Grouping, regroup
+from sppda.arrays.schemes import Scheme, scheme_1, scheme_2, scheme_a
 from sppda.arrays.writing import format_array, save_array
 from sppda.errors import InputError, SppdaError
 
 __all__ = [
     "PDA",
     "SPPDA",
+    "Grouping",
     "InputError",
+    "Ordering",
+    "Plan",
+    "Scheme",
     "SppdaError",
+    "array_bound",
+    "best_order",
+    "cheng_jiang_yan_tang",
     "construction_a",
+    "construction_b",
+    "cut_set_bound",
+    "equivalent",
     "format_array",
+    "group",
     "load_array",
     "man",
     "parse_array",
+    "phi",
+    "placement_bound",
+    "plan",
     "product",
+    "recolour",
     "regroup",
+    "satisfies_e1",
+    "satisfies_e2",
     "save_array",
+    "scheme_1",
+    "scheme_2",
+    "scheme_a",
+    "stack",
+    "subset_graph",
+    "trim",
+    "xi",
 ]

@@ -2,14 +2,16 @@
 
 from pathlib import Path
 
-from sppda import PDA, SPPDA, InputError, load_array, regroup
+from sppda import PDA, SPPDA, InputError, Plan, load_array, plan, regroup
 from sppda.arrays.network import as_share, spell_profile
+from sppda.arrays.planner.search import DEFAULT_MAX_SUBFILES
 from sppda.arrays.writing import parameters
 from sppda_lab.cli.output import note
 
-__all__ = ["example", "grouped", "parameters", "resolve", "summary"]
+__all__ = ["example", "grouped", "parameters", "planned", "resolve", "summary"]
 
-_USAGE = "--array FILE --profile P, or --profile P --helper-memory X --private-memory Y"
+_PLAN_USAGE = "--profile P --helper-memory X --private-memory Y"
+_USAGE = f"--array FILE --profile P, or {_PLAN_USAGE}"
 
 
 def example() -> SPPDA:
@@ -44,22 +46,57 @@ def resolve(
                 f"--array needs --profile, the users of each helper; they add up to {loaded.users}."
             )
         return loaded
-    raise InputError(f"Give {_USAGE}.")
+    chosen = planned(profile, helper_memory, private_memory, max_subfiles, usage=_USAGE)
+    note(
+        f"Planned {summary(chosen.array)}; the paper's best is {float(chosen.paper.rate):.4g}. "
+        "`sppda plan` shows how."
+    )
+    return chosen.array
+
+
+def planned(
+    profile: str | None,
+    helper_memory: str | None,
+    private_memory: str | None,
+    max_subfiles: int | None,
+    *,
+    usage: str = _PLAN_USAGE,
+    seed: int = 0,
+    effort: int = 1,
+) -> Plan:
+    """Run the planner, or say which of its flags are missing."""
+    if profile is None or helper_memory is None or private_memory is None:
+        flags = {
+            "profile": profile,
+            "helper-memory": helper_memory,
+            "private-memory": private_memory,
+        }
+        missing = [f"--{flag}" for flag, value in flags.items() if value is None]
+        if len(missing) == len(flags):
+            raise InputError(f"Give {usage}.")
+        raise InputError(f"Missing {' and '.join(missing)}; give {usage}.")
+    return plan(
+        profile,
+        helper_memory=helper_memory,
+        private_memory=private_memory,
+        max_subfiles=DEFAULT_MAX_SUBFILES if max_subfiles is None else max_subfiles,
+        seed=seed,
+        effort=effort,
+    )
 
 
 def grouped(array: PDA, profile: str | None, helper_memory: str | None) -> PDA:
     """`array` with helpers, if it or `profile` names any, and its columns moved to suit them."""
-    at_most = None
-    if helper_memory is not None:
-        at_most = int(as_share(helper_memory, "helper memory") * array.subfiles)
-    if profile is not None:
-        grouping = regroup(array, profile, at_most=at_most)
-    elif at_most is None:
-        return array
-    elif isinstance(array, SPPDA):
-        grouping = regroup(array, array.profile, at_most=at_most)
-    else:
+    sizes = array.profile if profile is None and isinstance(array, SPPDA) else profile
+    if helper_memory is None:
+        if profile is None:
+            return array
+        grouping = regroup(array, profile)
+    elif sizes is None:
         raise InputError("--helper-memory needs --profile, the users of each helper.")
+    else:
+        rows = int(as_share(helper_memory, "helper memory") * array.subfiles)
+        grouping = regroup(array, sizes, at_most=rows)
     result = grouping.array
     if grouping.moved:
         groups = " | ".join(

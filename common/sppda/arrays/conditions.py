@@ -41,7 +41,7 @@ def pack(flags: NDArray[np.bool_]) -> NDArray[np.uint64]:
     """Each row of flags as a bit set, 64 flags to a word."""
     rows, width = flags.shape
     packed = np.zeros((rows, -(-width // 64) * 8), np.uint8)
-    packed[:, : -(-width // 8)] = np.packbits(flags, axis=1, bitorder="little")
+    packed[:, : -(-width // 8)] = np.packbits(np.ascontiguousarray(flags), 1, "little")
     return packed.view("<u8")
 
 

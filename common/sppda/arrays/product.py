@@ -48,7 +48,9 @@ def product(outer: PDA, inner: PDA, profile: ProfileLike) -> SPPDA:
 def expand(outer: Cells, inner: Cells, seats: Sequence[tuple[int, int]]) -> Cells:
     """The product's cells, given each user's column of `outer` and column of `inner`."""
     outer_columns, inner_columns = map(list, zip(*seats, strict=True))
-    high = outer[:, None, outer_columns].astype(np.int64)
+    high: Integers = outer[:, None, outer_columns]
+    if int(outer.max()) * int(inner.max()) >= 2**31:
+        high = high.astype(np.int64)
     low = inner[None, :, inner_columns]
     keys = ((high - 1) * int(inner.max()) + low) * ((high != 0) & (low != 0))
     return renumber(keys.reshape(-1, len(seats)))

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from pathlib import Path
 
 from sppda.arrays.pda import PDA, SPPDA
@@ -33,12 +34,16 @@ def format_array(array: PDA, *, format: str = "text") -> str:
 def save_array(array: PDA, path: str | os.PathLike[str], *, format: str | None = None) -> None:
     """Write the array atomically, by default in the format that the file's suffix names."""
     path = Path(path)
+    check_destination(path)
+    format = format or _SUFFIXES.get(path.suffix.lower(), "text")
+    write_atomically(path, format_array(array, format=format).encode())
+
+
+def check_destination(path: Path) -> None:
     if path.is_dir():
         raise InputError(f"{path} is a folder; name a file to write.")
     if not path.parent.is_dir():
         raise InputError(f"{path} cannot be written: there is no folder {path.parent}.")
-    data = format_array(array, format=format or _SUFFIXES.get(path.suffix.lower(), "text")).encode()
-    write_atomically(path, data)
 
 
 def parameters(array: PDA) -> dict[str, int | float]:
@@ -47,6 +52,32 @@ def parameters(array: PDA) -> dict[str, int | float]:
     if isinstance(array, SPPDA):
         result["Zh"] = array.helper_rows
     return result | {"S": array.packets, "rate": float(array.rate)}
+
+
+def draw(array: PDA) -> str:
+    """The array for people: numbered rows and users, a bar between helpers, and their rows."""
+    width = len(str(max(array.packets, array.users)))
+    groups = [("", tuple(range(1, array.users + 1)), set[int]())]
+    if isinstance(array, SPPDA):
+        helpers = [helper for helper, size in enumerate(array.profile, 1) if size]
+        groups = [(str(h), array.users_of(h), set(array.helper_cache(h))) for h in helpers]
+        width = max(width, len(str(helpers[-1])))
+
+    def line(name: object, blocks: list[list[object]]) -> str:
+        texts = (" ".join(str(cell).rjust(width) for cell in block) for block in blocks)
+        return f"{name!s:>7} | {' | '.join(texts)}".rstrip() + "\n"
+
+    lines = [line("user", [list(users) for _, users, _ in groups])]
+    lines.append(re.sub(r"[^|\n]", "-", lines[0]).replace("|", "+"))
+    if isinstance(array, SPPDA):
+        lines.insert(0, line("helper", [[name] * len(users) for name, users, _ in groups]))
+    for row, cells in enumerate(array.cells.tolist(), 1):
+        blocks = [
+            ["H" if row in held else cells[user - 1] or "*" for user in users]
+            for _, users, held in groups
+        ]
+        lines.append(line(row, blocks))
+    return "".join(lines)
 
 
 def _lines(array: PDA, star: str, separator: str, width: int = 0) -> str:

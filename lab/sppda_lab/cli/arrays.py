@@ -1,53 +1,132 @@
 """`sppda array`: build, check, improve and convert arrays."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import sppda
+from sppda.arrays.network import spell_profile
+from sppda.arrays.writing import draw
 from sppda_lab import scheme
 from sppda_lab.cli.output import Json, note, print_json
-from sppda_lab.cli.scheme_options import HelperMemory, Profile
+from sppda_lab.cli.scheme_options import Effort, HelperMemory, Output, Profile, Seed
 
 app = typer.Typer(help="Build, check, improve and convert arrays.", no_args_is_help=True)
 
-File = Annotated[Path, typer.Argument(metavar="FILE", help="Text, CSV, TSV, JSON or LaTeX.")]
-Output = Annotated[
-    Path | None,
-    typer.Option(
-        "-o",
-        "--output",
-        metavar="FILE",
-        help="Write the array here; .csv, .tsv, .json and .tex choose the format.",
-    ),
-]
+
+def _argument(name: str, help: str) -> Any:
+    return typer.Argument(metavar=name, help=help, show_default=False)
 
 
-def _emit(array: sppda.PDA, output: Path | None) -> None:
+File = Annotated[Path, _argument("FILE", "An array as text, CSV, TSV, JSON or LaTeX.")]
+Q = Annotated[int, _argument("Q", "2 or more.")]
+M = Annotated[int, _argument("M", "1 or more.")]
+
+
+def _emit(array: sppda.PDA, output: Path | None, format: str | None = None) -> None:
     if output is None:
-        print(sppda.format_array(array), end="", flush=True)
+        print(sppda.format_array(array, format=format or "text"), end="", flush=True)
     else:
-        sppda.save_array(array, output)
-    note(scheme.summary(array))
+        sppda.save_array(array, output, format=format)
+    note(scheme.summary(array) + (f"; written to {output}" if output else ""))
 
 
 @app.command()
-def man(k: int, t: int, output: Output = None) -> None:
-    """Build the MaN array for K users, each subfile cached by T of them."""
-    _emit(sppda.man(k, t), output)
+def man(
+    users: Annotated[int, _argument("K", "The number of users.")],
+    t: Annotated[int, _argument("T", "How many users cache each subfile.")],
+    output: Output = None,
+) -> None:
+    """Build the MaN array: K users who cache T/K."""
+    _emit(sppda.man(users, t), output)
 
 
 @app.command()
-def a(q: int, m: int, output: Output = None) -> None:
+def a(q: Q, m: M, output: Output = None) -> None:
     """Build Construction A: Q(M+1) users who cache 1/Q."""
     _emit(sppda.construction_a(q, m), output)
 
 
 @app.command()
-def product(p1: Path, p2: Path, profile: Profile, output: Output = None) -> None:
-    """Build the paper's SP-PDA from P1 (helpers) and P2 (users)."""
-    _emit(sppda.product(sppda.load_array(p1), sppda.load_array(p2), profile or ""), output)
+def b(q: Q, m: M, output: Output = None) -> None:
+    """Build Construction B: Q(M+1) users who cache (Q-1)/Q."""
+    _emit(sppda.construction_b(q, m), output)
+
+
+@app.command()
+def cjyt(
+    q: Q, m: M, z: Annotated[int, _argument("Z", "From 1 to Q-1.")], output: Output = None
+) -> None:
+    """Build Cheng-Jiang-Yan-Tang: Q(M+1) users who cache Z/Q."""
+    _emit(sppda.cheng_jiang_yan_tang(q, m, z), output)
+
+
+@app.command()
+def subsets(
+    points: Annotated[int, _argument("M", "The number of points.")],
+    column_size: Annotated[int, _argument("A", "Columns are the A-subsets.")],
+    row_size: Annotated[int, _argument("B", "Rows are the B-subsets.")],
+    overlap: Annotated[int, _argument("L", "A cell has a label when they share L points.")],
+    output: Output = None,
+) -> None:
+    """Build a subset array: C(M,A) users and C(M,B) subfiles."""
+    _emit(sppda.subset_graph(points, column_size, row_size, overlap), output)
+
+
+@app.command()
+def product(
+    outer: Annotated[Path, _argument("P1", "A PDA with a column for each helper.")],
+    inner: Annotated[Path, _argument("P2", "A PDA with a column per user of the largest helper.")],
+    profile: Profile,
+    best_order: Annotated[
+        bool, typer.Option("--best-order", help="Permute the columns of both for the least S.")
+    ] = False,
+    output: Output = None,
+) -> None:
+    """Build the paper's SP-PDA from two PDAs."""
+    factors = sppda.load_array(outer), sppda.load_array(inner)
+    array = sppda.product(*factors, profile or "")
+    if best_order:
+        best = sppda.best_order(*factors, array.profile)
+        note(
+            f"Best order ({'exact' if best.exact else 'heuristic'}): "
+            f"P1 columns {spell_profile(best.outer_columns)}, "
+            f"P2 columns {spell_profile(best.inner_columns)}; "
+            f"S {array.packets} -> {best.array.packets}."
+        )
+        array = best.array
+    _emit(array, output)
+
+
+@app.command()
+def group(
+    file: File,
+    copies: Annotated[int, _argument("COPIES", "How many copies.")],
+    output: Output = None,
+) -> None:
+    """Put copies of an array side by side, for more users."""
+    _emit(sppda.group(sppda.load_array(file), copies), output)
+
+
+@app.command()
+def trim(
+    file: File,
+    columns: Annotated[list[int], _argument("COLUMN...", "The columns to keep, from 1.")],
+    output: Output = None,
+) -> None:
+    """Keep some of an array's columns, in the order given."""
+    _emit(sppda.trim(sppda.load_array(file), columns), output)
+
+
+@app.command()
+def recolour(file: File, output: Output = None, seed: Seed = 0, effort: Effort = 1) -> None:
+    """Use fewer packets with the same stars."""
+    before = sppda.load_array(file)
+    after = sppda.recolour(before, seed=seed, effort=effort)
+    least = sppda.placement_bound(after) * after.subfiles
+    note(f"Recoloured: S {before.packets} -> {after.packets}; these stars need at least {least}.")
+    _emit(after, output)
 
 
 @app.command()
@@ -61,3 +140,31 @@ def check(
     else:
         kind = "SP-PDA" if isinstance(array, sppda.SPPDA) else "PDA"
         print(f"Valid {kind}: {scheme.summary(array)}")
+
+
+@app.command()
+def show(
+    file: File,
+    profile: Profile = None,
+    helper_memory: HelperMemory = None,
+    format: Annotated[
+        str | None,
+        typer.Option("--format", metavar="NAME", help="Export as text, csv, tsv, json or latex."),
+    ] = None,
+    json: Json = False,
+    output: Output = None,
+) -> None:
+    """Print an array with its helper groups, or export it."""
+    if json and (output or format not in (None, "json")):
+        raise sppda.InputError("--json prints the array as JSON; give it without --format or -o.")
+    array = scheme.grouped(sppda.load_array(file), profile, helper_memory)
+    if json or format or output:
+        _emit(array, output, "json" if json else format)
+        return
+    print(draw(array))
+    if isinstance(array, sppda.SPPDA):
+        print("H: a star that the helper holds. *: a star that the user holds.")
+    print(scheme.summary(array))
+    print(
+        f"No delivery from these stars has a rate below {float(sppda.placement_bound(array)):.4g}."
+    )

@@ -29,3 +29,15 @@ MaxSubfiles = Annotated[
     int | None,
     _option("max-subfiles", "N", "Most subfiles (F) the planner may use; 4096 if unset."),
 ]
+
+Output = Annotated[
+    Path | None,
+    typer.Option(
+        "-o",
+        "--output",
+        metavar="FILE",
+        help="Write the array here; .csv, .tsv, .json and .tex choose the format.",
+    ),
+]
+Seed = Annotated[int, typer.Option(metavar="N", help="The same seed gives the same array.")]
+Effort = Annotated[int, typer.Option(metavar="N", help="Search N times as much.")]
