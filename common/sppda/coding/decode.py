@@ -1,0 +1,110 @@
+"""From packets back to a stripe.
+
+Every foreign term of a user's packet lies in its helper's rows or in its private rows (C3). The XOR
+of the terms in the helper's rows is the same for all users of that helper, so the helper computes
+it once a round. A user reads its own blocks and at most one block a packet from its helper: never
+more than one stripe's worth for a stripe.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from sppda.coding.layout import Blocks, Index, Layout, Member, Reader, Stripe, as_bytes, digest_of
+from sppda.coding.xor import Mixer, Sums, positions
+
+
+class _Canceller:
+    """Sums the terms that lie in one cache's rows, into the slot that each packet is given."""
+
+    def __init__(self, layout: Layout, rows: Index, slot_of_packet: Index) -> None:
+        self._layout, self._held = layout, len(rows)
+        self._block_of_row = positions(rows, layout.subfiles)
+        self._slot_of_packet = slot_of_packet
+        self._cached_mixer = lru_cache(maxsize=8)(self._new_mixer)
+
+    def mixer(self, members: Sequence[Member]) -> Mixer:
+        users = tuple(member.user for member in members)
+        return self._cached_mixer(users, tuple(self._layout.width(m.stripe) for m in members))
+
+    def _new_mixer(self, users: tuple[int, ...], widths: tuple[int, ...]) -> Mixer:
+        columns = np.array(users, np.intp) - 1
+        slots = self._slot_of_packet[self._layout.packets[columns]]
+        return Mixer(slots, self._block_of_row[self._layout.missing[columns]], widths, self._held)
+
+
+def _helped(layout: Layout, helper_rows: Index, user: int, members: Sequence[Member]) -> Index:
+    """Which of a user's packets have a term in its helper's rows in this round."""
+    columns = np.array([member.user for member in members], np.intp) - 1
+    in_helper = positions(helper_rows, layout.subfiles)[layout.missing[columns]] >= 0
+    has_term = np.zeros(layout.array.packets, bool)
+    has_term[layout.packets[columns][in_helper]] = True
+    return np.flatnonzero(has_term[layout.packets[user - 1]])
+
+
+class HelperCoder:
+    """The helper's part of decoding."""
+
+    def __init__(self, layout: Layout, helper: int) -> None:
+        self._layout = layout
+        self.rows = layout.helper_rows(helper)
+        self.users = frozenset(layout.array.users_of(helper))
+        packets = np.unique(layout.packets[np.array(sorted(self.users), np.intp) - 1])
+        self._count = len(packets)
+        self._slot_of = positions(packets, layout.array.packets)
+        self._canceller = _Canceller(layout, self.rows, self._slot_of)
+
+    def cancel(self, members: Sequence[Member], read: Reader) -> Blocks:
+        """The helper's terms of each packet that its users can need, XORed. One result a round."""
+        width = max(self._layout.width(m.stripe) for m in members if m.user in self.users)
+        stripes = [member.stripe for member in members]
+        return self._canceller.mixer(members).total((self._count, width), stripes, read)
+
+    def share(self, member: Member, members: Sequence[Member], cancelled: Blocks) -> Blocks:
+        """The part of `cancel`'s result that one user needs."""
+        helped = _helped(self._layout, self.rows, member.user, members)
+        slots = self._slot_of[self._layout.packets[member.user - 1][helped]]
+        return cancelled[slots, : self._layout.width(member.stripe)]
+
+
+class Decoder:
+    """The user's part of decoding, the same for every transport."""
+
+    def __init__(self, layout: Layout, user: int) -> None:
+        self._layout, self._user = layout, user
+        self.helper_rows = layout.helper_rows(layout.array.helper_of(user))
+        self.private_rows = layout.private_rows(user)
+        self.missing_rows: Index = layout.missing[user - 1]
+        row_of_packet = np.full(layout.array.packets, -1, np.intp)
+        row_of_packet[layout.packets[user - 1]] = self.missing_rows
+        self._canceller = _Canceller(layout, self.private_rows, row_of_packet)
+
+    def decode(
+        self,
+        stripe: Stripe,
+        members: Sequence[Member],
+        packets: Blocks,
+        from_helper: Blocks,
+        read: Reader,
+    ) -> memoryview:
+        """The stripe's bytes. Raises ValueError if they do not have its digest.
+
+        `members` is empty when the packets are plain blocks. `from_helper` is the stripe's helper
+        rows followed by `HelperCoder.share`, and `read` reads the private cache.
+        """
+        out = np.empty((self._layout.subfiles, self._layout.width(stripe)), np.uint8)
+        own = len(self.helper_rows)
+        helped = self.missing_rows[_helped(self._layout, self.helper_rows, self._user, members)]
+        if len(packets) != len(self.missing_rows) or len(from_helper) != own + len(helped):
+            raise ValueError("the wrong number of blocks arrived")
+        out[self.missing_rows] = packets
+        Sums(helped, np.arange(len(helped))).apply(out, from_helper[own:])
+        self._canceller.mixer(members).add(out, [member.stripe for member in members], read)
+        out[self.helper_rows] = from_helper[:own]
+        if len(self.private_rows):
+            out[self.private_rows] = read([stripe], [np.arange(len(self.private_rows))])
+        data = as_bytes(out)[: stripe.size]
+        if digest_of(data) != stripe.digest:
+            raise ValueError("the decoded stripe has the wrong digest")
+        return data

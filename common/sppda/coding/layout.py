@@ -1,0 +1,120 @@
+"""How an array cuts files and fills caches.
+
+A file is cut into stripes of F equal blocks, and block j of every stripe is the paper's subfile j.
+Only a file's last stripe is short, so its padding is under F bytes. Users and helpers are numbered
+from 1 here, as everywhere; rows and packets are numpy indices and start at 0.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from blake3 import blake3
+from numpy.typing import NDArray
+
+from sppda import SPPDA
+
+Blocks = NDArray[np.uint8]
+"""A matrix of bytes, one block a row."""
+Index = NDArray[np.intp]
+
+DIGEST_BYTES = 32
+_STRIPE_BYTES = 2 << 20
+_SMALLEST_STRIPE_BYTES = 256 << 10
+_ROUND_BYTES = 8 << 20
+
+
+class Stripe(NamedTuple):
+    digest: bytes
+    size: int
+
+
+class Member(NamedTuple):
+    """One user of a round, and the stripe that it gets."""
+
+    user: int
+    stripe: Stripe
+
+
+Reader = Callable[[Sequence[Stripe], Sequence[Index]], Blocks]
+"""Returns the blocks that a node holds of some stripes of one block size, stacked in order.
+
+The second argument names, for each stripe, the blocks that will be used. Others may hold anything.
+"""
+
+
+def digest_of(data: bytes | memoryview) -> bytes:
+    return blake3(data).digest()
+
+
+def as_bytes(blocks: Blocks) -> memoryview:
+    return np.ascontiguousarray(blocks).reshape(-1).data
+
+
+def as_blocks(data: bytes | memoryview, width: int) -> Blocks:
+    return np.frombuffer(data, np.uint8).reshape(-1, width)
+
+
+def block_size(stripe_size: int, subfiles: int) -> int:
+    return -(-stripe_size // subfiles)
+
+
+def stripes_of(size: int, digests: bytes, stripe_size: int) -> list[Stripe]:
+    """The stripes of a file, from its size and its joined digests."""
+    return [
+        Stripe(digests[n * DIGEST_BYTES : (n + 1) * DIGEST_BYTES], min(stripe_size, size - start))
+        for n, start in enumerate(range(0, size, stripe_size))
+    ]
+
+
+def full_stripe_size(array: SPPDA) -> int:
+    """About 2 MiB, and less where a high rate would make one round large.
+
+    Stored caches depend on this choice: changing it would place every library again.
+    """
+    target = max(_SMALLEST_STRIPE_BYTES, min(_STRIPE_BYTES, int(_ROUND_BYTES / (array.rate or 1))))
+    block = block_size(target, array.subfiles)
+    if block > 32:
+        block += -block % 64  # whole cache lines
+    return block * array.subfiles
+
+
+class Layout:
+    """An SP-PDA as the indices that placement and delivery need."""
+
+    def __init__(self, array: SPPDA) -> None:
+        self.array = array
+        self.subfiles = array.subfiles
+        self.stripe_size = full_stripe_size(array)
+        by_user = array.cells.T
+        shape = (array.users, array.subfiles - array.stars)
+        self.missing = np.nonzero(by_user)[1].reshape(shape)
+        """missing[k - 1] are the rows that user k lacks."""
+        self.packets = by_user[by_user != 0].reshape(shape).astype(np.intp) - 1
+        """packets[k - 1] are the packets that carry those rows."""
+
+    @cached_property
+    def scheme_id(self) -> bytes:
+        shape = repr((self.array.cells.shape, self.array.profile, self.array.helper_rows))
+        return digest_of(shape.encode() + self.array.cells.astype("<i4").tobytes())[:8]
+
+    def width(self, stripe: Stripe) -> int:
+        return block_size(stripe.size, self.subfiles)
+
+    def helper_rows(self, helper: int) -> Index:
+        return np.array(self.array.helper_cache(helper), np.intp) - 1
+
+    def private_rows(self, user: int) -> Index:
+        return np.array(self.array.private_cache(user), np.intp) - 1
+
+    def check_round(self, members: Sequence[Member]) -> None:
+        """Raise ValueError unless these members, as the network gave them, can form a round."""
+        users = {member.user for member in members}
+        if not users or len(users) < len(members):
+            raise ValueError("a round needs one or more distinct users")
+        if min(users) < 1 or max(users) > self.array.users:
+            raise ValueError("a round names a user that the array lacks")
+        for _, (digest, size) in members:
+            if len(digest) != DIGEST_BYTES or not 0 < size <= self.stripe_size:
+                raise ValueError("a round names an impossible stripe")
