@@ -1,0 +1,119 @@
+"""Keeps a node's cache as the server wants it, and reports what goes bad in it."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Iterable
+from pathlib import Path
+
+from sppda.coding.layout import Index, block_size
+from sppda.daemon.tasks import wait_for_event
+from sppda.daemon.uplink import Connection
+from sppda.daemon.web import Metric
+from sppda.storage.cache import Cache
+from sppda.wire.messages import MOST_DIGESTS, Drop, Holding, Lost, Place, ProtocolError, Stored
+
+log = logging.getLogger("sppda")
+
+_SCRUB_SECONDS = 6 * 3600
+_SCRUB_SHARE = 0.05
+"""The share of its time that a node spends on checking its cache unasked."""
+
+
+class Keeper:
+    """The cache, for the length of one connection. Make one with `open`, and run `watch`."""
+
+    def __init__(self, cache: Cache, rows: int, connection: Connection) -> None:
+        self.cache = cache
+        self._rows, self._subfiles = rows, connection.layout.subfiles
+        self._channel = connection.channel
+        self._changing = asyncio.Lock()
+        self._suspects: set[bytes] = set()
+        self._suspected = asyncio.Event()
+        self._problem = ""
+        self._damaged = 0
+
+    @classmethod
+    async def open(cls, state: Path, rows: Index, connection: Connection) -> "Keeper":
+        """Open the cache of these rows, and tell the server what it holds."""
+        cache = await asyncio.to_thread(Cache, state, connection.layout.subfiles, rows)
+        held = cache.digests()
+        for start in range(0, len(held) + 1, MOST_DIGESTS):
+            part = held[start : start + MOST_DIGESTS]
+            connection.channel.send(Holding(part, last=len(part) < MOST_DIGESTS))
+        return cls(cache, len(rows), connection)
+
+    def metrics(self) -> list[Metric]:
+        return [
+            Metric("cache_stripes", "Stripes of which the cache holds blocks.", len(self.cache)),
+            Metric("cache_damaged_total", "Cache entries found damaged or gone.", self._damaged),
+        ]
+
+    async def apply(self, message: Place | Drop, body: bytes) -> None:
+        async with self._changing:
+            if isinstance(message, Drop):
+                await asyncio.to_thread(self._drop, message.digests)
+                return
+            stored = await asyncio.to_thread(self._store, message, body)
+            self._channel.send(stored)
+        if stored.problem and stored.problem != self._problem:
+            log.error("%s; delivery goes on by repair, and placement is retried", stored.problem)
+        elif self._problem and not stored.problem:
+            log.info("the cache can be written again")
+        self._problem = stored.problem
+
+    def suspect(self, digests: Iterable[bytes]) -> None:
+        """Have these entries checked soon. Bad ones are dropped, and placed again."""
+        self._suspects.update(digest for digest in digests if digest in self.cache)
+        self._suspected.set()
+
+    async def watch(self) -> None:
+        """Check suspects at once, look for deleted files often, and scrub everything slowly."""
+        unscrubbed: list[bytes] = []
+        scrub_at = patrol_at = time.monotonic()
+        while True:
+            await wait_for_event(self._suspected, patrol_at - time.monotonic())
+            self._suspected.clear()
+            suspects, self._suspects = list(self._suspects), set()
+            await self._check(suspects)
+            if (started := time.monotonic()) < patrol_at:
+                continue
+            if started >= scrub_at and not unscrubbed:
+                unscrubbed, scrub_at = self.cache.digests(), started + _SCRUB_SECONDS
+            await self._check(await asyncio.to_thread(self.cache.vanished))
+            while unscrubbed and time.monotonic() - started < 0.25:
+                await self._check(unscrubbed[-16:])
+                del unscrubbed[-16:]
+            patrol_at = started + max(2, (time.monotonic() - started) / _SCRUB_SHARE)
+
+    async def _check(self, digests: list[bytes]) -> None:
+        for start in range(0, len(digests), MOST_DIGESTS):
+            async with self._changing:
+                part = digests[start : start + MOST_DIGESTS]
+                if bad := await asyncio.to_thread(self._drop_bad, part):
+                    log.warning("%d cache entries were damaged or gone; asking again", len(bad))
+                    self._damaged += len(bad)
+                    self._channel.send(Lost(bad))
+
+    def _drop_bad(self, digests: list[bytes]) -> list[bytes]:
+        bad = [one for one in digests if one in self.cache and not self.cache.is_whole(one)]
+        self._drop(bad)
+        return bad
+
+    def _drop(self, digests: list[bytes]) -> None:
+        for digest in digests:
+            self.cache.drop(digest)
+
+    def _store(self, message: Place, body: bytes) -> Stored:
+        sizes = [self._rows * block_size(size, self._subfiles) for _, size in message.stripes]
+        if sum(sizes) != len(body):
+            raise ProtocolError("a placement does not have the size of its stripes")
+        start = 0
+        for n, ((digest, _), size) in enumerate(zip(message.stripes, sizes, strict=True)):
+            try:
+                self.cache.put(digest, memoryview(body)[start : start + size])
+            except OSError as error:
+                failed = [digest for digest, _ in message.stripes[n:]]
+                return Stored(failed, f"cannot write to the cache: {error.strerror}")
+            start += size
+        return Stored([])

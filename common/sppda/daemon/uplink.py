@@ -1,0 +1,91 @@
+"""A node's connection to the server, dialled again whenever it breaks."""
+
+import asyncio
+import logging
+import secrets
+from collections.abc import Awaitable, Callable
+from typing import NamedTuple
+
+import aiohttp
+
+from sppda.coding.layout import Layout
+from sppda.daemon.tasks import alongside
+from sppda.daemon.web import Metric
+from sppda.errors import InputError
+from sppda.wire.channel import Channel, ChannelClosed
+from sppda.wire.dial import NETWORK_ERRORS, Backoff, dial, explain, unreachable
+from sppda.wire.messages import API, Beat, Hello, ProtocolError, Refused, Welcome, unpack_array
+
+log = logging.getLogger("sppda")
+
+_HEARTBEAT_SECONDS = 8
+_BEAT_SECONDS = 2
+_BUSY_BEAT_SECONDS = 0.5
+
+INSTANCE = secrets.token_bytes(8)
+"""Tells this process from another that claims to be the same node."""
+
+
+class Connection(NamedTuple):
+    channel: Channel
+    welcome: Welcome
+    layout: Layout
+
+
+class Uplink:
+    def __init__(self, http: aiohttp.ClientSession, url: str, beat: Callable[[], Beat]) -> None:
+        self.url = url
+        self.problem = "it has not answered yet"
+        """Why there is no connection; empty while there is one."""
+        self._http, self._beat = http, beat
+        self._connections = 0
+
+    def metrics(self) -> list[Metric]:
+        return [
+            Metric("connected", "Whether the server is connected.", not self.problem),
+            Metric("connections_total", "Connections made to the server.", self._connections),
+        ]
+
+    async def run(self, hello: Hello, session: Callable[[Connection], Awaitable[None]]) -> None:
+        """Run `session` on each connection. Only a refusal before the first one ends the daemon."""
+        backoff = Backoff()
+        while True:
+            try:
+                async with dial(self._http, f"{self.url}{API}/node", _HEARTBEAT_SECONDS) as channel:
+                    channel.send(hello)
+                    async with alongside(self._keep_beating(channel)):
+                        connection = await self._greet(channel, hello)
+                        self.problem = ""
+                        self._connections += 1
+                        log.info("connected to the server at %s", self.url)
+                        await session(connection)
+            except (*NETWORK_ERRORS, ProtocolError) as error:
+                denied = isinstance(error, aiohttp.ClientResponseError) and error.status == 401
+                if denied and not self._connections:
+                    raise unreachable("server", self.url, error) from None
+                if not self.problem and isinstance(error, ChannelClosed):
+                    backoff.reset()
+                if explain(error) != self.problem:
+                    self.problem = explain(error)
+                    log.warning("%s Trying again.", unreachable("server", self.url, error))
+            await backoff.wait()
+
+    async def _greet(self, channel: Channel, hello: Hello) -> Connection:
+        answer, body = await channel.receive()
+        if isinstance(answer, Refused):
+            if answer.final and not self._connections:
+                raise InputError(f"The server refused this {hello.role}: {answer.reason}.")
+            raise ProtocolError(answer.reason)
+        if not isinstance(answer, Welcome):
+            raise ProtocolError("the server sent no welcome")
+        layout = await asyncio.to_thread(lambda: Layout(unpack_array(answer, body)))
+        return Connection(channel, answer, layout)
+
+    async def _keep_beating(self, channel: Channel) -> None:
+        last, quiet = Beat(), 0.0
+        while True:
+            await asyncio.sleep(_BUSY_BEAT_SECONDS)
+            beat, quiet = self._beat(), quiet + _BUSY_BEAT_SECONDS
+            if beat != last or quiet >= _BEAT_SECONDS:
+                channel.send(beat)
+                last, quiet = beat, 0.0

@@ -1,0 +1,54 @@
+"""A daemon's state folder: versioned, and used by one process at a time."""
+
+import contextlib
+import fcntl
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from sppda.errors import InputError, SppdaError
+from sppda.storage.atomic import write_atomically
+
+STATE_FORMAT = 1
+MARKER = "sppda-state.json"
+
+
+@contextlib.contextmanager
+def claim_state(folder: Path, owner: str) -> Iterator[None]:
+    """Create or open `folder` for `owner`, such as "user 3", and lock it."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = os.open(folder, os.O_RDONLY)
+    except OSError as error:
+        raise InputError(f"Cannot use {folder} as a state folder: {error.strerror}.") from None
+    try:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise SppdaError(
+                f"Another daemon is using the state folder {folder}; give each its own --state."
+            ) from None
+        _check_marker(folder / MARKER, owner)
+        yield
+    finally:
+        os.close(lock)
+
+
+def _check_marker(marker: Path, owner: str) -> None:
+    try:
+        found = json.loads(marker.read_bytes())
+        version, previous = found["format"], found["owner"]
+    except (FileNotFoundError, ValueError, KeyError, TypeError):
+        # Everything else in the folder carries its own checks, so a damaged marker loses nothing.
+        write_atomically(marker, json.dumps({"format": STATE_FORMAT, "owner": owner}).encode())
+        return
+    if version != STATE_FORMAT:
+        raise InputError(
+            f"{marker.parent} has state format {version}, and this sppda reads format "
+            f"{STATE_FORMAT}; upgrade sppda or give another --state."
+        )
+    if previous != owner:
+        raise InputError(
+            f"{marker.parent} holds the state of {previous}, not of {owner}; give another --state."
+        )

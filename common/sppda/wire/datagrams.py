@@ -1,0 +1,193 @@
+"""A round as multicast datagrams, and back. No I/O.
+
+The round's header and payload are sealed with AES-GCM and cut into symbols, one a datagram. Up to
+2,048 symbols form a segment, which is one RaptorQ source block: any of its datagrams, data or
+parity, mends any one loss, so a receiver only has to say how many it lacks. A datagram that is not
+what it claims can at worst fail the seal.
+"""
+
+import struct
+from collections.abc import Sequence
+
+import numpy as np
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from numpy.typing import NDArray
+
+from sppda.coding.layout import Blocks, as_blocks, as_bytes
+from sppda.wire.messages import PROTOCOL_VERSION, Poll, ProtocolError, Round, pack, unpack
+
+try:
+    import raptorq
+except ImportError:
+    raptorq = None
+
+HAS_PARITY = raptorq is not None
+"""Without the erasure code, a round that loses datagrams is repaired over HTTP."""
+HEADER_BYTES = 16
+SMALLEST_DATAGRAM = 544
+_COMMON_DATAGRAMS = (1472, 1392, 1232, SMALLEST_DATAGRAM)  # MTUs 1500, 1420, 1280 and 576
+_SEGMENT_SYMBOLS = 2048
+_SMALLEST_SYMBOL = 64
+_DATA, _PROBE = 0, 1
+
+
+def datagram_for(mtu: int) -> int:
+    """The largest datagram for an MTU. RaptorQ wants symbols of a multiple of 8 bytes."""
+    return (min(mtu, 9000) - 28) // 8 * 8
+
+
+def _prefix(session: bytes, kind: int) -> bytes:
+    return b"SP" + bytes([PROTOCOL_VERSION, kind]) + session[:4].ljust(4, b"\0")
+
+
+def probes(session: bytes, largest: int) -> list[bytes]:
+    sizes = [largest, *(size for size in _COMMON_DATAGRAMS if size < largest)]
+    return [_prefix(session, _PROBE).ljust(size, b"\0") for size in sizes]
+
+
+def _segments(size: int, symbol: int) -> list[int]:
+    """The number of data symbols in each segment."""
+    symbols = -(-size // symbol)
+    return [min(_SEGMENT_SYMBOLS, symbols - n) for n in range(0, symbols, _SEGMENT_SYMBOLS)]
+
+
+class Outgoing:
+    """One round on its way out. `sent` counts the datagrams handed out for each segment."""
+
+    def __init__(
+        self, session: bytes, key: bytes, number: int, header: Round, payload: memoryview, most: int
+    ) -> None:
+        self._prefix = _prefix(session, _DATA) + struct.pack(">I", number & 0xFFFFFFFF)
+        head = pack(header)
+        plain = b"".join([struct.pack(">I", len(head)), head, payload])
+        sealed = AESGCM(key).encrypt(number.to_bytes(12), plain, session)
+        self.size = len(sealed)
+        self.symbol = min(most - HEADER_BYTES, max(_SMALLEST_SYMBOL, -(-self.size // 8) * 8))
+        self.needed = _segments(self.size, self.symbol)
+        self.sent = [0] * len(self.needed)
+        self._symbols = as_blocks(sealed + bytes(-self.size % self.symbol), self.symbol)
+        self._parity: list[list[bytes]] = [[] for _ in self.needed]
+
+    def take(self, segment: int, count: int) -> Blocks:
+        """A segment's next datagrams: first exactly its data, then any amount of parity."""
+        first, data = self.sent[segment], self.needed[segment]
+        symbols = self._symbols[segment * _SEGMENT_SYMBOLS :][:data]
+        if first:
+            end = first + count - data
+            if len(self._parity[segment]) < end:
+                encoder = raptorq.Encoder.with_defaults(symbols.tobytes(), self.symbol)
+                self._parity[segment] = encoder.get_encoded_packets(2 * end + 8)[data:]
+            packets = b"".join(self._parity[segment][first - data : end])
+            symbols = as_blocks(packets, 4 + self.symbol)[:, 4:]
+        out = np.empty((count, HEADER_BYTES + self.symbol), np.uint8)
+        out[:, :12] = np.frombuffer(self._prefix, np.uint8)
+        ids = (segment << 24) + np.arange(first, first + count)
+        out[:, 12:HEADER_BYTES] = ids.astype(">u4").view(np.uint8).reshape(-1, 4)
+        out[:, HEADER_BYTES:] = symbols
+        self.sent[segment] += count
+        return out
+
+
+class Inbox:
+    """The datagrams that a receiver has heard, by round. The oldest make way for the newest."""
+
+    def __init__(self, session: bytes, key: bytes, most_bytes: int = 64 << 20) -> None:
+        self.largest_probe = 0
+        self._session, self._cipher, self._most_bytes = session, AESGCM(key), most_bytes
+        self._rounds: dict[tuple[int, int], list[Blocks]] = {}
+        self._bytes = 0
+
+    def add(self, datagrams: Blocks, *, keep: bool = True) -> None:
+        """Take datagrams of one size. Those of other senders, sessions or versions are ignored."""
+        size = datagrams.shape[1]
+        if size < HEADER_BYTES + _SMALLEST_SYMBOL:
+            return
+        prefixes = datagrams[:, :8].copy().view(">u8").ravel()
+        if (prefixes == int.from_bytes(_prefix(self._session, _PROBE))).any():
+            self.largest_probe = max(self.largest_probe, size)
+        if not keep:
+            self._rounds.clear()
+            self._bytes = 0
+            return
+        ours = prefixes == int.from_bytes(_prefix(self._session, _DATA))
+        numbers = datagrams[:, 8:12].copy().view(">u4").ravel()
+        for number in np.unique(numbers[ours]).tolist():
+            chosen = ours & (numbers == number)
+            batch = datagrams if chosen.all() else datagrams[chosen]
+            self._rounds.setdefault((number, size), []).append(batch)
+            self._bytes += _cost(batch)
+        while self._bytes > self._most_bytes:
+            self._bytes -= sum(map(_cost, self._rounds.pop(next(iter(self._rounds)))))
+
+    def forget(self, poll: Poll) -> None:
+        self._bytes -= sum(map(_cost, self._rounds.pop(_key(poll), [])))
+
+    def lacking(self, poll: Poll) -> list[int]:
+        """How many more datagrams each segment needs."""
+        ids = np.unique(self._ids(poll))
+        return [
+            max(0, needed - int(_in_segment(ids, n, poll).sum()))
+            for n, needed in enumerate(needed_for(poll))
+        ]
+
+    def open(self, poll: Poll) -> tuple[Round, memoryview] | list[int]:
+        """The round, or what is still lacking. Raises ProtocolError if the seal does not hold."""
+        if any(lacking := self.lacking(poll)):
+            return lacking
+        datagrams = np.concatenate(self._rounds[_key(poll)])
+        ids, firsts = np.unique(self._ids(poll), return_index=True)
+        segments = []
+        for n, needed in enumerate(needed_for(poll)):
+            inside = firsts[_in_segment(ids, n, poll)]
+            segments.append(_restore(datagrams[inside, HEADER_BYTES - 4 :], needed))
+        if not all(segments):
+            return [0 if segment else 1 for segment in segments]
+        try:
+            sealed = memoryview(b"".join(segments))[: poll.size]
+            plain = memoryview(self._cipher.decrypt(poll.round.to_bytes(12), sealed, self._session))
+        except InvalidTag:
+            raise ProtocolError("a multicast round failed authentication") from None
+        end = 4 + int.from_bytes(plain[:4])
+        return unpack(plain[4:end], Round), plain[end:]
+
+    def _ids(self, poll: Poll) -> NDArray[np.uint32]:
+        batches: Sequence[Blocks] = self._rounds.get(_key(poll), [])
+        columns = [batch[:, 12:HEADER_BYTES] for batch in batches] or [np.empty((0, 4), np.uint8)]
+        return np.concatenate(columns).view(">u4").ravel().astype(np.uint32)
+
+
+def needed_for(poll: Poll) -> list[int]:
+    """The data symbols in each segment of a polled round."""
+    sound = poll.symbol >= _SMALLEST_SYMBOL and poll.symbol % 8 == 0 and poll.size > 0
+    if not sound or -(-poll.size // (poll.symbol * _SEGMENT_SYMBOLS)) != len(poll.sent):
+        raise ProtocolError("a poll describes an impossible round")
+    return _segments(poll.size, poll.symbol)
+
+
+def _in_segment(ids: NDArray[np.uint32], segment: int, poll: Poll) -> NDArray[np.bool_]:
+    """Datagrams sent after the poll are left for the next one, so that none is counted twice."""
+    return (ids >= segment << 24) & (ids < (segment << 24) + poll.sent[segment])
+
+
+def _key(poll: Poll) -> tuple[int, int]:
+    return poll.round & 0xFFFFFFFF, HEADER_BYTES + poll.symbol
+
+
+def _cost(batch: Blocks) -> int:
+    return batch.size + 512  # the objects around a batch, so that tiny ones are bounded too
+
+
+def _restore(packets: Blocks, needed: int) -> bytes | memoryview:
+    """A segment's data from its distinct packets in order, or nothing if they do not suffice."""
+    packets[:, 0] = 0  # each segment is source block 0 of its own RaptorQ object
+    if int.from_bytes(packets[needed - 1, :4].tobytes()) == needed - 1:
+        return as_bytes(packets[:needed, 4:])
+    if not HAS_PARITY:
+        return b""
+    symbol = packets.shape[1] - 4
+    decoder = raptorq.Decoder.with_defaults(needed * symbol, symbol)
+    for packet in packets:
+        if data := decoder.decode(packet.tobytes()):
+            return bytes(data)
+    return b""

@@ -1,0 +1,94 @@
+"""Calling another daemon, over HTTP or a WebSocket."""
+
+import asyncio
+import contextlib
+import os
+import random
+from collections.abc import AsyncIterator
+
+import aiohttp
+
+from sppda.errors import SppdaError
+from sppda.wire.auth import Access
+from sppda.wire.channel import FRAME_BYTES, Channel
+from sppda.wire.messages import PROTOCOL_VERSION
+
+NETWORK_ERRORS = (aiohttp.ClientError, OSError)
+"""What a call raises when the peer or the path fails. TimeoutError is an OSError."""
+
+
+def new_session(access: Access) -> aiohttp.ClientSession:
+    """No total time-out, as downloads may be long; each call bounds its own silences."""
+    return aiohttp.ClientSession(
+        connector=aiohttp.TCPConnector(ssl=access.client_tls(), limit=0, ttl_dns_cache=1),
+        headers=access.headers(),
+        timeout=silence(60),
+        cookie_jar=aiohttp.DummyCookieJar(),
+        auto_decompress=False,
+        skip_auto_headers=("Accept-Encoding", "User-Agent"),
+        read_bufsize=FRAME_BYTES,
+    )
+
+
+def silence(seconds: float) -> aiohttp.ClientTimeout:
+    return aiohttp.ClientTimeout(total=None, connect=min(5, seconds), sock_read=seconds)
+
+
+@contextlib.asynccontextmanager
+async def dial(http: aiohttp.ClientSession, url: str, heartbeat: float) -> AsyncIterator[Channel]:
+    """A channel that closes once the peer has sent no byte for 1.5 heartbeats."""
+    async with asyncio.timeout(10):
+        websocket = await http.ws_connect(
+            url,
+            heartbeat=heartbeat,
+            compress=0,
+            max_msg_size=FRAME_BYTES + 1,
+            timeout=aiohttp.ClientWSTimeout(ws_close=0.5),
+        )
+    async with websocket, Channel(websocket) as channel:
+        yield channel
+
+
+def explain(error: BaseException) -> str:
+    """Why a call failed, as the end of a sentence."""
+    if isinstance(error, aiohttp.ClientConnectorCertificateError):
+        reason = getattr(error.certificate_error, "verify_message", error.certificate_error)
+        return f"its certificate is not trusted ({reason}); check --tls-ca"
+    if isinstance(error, aiohttp.ClientSSLError):
+        return "TLS failed; check that it was started with --tls-cert"
+    if isinstance(error, aiohttp.ClientConnectorDNSError):
+        return "its name does not resolve"
+    if isinstance(error, aiohttp.ClientResponseError):
+        return {
+            401: "it wants another token; set SPPDA_TOKEN to the shared secret",
+            403: "it does not answer under that name; see --allow-host",
+            404: f"it is not that kind of sppda daemon, of protocol version {PROTOCOL_VERSION}",
+        }.get(error.status, f"it answered with HTTP status {error.status}")
+    if isinstance(error, aiohttp.ServerDisconnectedError):
+        return "it closed the connection (if it uses TLS, write https://)"
+    if isinstance(error, aiohttp.ClientPayloadError):
+        return "the connection broke in mid-body"
+    if isinstance(error, TimeoutError):
+        return "it did not answer in time"
+    if isinstance(error, OSError) and error.errno and error.errno > 0:
+        return os.strerror(error.errno).lower()
+    return str(error).rstrip(".") or type(error).__name__
+
+
+def unreachable(what: str, url: str, error: BaseException) -> SppdaError:
+    return SppdaError(f"Cannot reach the {what} at {url}: {explain(error)}.")
+
+
+class Backoff:
+    """Waits that double up to a ceiling, with jitter so that a fleet does not return in step."""
+
+    def __init__(self, first: float = 0.05, most: float = 1.5) -> None:
+        self._first = self._next = first
+        self._most = most
+
+    def reset(self) -> None:
+        self._next = self._first
+
+    async def wait(self) -> None:
+        delay, self._next = self._next, min(2 * self._next, self._most)
+        await asyncio.sleep(delay * random.uniform(0.6, 1.0))

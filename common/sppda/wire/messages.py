@@ -1,0 +1,281 @@
+"""Every message of protocol version 1, and its msgpack form. docs/protocol.md tells the order.
+
+A message is a msgpack array: its tag, then its fields in order. A later release may append fields
+that have defaults; anything else needs a new version, which is the prefix of every route.
+"""
+
+import zlib
+from typing import Annotated, Any, Literal, TypeVar
+
+import msgpack
+import msgspec
+import numpy as np
+from msgspec import Meta, Struct
+
+from sppda import SPPDA
+from sppda.coding.layout import DIGEST_BYTES, Member
+from sppda.errors import SppdaError
+
+PROTOCOL_VERSION = 1
+API = f"/v{PROTOCOL_VERSION}"
+MOST_DEMANDS = 256
+"""Stripes that one user may have asked for and not settled."""
+MOST_DIGESTS = 8192
+"""Digests in one message."""
+
+Count = Annotated[int, Meta(ge=0, lt=1 << 62)]
+Text = Annotated[str, Meta(max_length=1024)]
+Token = Annotated[bytes, Meta(max_length=32)]
+Name = Annotated[bytes, Meta(max_length=4096)]
+Digest = Annotated[bytes, Meta(min_length=DIGEST_BYTES, max_length=DIGEST_BYTES)]
+Digests = Annotated[list[Digest], Meta(max_length=MOST_DIGESTS)]
+FewDigests = Annotated[list[Digest], Meta(max_length=MOST_DEMANDS)]
+PerSegment = Annotated[list[Count], Meta(max_length=256)]
+Role = Literal["user", "helper", "relay"]
+
+
+class ProtocolError(SppdaError):
+    """A peer sent something that the protocol does not allow."""
+
+
+class _Message(Struct, array_like=True, frozen=True, tag=str.lower):
+    pass
+
+
+class Hello(_Message, frozen=True):
+    """The first message on every connection. `node` is a number or a name."""
+
+    role: Role
+    node: Text
+    instance: Token
+    url: Text = ""
+    relayed: bool = False
+
+
+class Refused(_Message, frozen=True):
+    reason: Text
+    final: bool
+
+
+class Group(Struct, array_like=True, frozen=True):
+    """Where the server multicasts, its largest datagram, and the key that seals rounds."""
+
+    address: Text
+    port: Annotated[int, Meta(ge=1, le=65535)]
+    datagram: Count
+    key: Annotated[bytes, Meta(min_length=32, max_length=32)]
+
+
+class Welcome(_Message, frozen=True):
+    """The scheme; the body is `pack_cells`. `session` is new each time the server starts."""
+
+    number: Count
+    session: Token
+    profile: list[Count]
+    subfiles: Count
+    helper_rows: Count
+    group: Group | None = None
+
+
+class Holding(_Message, frozen=True):
+    """Part of a node's inventory."""
+
+    digests: Digests
+    last: bool
+
+
+class Place(_Message, frozen=True):
+    """The body is the node's blocks of each stripe, end to end."""
+
+    stripes: Annotated[list[tuple[Digest, Count]], Meta(max_length=MOST_DIGESTS)]
+
+
+class Stored(_Message, frozen=True):
+    """Answers each Place. `failed` were not stored, because of `problem`."""
+
+    failed: Digests
+    problem: Text = ""
+
+
+class Drop(_Message, frozen=True):
+    digests: Digests
+
+
+class Lost(_Message, frozen=True):
+    """Cache entries were found damaged or gone."""
+
+    digests: Digests
+
+
+class Progress(Struct, array_like=True, frozen=True):
+    name: Name
+    done: Count
+    size: Count
+
+
+class Beat(_Message, frozen=True):
+    """A sign of life, with the bytes that the node has served and its open downloads."""
+
+    served: Count = 0
+    downloads: Annotated[list[Progress], Meta(max_length=8)] = []
+
+
+class HelperAt(_Message, frozen=True):
+    url: Text
+
+
+class Route(_Message, frozen=True):
+    """How a user can be reached: by a relay, by datagrams of some size, or by neither and why."""
+
+    relay: Token = b""
+    datagram: Count = 0
+    problem: Text = ""
+
+
+class Attached(_Message, frozen=True):
+    """A relay's answer to a user's Hello."""
+
+    relay: Token
+    session: Token
+
+
+class Demand(_Message, frozen=True):
+    """Changes to a user's wants, then its present state.
+
+    `blocked` are the stripes that a reader is waiting for; the others are read-ahead. `more`
+    promises further wants as soon as the readers have made room.
+    """
+
+    settled: FewDigests
+    wanted: FewDigests
+    blocked: FewDigests
+    more: bool
+
+
+class Declined(_Message, frozen=True):
+    """This stripe will not come in a round. The user fetches it over HTTP."""
+
+    digest: Digest
+
+
+class Round(_Message, frozen=True):
+    """The body is the round's whole payload."""
+
+    members: list[Member]
+    coded: bool
+
+
+class Share(_Message, frozen=True):
+    """The body is one user's packets of a round."""
+
+    members: list[Member]
+    coded: bool
+
+
+class Probe(_Message, frozen=True):
+    """Asks the server to multicast test datagrams of each size."""
+
+
+class Poll(_Message, frozen=True):
+    """A round for this user was multicast: `sent` datagrams of each segment, so far."""
+
+    round: Count
+    digest: Digest
+    size: Count
+    symbol: Count
+    sent: PerSegment
+
+
+class Lacking(_Message, frozen=True):
+    """Answers a Poll, whose `sent` it repeats, with the datagrams that each segment still needs."""
+
+    round: Count
+    sent: PerSegment
+    lacking: PerSegment
+
+
+class Fetch(_Message, frozen=True):
+    """Asks a user to download a file and discard it. Only a demo's dashboard sends this."""
+
+    name: Name
+
+
+class Assist(_Message, frozen=True):
+    """A user's request to its helper. `others` is empty when the packets are plain blocks."""
+
+    scheme: Token
+    member: Member
+    others: list[Member]
+
+
+class Suspect(_Message, frozen=True):
+    """Asks a helper to check these entries, since a stripe decoded from them was wrong."""
+
+    digests: Digests
+
+
+class Manifest(_Message, frozen=True):
+    """One version of a file. `stripes` are the stripes' digests, joined."""
+
+    name: Name
+    size: Count
+    modified: int
+    digest: Digest
+    stripe_size: Annotated[int, Meta(ge=1)]
+    stripes: bytes
+
+
+class Listing(_Message, frozen=True):
+    """Names, sizes and times of modification."""
+
+    files: list[tuple[Name, Count, int]]
+
+
+Message = (
+    Hello | Refused | Welcome | Holding | Place | Stored | Drop | Lost | Beat | HelperAt | Route
+    | Attached | Demand | Declined | Round | Share | Probe | Poll | Lacking | Fetch
+)  # fmt: skip
+"""What can travel on a WebSocket. The other messages are bodies of HTTP requests and responses."""
+
+T = TypeVar("T")
+
+
+def pack(value: object) -> bytes:
+    return bytes(msgpack.packb(msgspec.to_builtins(value, builtin_types=(bytes,))))
+
+
+def unpack(data: bytes | memoryview, kind: type[T]) -> T:
+    try:
+        return msgspec.convert(msgpack.unpackb(data), kind, builtin_types=(bytes,))
+    except (ValueError, TypeError, msgspec.ValidationError) as error:
+        raise ProtocolError(f"malformed message ({error or type(error).__name__})") from None
+
+
+_ENVELOPE: Any = tuple[Count, Message]
+
+
+def pack_envelope(message: Message, body_size: int) -> bytes:
+    return pack((body_size, message))
+
+
+def unpack_envelope(data: bytes | memoryview) -> tuple[int, Message]:
+    """The size of the body that follows, and the message."""
+    envelope: tuple[int, Message] = unpack(data, _ENVELOPE)
+    return envelope
+
+
+def pack_cells(array: SPPDA) -> bytes:
+    return zlib.compress(array.cells.astype("<i4").tobytes(), 1)
+
+
+def unpack_array(welcome: Welcome, body: bytes) -> SPPDA:
+    """Rebuild and check the server's array."""
+    size = 4 * welcome.subfiles * sum(welcome.profile)
+    try:
+        if not 0 < size <= 1 << 30:
+            raise ValueError("its size is impossible")
+        cells = np.frombuffer(zlib.decompressobj().decompress(body, size), "<i4")
+        shape = (welcome.subfiles, sum(welcome.profile))
+        return SPPDA(cells.reshape(shape), welcome.profile, welcome.helper_rows)
+    except (ValueError, zlib.error) as error:
+        raise ProtocolError(f"the server's array is not valid: {error}") from None

@@ -1,0 +1,140 @@
+"""Multicast sockets, with segmentation and receive offload where the kernel has them."""
+
+import asyncio
+import contextlib
+import errno
+import socket
+import struct
+import sys
+from typing import NamedTuple
+
+import psutil
+
+from sppda.coding.layout import Blocks, as_blocks, as_bytes
+from sppda.errors import InputError
+from sppda.wire.addresses import Address
+
+# Linux's numbers. Python's socket module does not name them all.
+_LINUX = sys.platform == "linux"
+_UDP_SEGMENT, _UDP_GRO = 103, 104
+_IP_MTU_DISCOVER, _IP_PMTUDISC_DO, _IP_MULTICAST_ALL, _SO_RCVBUFFORCE = 10, 2, 49, 33
+_MOST_SEGMENTS, _MOST_BATCH_BYTES = 64, 65000
+_RECEIVE_BUFFER_BYTES = 8 << 20
+
+
+class Interface(NamedTuple):
+    name: str
+    address: str
+    mtu: int
+
+
+def interfaces() -> list[Interface]:
+    stats = psutil.net_if_stats()
+    return [
+        Interface(name, address.address, stats[name].mtu if name in stats else 1500)
+        for name, addresses in psutil.net_if_addrs().items()
+        for address in addresses
+        if address.family == socket.AF_INET
+    ]
+
+
+def find_interface(wanted: str) -> Interface:
+    """An interface, by its name or its IPv4 address."""
+    known = interfaces()
+    alias = "127.0.0.1" if wanted.startswith("127.") or wanted == "localhost" else wanted
+    for interface in known:
+        if alias in (interface.name, interface.address):
+            return interface
+    choices = ", ".join(f"{interface.name} ({interface.address})" for interface in known)
+    raise InputError(f"No interface here has the name or IPv4 address {wanted!r}; try {choices}.")
+
+
+class MulticastSender:
+    def __init__(self, group: Address, interface: Interface, ttl: int, offload: bool) -> None:
+        self._group = tuple(group)
+        self._socket = sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        sock.setblocking(False)
+        address = socket.inet_aton(interface.address)
+        sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, address)
+        sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, ttl)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 256 << 10)
+        self._offload = offload and _try_option(sock, socket.IPPROTO_UDP, _UDP_SEGMENT, 0)
+        _try_option(sock, socket.IPPROTO_IP, _IP_MTU_DISCOVER, _IP_PMTUDISC_DO)
+
+    @staticmethod
+    def batch(size: int) -> int:
+        """The most datagrams of a size that one `send` takes."""
+        return min(_MOST_SEGMENTS, _MOST_BATCH_BYTES // size)
+
+    async def send(self, datagrams: Blocks) -> None:
+        """Waits while the interface's queue is full."""
+        if self._offload and len(datagrams) > 1:
+            option = (socket.IPPROTO_UDP, _UDP_SEGMENT, struct.pack("H", datagrams.shape[1]))
+            try:
+                return await self._send(as_bytes(datagrams), [option])
+            except OSError as error:
+                if error.errno not in (errno.EIO, errno.EINVAL):
+                    raise
+                self._offload = False  # the device cannot checksum segments
+        for datagram in datagrams:
+            await self._send(datagram.data, [])
+        return None
+
+    def close(self) -> None:
+        self._socket.close()
+
+    async def _send(self, data: memoryview, options: list[tuple[int, int, bytes]]) -> None:
+        while True:
+            try:
+                self._socket.sendmsg([data], options, 0, self._group)
+                return
+            except BlockingIOError:
+                loop, writable = asyncio.get_running_loop(), asyncio.Event()
+                loop.add_writer(self._socket, writable.set)
+                try:
+                    await writable.wait()
+                finally:
+                    loop.remove_writer(self._socket)
+
+
+class MulticastReceiver:
+    def __init__(self, group: Address, interface: Interface, offload: bool) -> None:
+        self.socket = sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        try:
+            sock.setblocking(False)
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            if not _try_option(sock, socket.SOL_SOCKET, _SO_RCVBUFFORCE, _RECEIVE_BUFFER_BYTES):
+                with contextlib.suppress(OSError):
+                    sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER_BYTES // 2)
+            _try_option(sock, socket.IPPROTO_IP, _IP_MULTICAST_ALL, 0)
+            _try_option(sock, socket.IPPROTO_UDP, _UDP_GRO, int(offload))
+            sock.bind(tuple(group))
+            membership = socket.inet_aton(group.host) + socket.inet_aton(interface.address)
+            sock.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
+        except OSError:
+            sock.close()
+            raise
+
+    def drain(self) -> list[Blocks]:
+        """The datagrams that are waiting, as one matrix for each size."""
+        by_size: dict[int, list[bytes]] = {}
+        room, receive, total = socket.CMSG_SPACE(4), self.socket.recvmsg, 0
+        with contextlib.suppress(BlockingIOError):
+            while total < 2 * _RECEIVE_BUFFER_BYTES:  # a flood must not hold the event loop
+                data, options, _, _ = receive(1 << 16, room)
+                total += len(data) + 256
+                size = struct.unpack("i", options[0][2])[0] if options else len(data)
+                if size and (short := len(data) % size):
+                    by_size.setdefault(short, []).append(data[-short:])
+                    data = data[:-short]
+                by_size.setdefault(size, []).append(data)
+        return [as_blocks(b"".join(parts), size) for size, parts in by_size.items() if size]
+
+
+def _try_option(sock: socket.socket, level: int, option: int, value: int) -> bool:
+    """Set an option that only some Linux kernels, or only root, can set."""
+    if _LINUX:
+        with contextlib.suppress(OSError):
+            sock.setsockopt(level, option, value)
+            return True
+    return False
