@@ -1,0 +1,27 @@
+"""Running the user daemon."""
+
+from sppda.daemon.tasks import alongside
+from sppda.daemon.uplink import INSTANCE, Uplink
+from sppda.daemon.web import new_app, serve
+from sppda.storage.state import claim_state
+from sppda.wire.addresses import Address
+from sppda.wire.auth import Access
+from sppda.wire.dial import new_session
+from sppda.wire.messages import Hello
+from sppda.wire.udp import find_interface
+from sppda_client.gateway import Gateway
+from sppda_client.user import User, UserSettings
+
+
+async def run_client(settings: UserSettings, listen: Address, access: Access) -> None:
+    if settings.interface:
+        find_interface(settings.interface)
+    with claim_state(settings.state, f"user {settings.node}"):
+        async with new_session(access) as http:
+            user = User(http, settings)
+            uplink = Uplink(http, settings.server, user.beat)
+            app = new_app(access, lambda: [*uplink.metrics(), *user.metrics()])
+            Gateway(user.server, user.downloads).add_routes(app)
+            async with serve(app, listen, access) as url, alongside(user.helper.watch()):
+                hello = Hello("user", settings.node, INSTANCE, url, relayed=bool(settings.relay))
+                await uplink.run(hello, user.session)

@@ -1,0 +1,193 @@
+"""Fetching files from a user daemon: resumable, verified, and written atomically.
+
+Bytes go to a hidden partial file beside the target. The ETag is the file's BLAKE3 digest, so the
+finished partial file proves itself before it is renamed, whatever happened to it between two runs.
+"""
+
+import asyncio
+import contextlib
+import fcntl
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import BinaryIO, Protocol
+from urllib.parse import quote
+
+import aiohttp
+from blake3 import blake3
+from yarl import URL
+
+from sppda.coding.layout import digest_of
+from sppda.errors import SppdaError
+from sppda.storage.atomic import TEMPORARY_SUFFIX, publish
+from sppda.wire.dial import NETWORK_ERRORS, Backoff, explain, silence, unreachable
+from sppda.wire.names import as_name, is_safe, shown
+from sppda_client.selection import Item, fixed_folder, is_glob, select
+
+_ATTEMPTS = 3
+_SILENCE_SECONDS = 400
+"""Longer than any wait of the daemon's own, so that its clearer error comes first."""
+
+OnProgress = Callable[[int], None]
+"""Is given the bytes of the file that are there so far."""
+
+
+class Sink(Protocol):
+    def write(self, data: bytes, /) -> object: ...
+    def flush(self) -> None: ...
+
+
+class _Broken(Exception):
+    """The transfer failed in a way that another attempt may mend."""
+
+
+class _Mismatch(_Broken):
+    """The bytes so far belong to another version of the file, or were damaged."""
+
+
+class Fetcher:
+    def __init__(self, http: aiohttp.ClientSession, url: str) -> None:
+        self._http, self._url = http, url
+
+    async def find_file(self, name: bytes) -> Item | None:
+        """The file of exactly this name, if the name is not rather a folder or a glob."""
+        if not name:
+            return None
+        if not is_safe(name):
+            raise SppdaError(f"{shown(name)} is not in the library.")
+        async with await self._request("HEAD", name) as reply:
+            if reply.status == 200:
+                return Item(name, reply.content_length or 0)
+            if reply.status == 302 or (reply.status == 404 and is_glob(name)):
+                return None
+        async with await self._request("GET", name) as reply:  # for the reason, in its body
+            await self._check(reply)
+            return Item(name, reply.content_length or 0)
+
+    async def find_all(self, pattern: bytes) -> list[Item]:
+        async with await self._request("GET", fixed_folder(pattern), json=True) as reply:
+            if reply.status == 404 and pattern:
+                return []
+            await self._check(reply)
+            try:
+                files = (await reply.json())["files"]
+                items = [Item(as_name(file["name"]), int(file["size"])) for file in files]
+            except (*NETWORK_ERRORS, ValueError, LookupError, TypeError, AttributeError):
+                raise SppdaError(f"{self._url} did not send an sppda listing.") from None
+        for item in items:
+            if not is_safe(item.name):
+                raise SppdaError(f"{self._url} lists the unsafe name {shown(item.name)}.")
+        return select(pattern, items)
+
+    async def save(self, name: bytes, target: Path, on_progress: OnProgress) -> None:
+        key = digest_of(os.fsencode(target.name))[:8].hex()
+        partial = target.with_name(f".{key}{TEMPORARY_SUFFIX}")
+        try:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            with _locked(partial) as file:
+                await self._complete(name, file, on_progress)
+                await asyncio.to_thread(publish, partial, target)
+        except OSError as error:
+            raise SppdaError(f"Cannot write {target}: {error.strerror}.") from None
+
+    async def copy(self, name: bytes, stream: Sink, on_progress: OnProgress) -> None:
+        """To a pipe or a device, which cannot be resumed."""
+        try:
+            await self._transfer(name, stream, 0, blake3(), on_progress)
+        except _Broken as error:
+            raise SppdaError(f"The download of {shown(name)} broke off: {error}.") from None
+        stream.flush()
+
+    async def _complete(self, name: bytes, file: BinaryIO, on_progress: OnProgress) -> None:
+        failures, backoff = 0, Backoff(0.25)
+        while True:
+            # One byte short, so that even a whole partial file gets an answer with the ETag.
+            have = file.truncate(max(0, file.seek(0, os.SEEK_END) - 1))
+            hasher = await asyncio.to_thread(_hash, file) if have else blake3()
+            file.seek(have)
+            try:
+                await self._transfer(name, file, have, hasher, on_progress)
+                return file.flush()
+            except _Broken as error:
+                failures += 1
+                if isinstance(error, _Mismatch):
+                    file.truncate(0)
+                if failures == _ATTEMPTS:
+                    raise SppdaError(
+                        f"The download of {shown(name)} broke off: {error}. Run again to resume."
+                    ) from None
+            await backoff.wait()
+
+    async def _transfer(
+        self, name: bytes, out: Sink, have: int, hasher: blake3, on_progress: OnProgress
+    ) -> None:
+        async with await self._request("GET", name, start=have) as reply:
+            if not have or reply.status not in (200, 416):
+                await self._check(reply)
+                while chunk := await _read(reply):
+                    out.write(chunk)
+                    hasher.update(chunk)
+                    have += len(chunk)
+                    on_progress(have)
+                if reply.headers.get("ETag") == f'"{hasher.hexdigest()}"':
+                    return
+        raise _Mismatch("its bytes do not have the file's digest")
+
+    async def _request(
+        self, method: str, name: bytes, *, start: int = 0, json: bool = False
+    ) -> aiohttp.ClientResponse:
+        try:
+            reply = await self._http.request(
+                method,
+                URL(f"{self._url}/files/{quote(name)}{'?json' if json else ''}", encoded=True),
+                headers={"Range": f"bytes={start}-"} if start else {},
+                timeout=silence(_SILENCE_SECONDS),
+                allow_redirects=False,
+            )
+            if reply.status in (401, 403):
+                reply.raise_for_status()
+        except NETWORK_ERRORS as error:
+            raise unreachable("user daemon", self._url, error) from None
+        return reply
+
+    async def _check(self, reply: aiohttp.ClientResponse) -> None:
+        if reply.status not in (200, 206):
+            reason = ""
+            with contextlib.suppress(*NETWORK_ERRORS):
+                reason = shown((await reply.content.read(1000)).strip())
+            if not reason.endswith("."):
+                reason = f"{self._url} answered {reply.status}; is it a user daemon?"
+            raise SppdaError(reason)
+
+
+async def _read(reply: aiohttp.ClientResponse) -> bytes:
+    try:
+        return await reply.content.readany()
+    except NETWORK_ERRORS as error:
+        raise _Broken(explain(error)) from None
+
+
+def _hash(file: BinaryIO) -> blake3:
+    hasher = blake3()
+    file.seek(0)
+    while data := file.read(1 << 20):
+        hasher.update(data)
+    return hasher
+
+
+@contextlib.contextmanager
+def _locked(partial: Path) -> Iterator[BinaryIO]:
+    """Open a partial file for this process alone, and leave no empty one behind."""
+    with open(os.open(partial, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666), "r+b") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if not os.path.samestat(os.fstat(file.fileno()), partial.stat()):
+                raise BlockingIOError
+        except (BlockingIOError, FileNotFoundError):
+            raise OSError(0, "another sppda get is writing it") from None
+        try:
+            yield file
+        except BaseException:
+            if not os.fstat(file.fileno()).st_size:
+                partial.unlink(missing_ok=True)
+            raise

@@ -1,0 +1,152 @@
+"""Receiving rounds by multicast: finding out whether it works, and answering the server's polls."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Iterator
+
+from sppda.daemon.uplink import Connection
+from sppda.errors import InputError
+from sppda.wire.addresses import Address
+from sppda.wire.datagrams import HAS_PARITY, Inbox, needed_for
+from sppda.wire.dial import Backoff
+from sppda.wire.messages import Group, Lacking, Poll, Probe, ProtocolError, Route
+from sppda.wire.udp import MulticastReceiver, find_interface
+from sppda_client.demands import Demands
+
+log = logging.getLogger("sppda")
+
+_PROBES, _PROBE_SECONDS = 4, 0.4
+_STRAGGLER_SECONDS = 0.003
+_COALESCE_SECONDS = 0.001
+_DEAF_AFTER_DATAGRAMS, _DEAF_AFTER_POLLS = 32, 8
+
+
+class _Deaf(Exception):
+    pass
+
+
+class MulticastRoute:
+    def __init__(
+        self, connection: Connection, group: Group, demands: Demands, interface: str, offload: bool
+    ) -> None:
+        self._channel, self._session = connection.channel, connection.welcome.session
+        self._group, self._demands = group, demands
+        self._address = Address(group.address, group.port)
+        self._interface, self._offload = interface or self._channel.local_host, offload
+        self._polls: asyncio.Queue[Poll] = asyncio.Queue(1024)
+        self._inbox = Inbox(self._session, group.key)
+
+    def poll(self, poll: Poll) -> None:
+        with contextlib.suppress(asyncio.QueueFull):  # the server gives up on unanswered polls
+            self._polls.put_nowait(poll)
+
+    async def run(self) -> None:
+        """Listen for as long as that works; otherwise fall back, and try again now and then."""
+        backoff, told = Backoff(1, 30), Route()
+        while True:
+            try:
+                interface = find_interface(self._interface)
+                where = f"{self._address} on {interface.name} ({interface.address})"
+                receiver = MulticastReceiver(self._address, interface, self._offload)
+                with self._listening(receiver):
+                    told = Route(datagram=await self._probe(receiver, where))
+                    self._channel.send(told)
+                    backoff.reset()
+                    await self._answer_polls(receiver, where)
+            except OSError as error:
+                problem = f"cannot join the multicast group {self._address}: {error.strerror}"
+            except (_Deaf, InputError) as error:
+                problem = str(error).rstrip(".")
+            route = Route(problem=problem[:1000])
+            if route != told:
+                log.warning("%s. Falling back to WebSocket.", problem)
+                self._channel.send(route)
+            if told.datagram:
+                self._demands.ask_again()
+            told = route
+            await backoff.wait()
+
+    @contextlib.contextmanager
+    def _listening(self, receiver: MulticastReceiver) -> Iterator[None]:
+        """Drain the socket at most once a millisecond: a wake-up per datagram would cost more."""
+        loop = asyncio.get_running_loop()
+        self._inbox = Inbox(self._session, self._group.key)
+        resume: asyncio.TimerHandle
+
+        def readable() -> None:
+            nonlocal resume
+            loop.remove_reader(receiver.socket)
+            resume = loop.call_later(_COALESCE_SECONDS, loop.add_reader, receiver.socket, readable)
+            self._drain(receiver)
+
+        resume = loop.call_later(0, loop.add_reader, receiver.socket, readable)
+        try:
+            yield
+        finally:
+            resume.cancel()
+            loop.remove_reader(receiver.socket)
+            receiver.socket.close()
+
+    def _drain(self, receiver: MulticastReceiver) -> None:
+        for datagrams in receiver.drain():
+            self._inbox.add(datagrams, keep=bool(self._demands))
+
+    async def _probe(self, receiver: MulticastReceiver, where: str) -> int:
+        """The largest datagram that gets here."""
+        for _ in range(_PROBES):
+            self._channel.send(Probe())
+            for _ in range(20):
+                await asyncio.sleep(_PROBE_SECONDS / 20)
+                self._drain(receiver)
+                if self._inbox.largest_probe == self._group.datagram:
+                    log.info("hearing multicast from %s", where)
+                    return self._group.datagram
+        size = min(self._inbox.largest_probe // 8 * 8, self._group.datagram)
+        if not size:
+            raise _Deaf(
+                f"no multicast arrives from {where}: the interface is not on the server's network "
+                "(see --interface), or a router, firewall or port forwarding blocks it"
+            )
+        log.warning("the path's MTU lets only datagrams of %d bytes through from %s", size, where)
+        return size
+
+    async def _answer_polls(self, receiver: MulticastReceiver, where: str) -> None:
+        unheard_datagrams = unheard_polls = 0
+        while True:
+            poll = await self._polls.get()
+            lacking = await self._take(poll, receiver)
+            if lacking == needed_for(poll):
+                unheard_datagrams, unheard_polls = (
+                    unheard_datagrams + sum(lacking),
+                    unheard_polls + 1,
+                )
+                if unheard_datagrams >= _DEAF_AFTER_DATAGRAMS or unheard_polls >= _DEAF_AFTER_POLLS:
+                    raise _Deaf(f"multicast from {where} has stopped arriving")
+            else:
+                unheard_datagrams = unheard_polls = 0
+            if any(lacking) and not HAS_PARITY:
+                self._demands.decline(poll.digest, "datagrams were lost, and raptorq is missing")
+                lacking = [0] * len(lacking)
+            if not any(lacking):
+                self._inbox.forget(poll)
+            self._channel.send(Lacking(poll.round, poll.sent, lacking))
+
+    async def _take(self, poll: Poll, receiver: MulticastReceiver) -> list[int]:
+        """Pass the round on if it is whole. Returns what it lacks."""
+        nothing = [0] * len(needed_for(poll))
+        if not self._demands.awaits(poll.digest):
+            return nothing
+        self._drain(receiver)
+        if any(self._inbox.lacking(poll)):  # the poll may have overtaken the last datagrams
+            await asyncio.sleep(_STRAGGLER_SECONDS)
+            self._drain(receiver)
+        try:
+            opened = self._inbox.open(poll)
+        except ProtocolError as error:
+            self._demands.decline(poll.digest, str(error))
+            return nothing
+        if isinstance(opened, list):
+            return opened
+        self._demands.arrive(*opened)
+        return nothing

@@ -1,0 +1,65 @@
+"""What a user daemon asks of the server over HTTP: manifests, listings and repair."""
+
+import time
+
+import aiohttp
+
+from sppda.coding.layout import DIGEST_BYTES, Stripe, digest_of
+from sppda.errors import SppdaError
+from sppda.wire.dial import NETWORK_ERRORS, Backoff, silence, unreachable
+from sppda.wire.messages import API, Listing, Manifest, ProtocolError, unpack
+
+NEW_REQUEST_SECONDS = 5
+"""How long a new request waits for a server that is away."""
+MID_BODY_SECONDS = 30
+"""How long a running download does."""
+
+
+class Unavailable(SppdaError):
+    """A request cannot be served, with the HTTP status that says so."""
+
+    def __init__(self, status: int, message: str) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class ServerApi:
+    def __init__(self, http: aiohttp.ClientSession, url: str) -> None:
+        self.url = url
+        self._http = http
+
+    async def manifest(self, name: bytes, patience: float = NEW_REQUEST_SECONDS) -> Manifest:
+        manifest = unpack(await self._get(f"manifest?name={name.hex()}", patience), Manifest)
+        if len(manifest.stripes) != -(-manifest.size // manifest.stripe_size) * DIGEST_BYTES:
+            raise ProtocolError("a manifest has the wrong number of stripes")
+        return manifest
+
+    async def listing(self, prefix: bytes, patience: float = NEW_REQUEST_SECONDS) -> Listing:
+        return unpack(await self._get(f"listing?prefix={prefix.hex()}", patience), Listing)
+
+    async def stripe(self, stripe: Stripe) -> memoryview:
+        data = await self._get(f"stripe?digest={stripe.digest.hex()}", MID_BODY_SECONDS)
+        if digest_of(data) != stripe.digest:
+            raise Unavailable(502, "The server sent a stripe with the wrong digest.")
+        return memoryview(data)
+
+    async def _get(self, route: str, patience: float) -> bytes:
+        backoff, deadline = Backoff(), None
+        while True:
+            started = time.monotonic()
+            try:
+                async with self._http.get(f"{self.url}{API}/{route}", timeout=silence(30)) as reply:
+                    if reply.status in (401, 403):
+                        reply.raise_for_status()
+                    body = await reply.read()
+            except NETWORK_ERRORS as error:
+                # Time spent on a slow transfer is not time for which the server was away.
+                silent = isinstance(error, TimeoutError)
+                deadline = deadline or (started if silent else time.monotonic()) + patience
+                if time.monotonic() >= deadline:
+                    raise Unavailable(503, str(unreachable("server", self.url, error))) from None
+                await backoff.wait()
+                continue
+            if reply.status != 200:
+                raise Unavailable(reply.status, body[:1000].decode(errors="replace").strip())
+            return body

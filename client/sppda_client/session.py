@@ -1,0 +1,76 @@
+"""A user under one connection to the server: its cache, its demands, and decoding."""
+
+import asyncio
+from collections.abc import Callable
+
+import numpy as np
+
+from sppda.coding.decode import Decoder
+from sppda.coding.layout import Member, Stripe
+from sppda.daemon.keeper import Keeper
+from sppda.daemon.uplink import Connection
+from sppda_client.demands import Appetite, Arrival, Demands, Undeliverable
+from sppda_client.helper_link import HelperLink
+
+_DECODED_AT_ONCE = 3
+_LONGEST_WAIT_SECONDS = 300
+"""Every loss is tied to a broken connection, which is noticed. This is for the unforeseen."""
+
+
+class Session:
+    def __init__(
+        self,
+        connection: Connection,
+        decoder: Decoder,
+        keeper: Keeper,
+        helper: HelperLink,
+        appetite: Callable[[], Appetite],
+    ) -> None:
+        self.keeper = keeper
+        self._layout, self._user = connection.layout, connection.welcome.number
+        self._decoder, self._helper, self._appetite = decoder, helper, appetite
+        self.demands = Demands(connection.channel, self._layout, self._user, self._appetite_now)
+        self._decoding = asyncio.Semaphore(_DECODED_AT_ONCE)
+
+    @property
+    def _has_helper(self) -> bool:
+        return self._helper.usable or not len(self._decoder.helper_rows)
+
+    def _appetite_now(self) -> Appetite:
+        """Nobody should wait for a user that is not going to join a round."""
+        joins = self._has_helper and len(self._decoder.missing_rows)
+        return self._appetite() if joins else Appetite([], False)
+
+    async def deliver(self, stripe: Stripe) -> memoryview:
+        """A verified stripe. Raises Undeliverable, or ChannelClosed if the server goes."""
+        if not self._has_helper:
+            raise Undeliverable("the helper is down")
+        if not len(self._decoder.missing_rows):
+            nothing = np.empty((0, self._layout.width(stripe)), np.uint8)
+            return await self._decode(stripe, Arrival([], nothing))
+        with self.demands.wanting(stripe) as future:
+            try:
+                async with asyncio.timeout(_LONGEST_WAIT_SECONDS):
+                    arrival = await future
+            except TimeoutError:
+                raise Undeliverable("its round never came") from None
+            if isinstance(arrival, Exception):
+                raise arrival
+            return await self._decode(stripe, arrival)
+
+    async def _decode(self, stripe: Stripe, arrival: Arrival) -> memoryview:
+        others = [member for member in arrival.members if member.user != self._user]
+        async with self._decoding:
+            from_helper = arrival.packets[:0]
+            if len(self._decoder.helper_rows):
+                own = Member(self._user, stripe)
+                from_helper = await self._helper.assist(self._layout, own, others)
+            try:
+                read = self.keeper.cache.read
+                return self._decoder.decode(stripe, others, arrival.packets, from_helper, read)
+            except (OSError, ValueError) as error:
+                reason = str(error)
+        involved = [stripe.digest, *(member.stripe.digest for member in others)]
+        self.keeper.suspect(involved)
+        await self._helper.suspect(involved)
+        raise Undeliverable(reason)

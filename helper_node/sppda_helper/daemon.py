@@ -1,0 +1,123 @@
+"""The helper: it holds its rows, and takes its own terms out of its users' packets."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+from aiohttp import web
+
+from sppda.coding.decode import HelperCoder
+from sppda.coding.layout import Blocks, Layout, Member, as_bytes
+from sppda.daemon.keeper import Keeper
+from sppda.daemon.tasks import alongside
+from sppda.daemon.uplink import INSTANCE, Connection, Uplink
+from sppda.daemon.web import Metric, new_app, serve
+from sppda.storage.state import claim_state
+from sppda.wire.addresses import Address
+from sppda.wire.auth import Access
+from sppda.wire.dial import new_session
+from sppda.wire.messages import (
+    API,
+    Assist,
+    Beat,
+    Drop,
+    Hello,
+    Place,
+    ProtocolError,
+    Suspect,
+    unpack,
+)
+
+
+class _Service:
+    """What the helper can do under one scheme."""
+
+    def __init__(self, layout: Layout, coder: HelperCoder, keeper: Keeper) -> None:
+        self.layout, self.keeper, self._coder = layout, keeper, coder
+        # Users read a few rounds ahead, and may be that far apart.
+        self._cancel = lru_cache(maxsize=6)(self._cancel_round)
+
+    def assist(self, member: Member, others: Sequence[Member]) -> list[Blocks]:
+        """The member's helper rows, and its share of the round's cancellation."""
+        members = tuple(sorted([member, *others]))
+        try:
+            self.layout.check_round(members)
+            if member.user not in self._coder.users:
+                raise ValueError(f"user {member.user} belongs to another helper")
+        except ValueError as error:
+            raise ProtocolError(str(error)) from None
+        parts = [self.keeper.cache.read([member.stripe], [np.arange(len(self._coder.rows))])]
+        if others:
+            parts.append(self._coder.share(member, members, self._cancel(members)))
+        return parts
+
+    def suspect(self, digests: Sequence[bytes]) -> None:
+        self._cancel.cache_clear()
+        self.keeper.suspect(digests)
+
+    def _cancel_round(self, members: tuple[Member, ...]) -> Blocks:
+        return self._coder.cancel(members, self.keeper.cache.read)
+
+
+class _Helper:
+    def __init__(self, state: Path) -> None:
+        self._state = state
+        self._service: _Service | None = None
+        self._served = 0
+
+    def beat(self) -> Beat:
+        return Beat(self._served)
+
+    def metrics(self) -> list[Metric]:
+        served = Metric("helper_served_bytes_total", "Bytes of blocks sent to users.", self._served)
+        return [served, *(self._service.keeper.metrics() if self._service else [])]
+
+    async def session(self, connection: Connection) -> None:
+        """The service outlives the connection, so that rounds on their way can still be decoded."""
+        coder = HelperCoder(connection.layout, connection.welcome.number)
+        keeper = await Keeper.open(self._state, coder.rows, connection)
+        self._service = _Service(connection.layout, coder, keeper)
+        async with alongside(keeper.watch()):
+            while True:
+                message, body = await connection.channel.receive()
+                if not isinstance(message, Place | Drop):
+                    raise ProtocolError(f"a helper takes no {type(message).__name__} message")
+                await keeper.apply(message, body)
+
+    async def assist(self, request: web.Request) -> web.StreamResponse:
+        asked, service = unpack(await request.read(), Assist), self._service
+        if service is None or service.layout.scheme_id != asked.scheme:
+            raise web.HTTPConflict(text="This helper is not placed under that scheme.\n")
+        try:
+            parts = service.assist(asked.member, asked.others)
+        except OSError as error:
+            service.suspect([member.stripe.digest for member in (asked.member, *asked.others)])
+            raise web.HTTPConflict(text=f"This helper cannot read its cache: {error}.\n") from None
+        response = web.StreamResponse()
+        response.content_length = size = sum(part.size for part in parts)
+        self._served += size
+        await response.prepare(request)
+        for part in parts:
+            await response.write(as_bytes(part))
+        return response
+
+    async def suspect(self, request: web.Request) -> web.Response:
+        digests = unpack(await request.read(), Suspect).digests
+        if self._service:
+            self._service.suspect(digests)
+        return web.Response(status=204)
+
+
+async def run_helper(
+    *, node: str, server: str, state: Path, listen: Address, advertise: str, access: Access
+) -> None:
+    helper = _Helper(state)
+    with claim_state(state, f"helper {node}"):
+        async with new_session(access) as http:
+            uplink = Uplink(http, server, helper.beat)
+            app = new_app(access, lambda: [*uplink.metrics(), *helper.metrics()])
+            app.router.add_post(f"{API}/assist", helper.assist)
+            app.router.add_post(f"{API}/suspect", helper.suspect)
+            async with serve(app, listen, access) as url:
+                await uplink.run(Hello("helper", node, INSTANCE, advertise or url), helper.session)

@@ -1,0 +1,102 @@
+"""The server's HTTP routes, and running it."""
+
+import asyncio
+import logging
+
+from aiohttp import web
+
+from sppda.coding.layout import as_bytes
+from sppda.daemon.tasks import alongside, forever, wait_for_event
+from sppda.daemon.web import new_app, serve
+from sppda.storage.state import claim_state
+from sppda.wire.addresses import Address
+from sppda.wire.auth import Access
+from sppda.wire.messages import API, Listing, Manifest, ProtocolError, pack
+from sppda.wire.names import composed
+from sppda_server.catalogue import NotServed, StripeGone
+from sppda_server.hub import Hub, ServerSettings
+from sppda_server.library import Library
+from sppda_server.status import metrics, status
+
+log = logging.getLogger("sppda")
+
+
+class _Routes:
+    def __init__(self, hub: Hub) -> None:
+        self._hub, self._catalogue = hub, hub.catalogue
+
+    async def status(self, request: web.Request) -> web.Response:
+        if "rescan" in request.query:
+            await self._catalogue.refresh(2)
+        return web.json_response(status(self._hub), headers={"Cache-Control": "no-store"})
+
+    async def manifest(self, request: web.Request) -> web.StreamResponse:
+        try:
+            name, signature, digest, stripes = await self._catalogue.lookup(_hex(request, "name"))
+        except NotServed as error:
+            return await self._send(request, str(error).encode(), error.status)
+        stripe_size = self._hub.layout.stripe_size
+        manifest = Manifest(name, signature.size, signature.modified, digest, stripe_size, stripes)
+        return await self._send(request, pack(manifest))
+
+    async def listing(self, request: web.Request) -> web.StreamResponse:
+        prefix = composed(_hex(request, "prefix"))
+        await self._catalogue.refresh(2)
+        if not await wait_for_event(self._catalogue.scanned, 8):
+            return await self._send(request, b"The library is still being read.", 503)
+        files = [
+            (name, entry.signature.size, entry.signature.modified)
+            for name, entry in self._catalogue.snapshot.files.items()
+            if composed(name).startswith(prefix)
+        ]
+        return await self._send(request, pack(Listing(sorted(files))))
+
+    async def stripe(self, request: web.Request) -> web.StreamResponse:
+        """Repair: the last resort, whatever went wrong."""
+        digest = _hex(request, "digest")
+        for rescanned in (False, True):
+            try:
+                stripe, blocks = await asyncio.to_thread(self._catalogue.read_checked, digest)
+            except StripeGone:  # the next scan may find it in another file or version
+                if not rescanned and not await self._catalogue.refresh(10):
+                    return await self._send(request, b"The library is being read.", 503)
+            else:
+                self._hub.traffic.repair += stripe.size
+                return await self._send(request, as_bytes(blocks)[: stripe.size])
+        return await self._send(request, b"No file holds that stripe any more.", 410)
+
+    async def _send(
+        self, request: web.Request, body: bytes | memoryview, code: int = 200
+    ) -> web.StreamResponse:
+        """Answer a user daemon, and count the bytes, headers included."""
+        response = web.StreamResponse(status=code, headers={"Server": "sppda"})
+        response.content_length = len(body)
+        writer = await response.prepare(request)
+        assert writer is not None
+        self._hub.traffic.links["http"] += writer.output_size + len(body)
+        await response.write(body)
+        return response
+
+
+def _hex(request: web.Request, key: str) -> bytes:
+    try:
+        return bytes.fromhex(request.query.get(key, ""))
+    except ValueError:
+        raise ProtocolError(f"{key} is not hexadecimal") from None
+
+
+async def run_server(settings: ServerSettings, listen: Address, access: Access) -> None:
+    library = Library(settings.library)
+    with claim_state(settings.state, "the server"):
+        hub = Hub(settings, library)
+        app, routes = new_app(access, lambda: metrics(hub)), _Routes(hub)
+        app.router.add_get(f"{API}/node", hub.connect)
+        app.router.add_get(f"{API}/status", routes.status)
+        app.router.add_get(f"{API}/manifest", routes.manifest, allow_head=False)
+        app.router.add_get(f"{API}/listing", routes.listing, allow_head=False)
+        app.router.add_get(f"{API}/stripe", routes.stripe, allow_head=False)
+        async with serve(app, listen, access):
+            log.info("serving %r", settings.array)
+            jobs = [hub.catalogue.run(), hub.delivery.run()]
+            async with alongside(*jobs, *([hub.multicaster.run()] if hub.multicaster else [])):
+                await forever()
