@@ -2,7 +2,7 @@
 
 import typer
 
-from sppda_lab.cli import arrays, plan
+from sppda_lab.cli import arrays, daemons, demo, files, plan, status
 
 app = typer.Typer(
     help="Coded file delivery with shared and private caches.",
@@ -19,5 +19,16 @@ def _root() -> None:
     """Coded file delivery with shared and private caches."""
 
 
+for command in (
+    demo.demo,
+    daemons.server,
+    daemons.relay,
+    daemons.helper,
+    daemons.client,
+    status.status,
+    files.ls,
+    files.get,
+):
+    app.command()(command)
 app.add_typer(arrays.app, name="array")
 app.command("plan")(plan.plan)

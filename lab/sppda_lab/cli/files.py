@@ -1,0 +1,74 @@
+"""`sppda ls` and `sppda get`."""
+
+import asyncio
+import os
+from typing import Annotated
+
+import typer
+
+from sppda.wire.addresses import parse_url
+from sppda.wire.auth import Access, token_from_environment
+from sppda.wire.names import as_text, shown
+from sppda_lab.cli.options import TlsCa, option
+from sppda_lab.cli.output import Json, note, print_json
+
+ClientUrl = Annotated[str, option("client", "URL", "A user daemon, such as http://127.0.0.1:8702.")]
+_NAMES = typer.Argument(metavar="NAME...", help="Files, folders or globs; quote the globs.")
+
+
+def ls(
+    client: ClientUrl,
+    names: Annotated[list[str] | None, _NAMES] = None,
+    tls_ca: TlsCa = None,
+    json: Json = False,
+) -> None:
+    """List the library's files and their sizes."""
+    from sppda_lab.fetching import list_files
+
+    access = Access(token_from_environment(), tls_ca=tls_ca)
+    patterns = [os.fsencode(name) for name in names or [""]]
+    items = asyncio.run(list_files(parse_url(client), access, patterns))
+    if json:
+        files = [{"name": as_text(item.name), "size": item.size} for item in items]
+        print_json({"ok": True, "files": files})
+        return
+    width = max((len(str(item.size)) for item in items), default=0)
+    for item in items:
+        print(f"{item.size:>{width}}  {shown(item.name)}")
+
+
+def get(
+    names: Annotated[list[str], _NAMES],
+    client: ClientUrl,
+    output: Annotated[
+        str | None,
+        typer.Option(
+            "-o",
+            "--output",
+            metavar="PATH",
+            help="The file to write (- for standard output), or the folder for several.",
+        ),
+    ] = None,
+    tls_ca: TlsCa = None,
+    json: Json = False,
+) -> None:
+    """Download files from a user daemon. An interrupted download resumes when run again."""
+    from sppda import InputError
+    from sppda_lab.display import spell_size
+    from sppda_lab.fetching import get_files
+
+    if json and output == "-":
+        raise InputError("Standard output cannot hold both the file and the JSON.")
+    access = Access(token_from_environment(), tls_ca=tls_ca)
+    patterns = [os.fsencode(name) for name in names]
+    saved, problems = asyncio.run(get_files(parse_url(client), access, patterns, output))
+    for problem in problems:
+        note(f"sppda: {problem}")
+    if json:
+        files = [{"name": as_text(i.name), "size": i.size, "path": str(p)} for i, p in saved]
+        print_json({"ok": not problems, "files": files, "errors": problems})
+    elif saved and output != "-":
+        what = shown(os.fsencode(saved[0][1])) if len(saved) == 1 else f"{len(saved)} files"
+        note(f"Saved {what}, {spell_size(sum(item.size for item, _ in saved))}.")
+    if problems:
+        raise typer.Exit(1)

@@ -1,0 +1,71 @@
+"""Options that several commands share, and the settings that they make."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from sppda import InputError
+from sppda_lab import scheme
+from sppda_lab.deployment import Deployment, Transport
+
+
+def option(flag: str, metavar: str | None, help: str, *, hidden: bool = False) -> Any:
+    """A flag that also reads SPPDA_<FLAG>."""
+    envvar = "SPPDA_" + flag.upper().replace("-", "_")
+    return typer.Option(f"--{flag}", metavar=metavar, envvar=envvar, help=help, hidden=hidden)
+
+
+class LogLevel(StrEnum):
+    DEBUG = "debug"
+    INFO = "info"
+    WARNING = "warning"
+    ERROR = "error"
+
+
+Config = Annotated[
+    Path | None, option("config", "FILE", "A TOML network file, in place of SCHEME.")
+]
+LibraryFolder = Annotated[Path | None, option("library", "DIR", "The folder of files to deliver.")]
+ServerUrl = Annotated[str, option("server", "URL", "The server, such as http://127.0.0.1:8700.")]
+TlsCa = Annotated[Path | None, option("tls-ca", "FILE", "Trust this authority for https URLs.")]
+TransportChoice = Annotated[
+    Transport | None, typer.Option("--transport", help="How packets travel; relay if unset.")
+]
+FileSize = Annotated[
+    str | None, typer.Option(metavar="SIZE", help="The size of generated files, such as 16MiB.")
+]
+
+
+def choose_deployment(
+    config: Path | None,
+    array: Path | None,
+    profile: str | None,
+    helper_memory: str | None,
+    private_memory: str | None,
+    max_subfiles: int | None,
+    *,
+    or_example: bool,
+) -> Deployment:
+    """From a network file or the SCHEME flags, or else the paper's Example 1."""
+    given = any(
+        x is not None for x in (array, profile, helper_memory, private_memory, max_subfiles)
+    )
+    if config is not None:
+        from sppda_lab.network_file import load_network
+
+        if given:
+            raise InputError("The network file sets the scheme; give --config or a scheme's flags.")
+        return load_network(config)
+    if or_example and not given:
+        return Deployment(scheme.example())
+    return Deployment(
+        scheme.resolve(
+            array=array,
+            profile=profile,
+            helper_memory=helper_memory,
+            private_memory=private_memory,
+            max_subfiles=max_subfiles,
+        )
+    )

@@ -1,0 +1,80 @@
+"""`sppda status`."""
+
+from typing import Annotated, Any
+
+import typer
+
+from sppda import InputError
+from sppda.wire.addresses import parse_url
+from sppda.wire.auth import Access, token_from_environment
+from sppda_lab.cli.options import ServerUrl, TlsCa
+from sppda_lab.cli.output import Json, note, print_json
+
+
+def status(
+    server: ServerUrl,
+    wait_ready: Annotated[
+        float | None,
+        typer.Option(metavar="SECONDS", help="Fail unless every node is placed within this time."),
+    ] = None,
+    tls_ca: TlsCa = None,
+    json: Json = False,
+) -> None:
+    """Show a server's nodes, caches and traffic."""
+    from sppda_lab.probe import await_ready, fetch_status
+
+    url, access = parse_url(server), Access(token_from_environment(), tls_ca=tls_ca)
+    access.client_tls()
+    if wait_ready is None:
+        found = fetch_status(url, access)
+    elif not wait_ready >= 0:
+        raise InputError("--wait-ready takes a number of seconds, 0 or more.")
+    else:
+        found = await_ready(url, access, wait_ready, lambda status: None)
+    failed = wait_ready is not None and not found["ready"]
+    if json:
+        print_json({"ok": not failed} | found)
+    else:
+        _print(found)
+    if failed:
+        note(f"sppda: Not ready after {wait_ready:g} s: {_waiting(found)}.")
+        raise typer.Exit(1)
+
+
+def _waiting(found: dict[str, Any]) -> str:
+    reasons = found["waiting_for"]
+    return ", ".join(reasons[:3]) + (f" and {len(reasons) - 3} more" if len(reasons) > 3 else "")
+
+
+def _print(found: dict[str, Any]) -> None:
+    from sppda_lab.display import console, spell_size, table
+
+    out = console()
+    out.print("Ready." if found["ready"] else f"Not ready: {_waiting(found)}.")
+    counts = " ".join(f"{key}={found[key]}" for key in ("K", "F", "Z", "Zh", "S"))
+    out.print(f"Array:   {counts}, rate {found['rate']:.4g}")
+    out.print(f"Library: {found['files']} files, {spell_size(found['library_bytes'])}")
+    for name, reason in found["skipped"].items():
+        out.print(f"         not served: {name}: {reason}")
+    kinds = ("payload", "link", "repair", "uncoded", "placement")
+    out.print("Traffic: " + ", ".join(f"{k} {spell_size(found[f'{k}_bytes'])}" for k in kinds))
+    rows = [
+        (
+            f"{role} {node['id']} {node.get('name', '')}".strip(),
+            _state(node),
+            spell_size(node["cache_bytes"]) if "cache_bytes" in node else "",
+            node.get("path") or "",
+            node["url"],
+            node.get("problem", ""),
+        )
+        for role in ("relay", "helper", "user")
+        for node in found[f"{role}s"]
+    ]
+    out.print()
+    out.print(table(["Node", "state", "cache", "path", "URL", "problem"], rows, numeric=[2]))
+
+
+def _state(node: dict[str, Any]) -> str:
+    if not node["connected"]:
+        return "offline"
+    return "silent" if node["silent"] else "up" if node.get("placed", True) else "placing"

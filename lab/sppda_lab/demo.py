@@ -1,0 +1,135 @@
+"""`sppda demo`: a whole network on this machine, one delivery, and what it cost."""
+
+import contextlib
+import dataclasses
+import secrets
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from sppda import InputError
+from sppda.wire.auth import Access, token_from_environment
+from sppda.wire.names import composed, shown
+from sppda_lab import scheme
+from sppda_lab.cli.output import note
+from sppda_lab.cluster import Cluster
+from sppda_lab.deployment import Deployment, Transport
+from sppda_lab.display import progress_bars, spell_size
+from sppda_lab.hosts import Hosts, SealedNetwork, why_not_sealed
+from sppda_lab.samples import default_size, make_library, sample_names
+from sppda_lab.trial import Demand, Trial, run_trial
+from sppda_lab.workspace import bring_up, check_room, scratch
+from sppda_server.library import Library
+
+
+def run_demo(
+    deployment: Deployment,
+    *,
+    file_size: int | None,
+    out: Path | None,
+    serve: bool,
+    report: Callable[[Trial], None],
+) -> Trial:
+    array = deployment.array
+    sizes = _file_sizes(deployment, file_size)
+    demands = _demands(deployment, sizes)
+    if out is not None:
+        _prepare_out(out)
+    with scratch() as folder, _hosts(deployment, serve) as hosts:
+        total = sum(sizes.values())
+        check_room(folder, array, total, 0 if deployment.library else total)
+        if deployment.library is None:
+            make_library(folder / "library", array.users, max(sizes.values()))
+            deployment = dataclasses.replace(deployment, library=folder / "library")
+        # Other accounts on this machine must not read the library through the demo's ports.
+        token = token_from_environment() or ("" if serve else secrets.token_urlsafe())
+        everyone = len({user for user, name in demands if sizes[name]}) == array.users
+        deployment = with_window(deployment, 2.0 if everyone and not serve else 0.3)
+        with Cluster(deployment, folder, Access(token), hosts) as cluster:
+            cluster.flags["server"] += ["--demo-button"] if serve else []
+            note(
+                f"Array: {scheme.summary(array)}. Library: {len(sizes)} files, {spell_size(total)}."
+            )
+            note(f"Starting {len(cluster.nodes)} processes and placing the caches ...")
+            bring_up(cluster)
+            note(f"Delivering {len(demands)} files by {deployment.transport} ...")
+            trial = _deliver(cluster, demands, sizes, out)
+            report(trial)
+            if serve:
+                _keep_serving(cluster)
+            return trial
+
+
+def with_window(deployment: Deployment, seconds: float) -> Deployment:
+    """When all users ask at once a long window costs nothing, and keeps a busy machine in step."""
+    if deployment.server.window is not None:
+        return deployment
+    server = dataclasses.replace(deployment.server, window=seconds)
+    return dataclasses.replace(deployment, server=server)
+
+
+def _hosts(deployment: Deployment, serve: bool) -> contextlib.AbstractContextManager[Hosts]:
+    """Multicast gets a sealed network where one can be made, and else is pinned to loopback."""
+    if deployment.transport == Transport.MULTICAST and not serve and not why_not_sealed():
+        return SealedNetwork()
+    return contextlib.nullcontext(Hosts())
+
+
+def _file_sizes(deployment: Deployment, file_size: int | None) -> dict[bytes, int]:
+    users = deployment.array.users
+    if deployment.library is None:
+        return {name.encode(): file_size or default_size(users) for name in sample_names(users)}
+    if file_size is not None:
+        raise InputError("--file-size is for generated files; leave it out with --library.")
+    found, _ = Library(deployment.library).walk()
+    if not found:
+        raise InputError(f"The library {deployment.library} holds no files.")
+    return {name: signature.size for name, signature in found.items()}
+
+
+def _demands(deployment: Deployment, sizes: dict[bytes, int]) -> list[Demand]:
+    """Without demands, user k asks for the k-th file, hidden ones last."""
+    names = sorted(sizes, key=lambda name: (b"/." in b"/" + name, name))
+    if not deployment.demands:
+        return [(k + 1, names[k % len(names)]) for k in range(deployment.array.users)]
+    demands = []
+    for user, name in deployment.parse_demands(deployment.demands):
+        matches = [name] if name in sizes else [n for n in names if composed(n) == composed(name)]
+        if len(matches) != 1:
+            problem = "has several spellings in" if matches else "is not in"
+            raise InputError(
+                f"{shown(name)} {problem} the library, which starts with {shown(names[0])}."
+            )
+        demands.append((user, matches[0]))
+    return demands
+
+
+def _prepare_out(out: Path) -> None:
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot use {out} as the output folder: {error.strerror}.") from None
+
+
+def _deliver(
+    cluster: Cluster, demands: Sequence[Demand], sizes: dict[bytes, int], out: Path | None
+) -> Trial:
+    done: dict[Demand, int] = {}
+    with progress_bars() as bars:
+        task = bars.add_task("Delivering", total=sum(sizes[name] for _, name in demands))
+
+        def show(demand: Demand, position: int) -> None:
+            bars.advance(task, position - done.get(demand, 0))
+            done[demand] = position
+
+        return run_trial(cluster, demands, out, show)
+
+
+def _keep_serving(cluster: Cluster) -> None:
+    note(f"\nDashboard:      {cluster.url('server')}/")
+    note(f"User 1's files: {cluster.url('user-1')}/files/")
+    note("Press Ctrl-C to stop.")
+    with contextlib.suppress(KeyboardInterrupt):
+        while cluster.processes["server"].poll() is None:  # other nodes may be killed, for show
+            time.sleep(0.5)
+        cluster.check_alive()

@@ -1,0 +1,81 @@
+"""What a demo ends with."""
+
+from rich.console import Console
+
+from sppda.wire.names import as_text, shown
+from sppda_lab import scheme
+from sppda_lab.deployment import Deployment
+from sppda_lab.display import spell_size, table
+from sppda_lab.trial import Trial
+
+_LINKS = {
+    "relay": "server to relay",
+    "multicast": "server to multicast group",
+    "direct": "server to users, packets",
+    "control": "server to nodes, control",
+    "http": "server to users, manifests and repair",
+}
+
+
+def as_json(deployment: Deployment, trial: Trial) -> dict[str, object]:
+    return {
+        "ok": trial.ok,
+        **scheme.parameters(deployment.array),
+        "transport": deployment.transport.value,
+        "payload_bytes": trial.payload_bytes,
+        "link_bytes": trial.link_bytes,
+        "repair_bytes": trial.repair_bytes,
+        "uncoded_bytes": trial.uncoded_bytes,
+        "placement_bytes": trial.placement_bytes,
+        "helper_bytes": trial.helper_bytes,
+        "seconds": trial.seconds,
+        "files": [
+            {"user": one.user, "name": as_text(one.name), "size": one.size, "ok": not one.problem}
+            for one in trial.files
+        ],
+    }
+
+
+def print_report(deployment: Deployment, trial: Trial, out: Console) -> None:
+    array, unit = deployment.array, trial.file_bytes
+    theory = array.packets * -(-unit // array.subfiles)
+    rates = [
+        (label, f"{size / unit:.4f}" if unit else "-", f"{size:,}")
+        for label, size in [
+            ("coded packets", trial.payload_bytes),
+            ("measured: all that the server wrote", trial.link_bytes),
+            ("  of which repair", trial.repair_bytes),
+            ("uncoded, with the same caches", trial.uncoded_bytes),
+        ]
+    ]
+    rates.insert(0, ("theory: S/F", f"{float(array.rate):.4f}", f"{theory:,}"))
+    links = [(_LINKS[link], size) for link in _LINKS if (size := trial.links.get(link))]
+    links += [("relay to users (local)", trial.relay_bytes)] if trial.relay_bytes else []
+    links += [("helpers to users (local)", trial.helper_bytes)]
+    links += [("placement, once beforehand", trial.placement_bytes)]
+    names = deployment.user_names or [""] * array.users
+    files = [
+        (
+            f"{one.user} {names[one.user - 1]}".strip(),
+            shown(one.name),
+            spell_size(one.size),
+            one.problem or "verified",
+        )
+        for one in trial.files
+    ]
+    for part in (
+        table(["Shared link", "rate", "bytes"], rates, numeric=[1, 2]),
+        table(["Link", "bytes"], [(label, f"{size:,}") for label, size in links], numeric=[1]),
+        table(["User", "file", "size", "result"], files, numeric=[2]),
+    ):
+        out.print()
+        out.print(part)
+    out.print()
+    if len({one.size for one in trial.files}) > 1 or len(trial.files) != array.users:
+        out.print(f"Demands differ in size; rates are in units of the largest, {spell_size(unit)}.")
+    if fallen := trial.paths.count("fallback"):
+        out.print(f"{fallen} users could not use {deployment.transport}, and fell back to direct.")
+    if trial.ok:
+        out.print(
+            f"{len(trial.files)} files match the library byte for byte ({trial.seconds:.2f} s)."
+        )

@@ -1,0 +1,62 @@
+"""A whole deployment: its array, its library, and the names of its nodes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from enum import StrEnum
+from pathlib import Path
+
+from sppda import SPPDA, InputError
+from sppda.wire.names import as_name
+
+DEFAULT_GROUP = "239.255.87.1:8787"
+
+
+class Transport(StrEnum):
+    RELAY = "relay"
+    MULTICAST = "multicast"
+    DIRECT = "direct"
+
+
+@dataclass(frozen=True)
+class ServerOptions:
+    """What a network file may say in place of the server's flags."""
+
+    listen: str | None = None
+    state: Path | None = None
+    window: float | None = None
+    multicast: str | None = None
+    interface: str | None = None
+    max_bitrate: str | None = None
+
+
+@dataclass(frozen=True)
+class Deployment:
+    array: SPPDA
+    library: Path | None = None
+    transport: Transport = Transport.RELAY
+    helper_names: tuple[str, ...] = ()
+    user_names: tuple[str, ...] = ()
+    """Names in the order of the numbers. Either tuple may be empty, and so may a name."""
+    demands: tuple[str, ...] = ()
+    """What a demo asks for, as USER=NAME."""
+    server: ServerOptions = field(default_factory=ServerOptions)
+
+    def user_number(self, user: str) -> int:
+        numbers = {str(n): n for n in range(1, self.array.users + 1)}
+        numbers |= {name: n for n, name in enumerate(self.user_names, 1) if name}
+        if user not in numbers:
+            named = ", ".join(filter(None, self.user_names))
+            raise InputError(
+                f"There is no user {user!r}; the users are 1 to {self.array.users}"
+                + (f", or {named}." if named else ".")
+            )
+        return numbers[user]
+
+    def parse_demands(self, demands: Sequence[str]) -> list[tuple[int, bytes]]:
+        parsed: dict[tuple[int, bytes], None] = {}
+        for demand in demands:
+            user, _, name = demand.partition("=")
+            if not name:
+                raise InputError(f"{demand!r} is not a demand; write USER=NAME, such as 1=a.bin.")
+            parsed[self.user_number(user.strip()), as_name(name.removeprefix("./"))] = None
+        return list(parsed)

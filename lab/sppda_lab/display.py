@@ -1,0 +1,59 @@
+"""Numbers, tables and progress on a terminal. Users' text is never read as markup."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+from rich import box, progress
+from rich.console import Console
+from rich.table import Table
+
+from sppda.errors import InputError
+
+
+def console(*, stderr: bool = False) -> Console:
+    shown = Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+    if not shown.is_terminal:
+        shown.width = 200  # a pipe or a log does not wrap
+    return shown
+
+
+def table(headings: Sequence[str], rows: Iterable[Sequence[str]], numeric: Iterable[int]) -> Table:
+    result, right = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False), set(numeric)
+    for n, heading in enumerate(headings):
+        result.add_column(heading, justify="right" if n in right else "left", overflow="fold")
+    for row in rows:
+        result.add_row(*row)
+    return result
+
+
+def progress_bars() -> progress.Progress:
+    """Bars on standard error, which vanish when done and stay away from pipes."""
+    errors = console(stderr=True)
+    return progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.DownloadColumn(binary_units=True),
+        progress.TransferSpeedColumn(),
+        console=errors,
+        transient=True,
+        redirect_stdout=False,
+        disable=not errors.is_terminal,
+    )
+
+
+def spell_size(size: float) -> str:
+    for unit in ("B", "KiB", "MiB", "GiB"):
+        if size < 1024:
+            return f"{size:.0f} B" if unit == "B" else f"{size:.1f} {unit}"
+        size /= 1024
+    return f"{size:.1f} TiB"
+
+
+def parse_size(text: str) -> int:
+    """16MiB and 16M are powers of 1024, 16MB of 1000."""
+    found = re.fullmatch(r"(\d+(?:\.\d+)?)\s*([kmgt]?)(i?b?)", text.strip().lower())
+    base = 1000 if found and found[3] == "b" else 1024
+    size = int(float(found[1]) * base ** " kmgt".index(found[2] or " ")) if found else 0
+    if size < 1:
+        raise InputError(f"{text!r} is not a file size; write it like 16MiB or 1500000.")
+    return size

@@ -1,0 +1,181 @@
+"""Where a cluster's processes live: on loopback, or in a sealed network of namespaces.
+
+    server --(tbf)-- bridge -- relay, helpers, this process and, unless kept apart, the users
+
+The namespaces have no names. Descriptors hold them, so the kernel removes the whole network when
+this process and its children end, however they end. Nothing in it has a route to anywhere else.
+"""
+
+import contextlib
+import ctypes
+import json
+import os
+import shutil
+import subprocess
+import sys
+from collections.abc import Iterator
+from types import TracebackType
+from typing import Self
+
+from sppda.errors import SppdaError
+
+_CLONE_NEWNET = 0x40000000
+_EDGE = "edge"
+LINK = "wire0"
+"""The name of the interface by which a host is on the bridge."""
+
+
+class Hosts:
+    """Everything on loopback. Nodes are named server, relay, helper-1, user-1 and so on."""
+
+    def address(self, node: str) -> str:
+        return "127.0.0.1"
+
+    def inside(self, node: str) -> contextlib.AbstractContextManager[None]:
+        """Sockets and processes made in this block, by this thread, belong to the node's host."""
+        return contextlib.nullcontext()
+
+    def sent_bytes(self) -> int | None:
+        """The kernel's count of bytes that left the server, with all headers, if there is one."""
+        return None
+
+
+def why_not_sealed(*, loss: bool = False) -> str:
+    """What prevents a sealed network here, or nothing."""
+    if sys.platform != "linux":
+        return "network namespaces need Linux"
+    for tool in ["ip", "tc", *(["nft"] if loss else [])]:
+        if not _tool(tool):
+            return f"`{tool}` is not installed (it comes with iproute2 or nftables)"
+    try:
+        os.close(_new_namespace())
+    except OSError:
+        return "network namespaces need root, or `unshare -Urn` in front of the command"
+    return ""
+
+
+class SealedNetwork(Hosts):
+    """For the length of its block, the calling thread lives on the far side of the shared link."""
+
+    def __init__(self, users_apart: int = 0) -> None:
+        """Users 1 to `users_apart` each get a host, so that each can lose packets of its own."""
+        self._hosts = [_EDGE, "server", *(f"user-{k}" for k in range(1, users_apart + 1))]
+        self._namespaces: dict[str, int] = {}
+        self._cleanup = contextlib.ExitStack()
+
+    def __enter__(self) -> Self:
+        with contextlib.ExitStack() as cleanup:
+            for host in self._hosts:
+                self._namespaces[host] = _new_namespace()
+                cleanup.callback(os.close, self._namespaces[host])
+            self._wire()
+            self.shape(None)
+            cleanup.enter_context(self.inside(_EDGE))
+            self._cleanup = cleanup.pop_all()
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: object, traceback: TracebackType | None
+    ) -> None:
+        self._cleanup.close()
+
+    def address(self, node: str) -> str:
+        high, low = divmod(self._hosts.index(self._host(node)), 250)
+        return f"10.87.{high}.{low + 1}"
+
+    @contextlib.contextmanager
+    def inside(self, node: str) -> Iterator[None]:
+        with _returning():
+            _call("setns", self._namespaces[self._host(node)], _CLONE_NEWNET)
+            yield
+
+    def sent_bytes(self) -> int:
+        """The queue's count, which unlike the interface's includes every segment's headers."""
+        return int(json.loads(self.run("server", f"tc -s -j qdisc show dev {LINK}"))[0]["bytes"])
+
+    def shape(self, bits: float | None) -> None:
+        """Limit the link that leaves the server."""
+        queue = "pfifo limit 10000"
+        if bits is not None:
+            burst = int(max(16 << 10, min(bits / 8 * 0.02, 80 << 10), bits / 8 * 0.004))
+            queue = f"tbf rate {bits:.0f}bit burst {burst} limit {int(bits / 8 * 0.05) + (1 << 20)}"
+        self.run("server", f"tc qdisc replace dev {LINK} root {queue}")
+
+    def lose(self, share: float) -> None:
+        """Make every other host drop this share of the server's packets, each by its own dice."""
+        # An offloaded batch would be dropped whole, so have the link carry single packets.
+        self.run("server", f"ip link set dev {LINK} gso_max_segs {1 if share else 65535}")
+        dice = f"numgen random mod 1000000 < {round(share * 1e6)}"
+        for host in self._hosts:
+            if host != "server":
+                self.drop(host, f"ip saddr {self.address('server')} {dice}" if share else None)
+
+    def drop(self, node: str, match: str | None) -> None:
+        """Make a node's host drop the incoming packets that an nftables expression matches."""
+        rules = "flush ruleset\n"
+        if match:
+            chain = f"type filter hook input priority 0\n{match} drop\n"
+            rules += f"table ip sppda {{\nchain input {{\n{chain}}}\n}}\n"
+        self.run(node, "nft -f -", rules)
+
+    def run(self, node: str, command: str, script: str = "") -> str:
+        tool, *arguments = command.split()
+        with self.inside(node):
+            done = subprocess.run(
+                [_tool(tool) or tool, *arguments],
+                input=script,
+                capture_output=True,
+                text=True,
+                pass_fds=list(self._namespaces.values()),
+            )
+        if done.returncode:
+            reason = " ".join(done.stderr.split())[:300]
+            raise SppdaError(f"Cannot build the test network: `{command}` said: {reason}")
+        return done.stdout
+
+    def _host(self, node: str) -> str:
+        return node if node in self._hosts else _EDGE
+
+    def _wire(self) -> None:
+        lines = [f"link add name {LINK} type bridge mcast_snooping 0"]
+        for n, host in enumerate(self._hosts[1:]):
+            namespace = f"/proc/self/fd/{self._namespaces[host]}"
+            lines.append(f"link add name port{n} type veth peer name {LINK} netns {namespace}")
+            lines.append(f"link set dev port{n} master {LINK} up")
+        self.run(_EDGE, "ip -batch -", "\n".join([*lines, ""]))
+        for host in self._hosts:
+            address = f"address add {self.address(host)}/16 dev {LINK}"
+            up = f"link set dev {LINK} addrgenmode none\nlink set dev {LINK} up\nlink set dev lo up"
+            self.run(host, "ip -batch -", f"{address}\n{up}\n")
+
+
+def _tool(name: str) -> str | None:
+    return shutil.which(name) or shutil.which(name, path="/usr/sbin:/sbin")
+
+
+def _call(function: str, *arguments: int) -> None:
+    if getattr(ctypes.CDLL(None, use_errno=True), function)(*arguments):
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+
+
+def _own_namespace() -> int:
+    return os.open("/proc/thread-self/ns/net", os.O_RDONLY)
+
+
+@contextlib.contextmanager
+def _returning() -> Iterator[None]:
+    home = _own_namespace()
+    try:
+        _call("setns", home, _CLONE_NEWNET)  # never leave without the right to come back
+        try:
+            yield
+        finally:
+            _call("setns", home, _CLONE_NEWNET)
+    finally:
+        os.close(home)
+
+
+def _new_namespace() -> int:
+    with _returning():
+        _call("unshare", _CLONE_NEWNET)
+        return _own_namespace()

@@ -1,0 +1,206 @@
+"""The TOML network file, format version 1. docs/configuration.md describes it."""
+
+import dataclasses
+import difflib
+import json
+import re
+import tomllib
+from collections import Counter
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any, TypeVar
+
+import msgspec
+from msgspec import Struct
+
+from sppda import InputError, save_array
+from sppda.arrays.network import as_profile, spell_profile
+from sppda.storage.atomic import write_atomically
+from sppda.textfile import read_text
+from sppda_lab import scheme
+from sppda_lab.deployment import Deployment, ServerOptions, Transport
+
+NETWORK_FORMAT = 1
+_TYPED_AS = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u00a0\u202f\u3000", '"""\'\'   ')
+_BARE_VALUE = re.compile(
+    r"^(\s*[\w-]+\s*=\s*)(\d+\s*/\s*\d+|[\d.]+\s*%|\d+(?:\s*[,x]\s*\d+)+)(?=\s*(?:#|$))", re.M
+)
+
+
+class _Scheme(Struct):
+    array: str | None = None
+    profile: str | int | list[int] | None = None
+    helper_memory: str | int | float | None = None
+    private_memory: str | int | float | None = None
+    max_subfiles: int | None = None
+
+
+class _Server(Struct):
+    listen: str | None = None
+    state: str | None = None
+    window: float | None = None
+    multicast: str | None = None
+    interface: str | None = None
+    max_bitrate: str | None = None
+
+
+class _Helper(Struct):
+    users: list[str] | int
+    name: str = ""
+
+
+class _File(Struct):
+    version: int = NETWORK_FORMAT
+    library: str | None = None
+    transport: str = "relay"
+    scheme: dict[str, Any] = {}
+    server: dict[str, Any] = {}
+    helpers: list[dict[str, Any]] = []
+    demands: dict[str, str | list[str]] = {}
+
+
+Table = TypeVar("Table", bound=Struct)
+
+
+def load_network(path: Path) -> Deployment:
+    """Paths in the file are relative to the file."""
+    text = read_text(path)
+    try:
+        return _deployment(_parse(text), path.parent)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def save_network(deployment: Deployment, path: Path) -> None:
+    """Write the array and the names, as `path` and an array file beside it."""
+    array, array_path = deployment.array, path.with_suffix(".array.txt")
+    save_array(array, array_path)
+    lines = [
+        f"version = {NETWORK_FORMAT}",
+        "",
+        "[scheme]",
+        f"array = {_quoted(array_path.name)}",
+        f'helper_memory = "{array.helper_memory}"',
+    ]
+    for helper, size in enumerate(array.profile, 1):
+        names = [
+            deployment.user_names[k - 1] for k in array.users_of(helper) if deployment.user_names
+        ]
+        lines += ["", "[[helpers]]"]
+        if deployment.helper_names and deployment.helper_names[helper - 1]:
+            lines.append(f"name = {_quoted(deployment.helper_names[helper - 1])}")
+        lines.append(
+            f"users = [{', '.join(map(_quoted, names))}]" if any(names) else f"users = {size}"
+        )
+    write_atomically(path, "\n".join([*lines, ""]).encode())
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)
+
+
+def _parse(text: str) -> dict[str, Any]:
+    """TOML, or TOML as word processors and people bend it: curly quotes, a title, a bare 1/2."""
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        text = _BARE_VALUE.sub(r'\1"\2"', text.translate(_TYPED_AS))
+        text = re.sub(r"\A(\s*)[^=\[#\n]+\n", r"\1\n", text)
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"not valid TOML: {error}.") from None
+
+
+def _table(raw: dict[str, Any], kind: type[Table], where: str) -> Table:
+    fields: dict[str, Any] = {}
+    for key, value in raw.items():
+        field = key.strip().lower().replace("-", "_")
+        if field not in kind.__struct_fields__:
+            raise InputError(f"unknown key {key!r} {where}{_hint(field, kind.__struct_fields__)}")
+        if field in fields:
+            raise InputError(f"the key {key!r} {where} is given twice.")
+        fields[field] = value
+    try:
+        return msgspec.convert(fields, kind, strict=False)
+    except msgspec.ValidationError as error:
+        problem = str(error).replace("`$.", "`").replace(" - at ", " for ").replace(" | null", "")
+        raise InputError(f"{problem[0].lower()}{problem[1:]} {where}.") from None
+
+
+def _hint(word: str, known: Collection[str]) -> str:
+    if close := difflib.get_close_matches(word, known, 1):
+        return f"; did you mean {close[0]!r}?"
+    return f"; use one of {', '.join(known)}."
+
+
+def _deployment(raw: dict[str, Any], folder: Path) -> Deployment:
+    if str(version := raw.get("version", NETWORK_FORMAT)) != str(NETWORK_FORMAT):
+        raise InputError(
+            f"it has version {version}, and this sppda reads version {NETWORK_FORMAT}."
+        )
+    file = _table(raw, _File, "at the top")
+    chosen = _table(file.scheme, _Scheme, "in [scheme]")
+    server = _table(file.server, _Server, "in [server]")
+    helpers = [_table(one, _Helper, f"in helper {n}") for n, one in enumerate(file.helpers, 1)]
+    transport = file.transport.strip().lower()
+    if transport not in tuple(Transport):
+        known = [one.value for one in Transport]
+        raise InputError(f"unknown transport {file.transport!r}{_hint(transport, known)}")
+    if chosen.array is None and chosen.helper_memory is None and chosen.private_memory is None:
+        raise InputError("[scheme] needs an array, or helper_memory and private_memory.")
+
+    def located(name: str | None) -> Path | None:
+        return None if name is None else folder / Path(name).expanduser()
+
+    array = scheme.resolve(
+        array=located(chosen.array),
+        profile=_profile(chosen, helpers),
+        helper_memory=None if chosen.helper_memory is None else str(chosen.helper_memory),
+        private_memory=None if chosen.private_memory is None else str(chosen.private_memory),
+        max_subfiles=chosen.max_subfiles,
+    )
+    users = [[""] * one.users if isinstance(one.users, int) else one.users for one in helpers]
+    return Deployment(
+        array,
+        located(file.library),
+        Transport(transport),
+        _names([one.name for one in helpers], "helper"),
+        _names([name for names in users for name in names], "user"),
+        tuple(
+            f"{user}={name}"
+            for user, names in file.demands.items()
+            for name in ([names] if isinstance(names, str) else names)
+        ),
+        dataclasses.replace(
+            ServerOptions(**msgspec.structs.asdict(server)), state=located(server.state)
+        ),
+    )
+
+
+def _profile(chosen: _Scheme, helpers: list[_Helper]) -> str:
+    listed = tuple(one.users if isinstance(one.users, int) else len(one.users) for one in helpers)
+    if chosen.profile is None:
+        if not listed:
+            raise InputError("list the [[helpers]] with their users, or give [scheme] a profile.")
+        return spell_profile(listed)
+    given = as_profile(str(chosen.profile) if isinstance(chosen.profile, int) else chosen.profile)
+    if listed and listed != given:
+        raise InputError(
+            f"the profile is {spell_profile(given)}, but the helpers have "
+            f"{spell_profile(listed)} users."
+        )
+    return spell_profile(given)
+
+
+def _names(names: list[str], role: str) -> tuple[str, ...]:
+    names = [name.strip() for name in names]
+    for name, count in Counter(filter(None, names)).items():
+        if count > 1:
+            raise InputError(f"{count} {role}s are named {name!r}.")
+        if name.isdigit() or "=" in name or not name.isprintable() or len(name) > 80:
+            raise InputError(
+                f"{name!r} cannot name a {role}: a name is not a number, and has up to 80 "
+                "printable characters other than =."
+            )
+    return tuple(names)

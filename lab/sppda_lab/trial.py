@@ -1,0 +1,155 @@
+"""One delivery on a running cluster: users ask together, and every byte is compared."""
+
+import asyncio
+import os
+import time
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO
+
+from sppda.errors import SppdaError
+from sppda.wire.dial import new_session
+from sppda_client.get import Fetcher
+from sppda_lab.cluster import Cluster
+from sppda_lab.probe import Status
+
+Demand = tuple[int, bytes]
+OnProgress = Callable[[Demand, int], None]
+
+
+@dataclass(frozen=True)
+class Delivered:
+    user: int
+    name: bytes
+    size: int
+    problem: str
+    """Empty if the user's bytes equal the library's."""
+
+
+@dataclass(frozen=True)
+class Trial:
+    files: list[Delivered]
+    seconds: float
+    payload_bytes: int
+    link_bytes: int
+    repair_bytes: int
+    uncoded_bytes: int
+    placement_bytes: int
+    kernel_bytes: int | None
+    helper_bytes: int
+    relay_bytes: int
+    links: dict[str, int]
+    paths: list[str]
+
+    @property
+    def ok(self) -> bool:
+        return not any(file.problem for file in self.files)
+
+    @property
+    def file_bytes(self) -> int:
+        """The unit of a rate: the most that one user asked for."""
+        asked: Counter[int] = Counter()
+        for file in self.files:
+            asked[file.user] += file.size
+        return max(asked.values(), default=0)
+
+
+class _Comparison:
+    """A sink that compares what it is given with a file."""
+
+    def __init__(self, original: BinaryIO) -> None:
+        self._original = original
+
+    def write(self, data: bytes, /) -> None:
+        if self._original.read(len(data)) != data:
+            raise SppdaError("Its bytes differ from the library's.")
+
+    def flush(self) -> None:
+        if self._original.read(1):
+            raise SppdaError("It is shorter than the library's file.")
+
+
+def run_trial(
+    cluster: Cluster,
+    demands: Sequence[Demand],
+    out: Path | None = None,
+    on_progress: OnProgress = lambda demand, done: None,
+) -> Trial:
+    """With `out`, the files are kept as out/user-<k>/<NAME>."""
+    before, served = cluster.status(), _served(cluster)
+    kernel = cluster.hosts.sent_bytes()
+    started = time.perf_counter()
+    files = asyncio.run(_deliver(cluster, demands, out, on_progress))
+    seconds = time.perf_counter() - started
+    if kernel is not None:
+        kernel = (cluster.hosts.sent_bytes() or 0) - kernel
+    cluster.check_alive()
+    after = cluster.status()
+    helper_bytes, relay_bytes = (
+        now - then for now, then in zip(_served(cluster), served, strict=True)
+    )
+    return Trial(
+        files,
+        seconds,
+        payload_bytes=after["payload_bytes"] - before["payload_bytes"],
+        link_bytes=after["link_bytes"] - before["link_bytes"],
+        repair_bytes=after["repair_bytes"] - before["repair_bytes"],
+        uncoded_bytes=after["uncoded_bytes"] - before["uncoded_bytes"],
+        placement_bytes=after["placement_bytes"],
+        kernel_bytes=kernel,
+        helper_bytes=helper_bytes,
+        relay_bytes=relay_bytes,
+        links=dict(Counter(after["links"]) - Counter(before["links"])),
+        paths=_paths(after),
+    )
+
+
+def _paths(status: Status) -> list[str]:
+    return [user["path"] for user in status["users"]]
+
+
+def _served(cluster: Cluster) -> tuple[int, int]:
+    def total(nodes: list[str], role: str) -> int:
+        return sum(int(cluster.metrics(node)[f"sppda_{role}_served_bytes_total"]) for node in nodes)
+
+    return total(cluster.helpers, "helper"), total(cluster.relays, "relay")
+
+
+async def _deliver(
+    cluster: Cluster, demands: Sequence[Demand], out: Path | None, on_progress: OnProgress
+) -> list[Delivered]:
+    library = cluster.deployment.library
+    assert library is not None
+    slots: dict[int, asyncio.Semaphore] = defaultdict(lambda: asyncio.Semaphore(8))
+
+    async def deliver(user: int, name: bytes) -> Delivered:
+        fetcher, path = Fetcher(http, cluster.url(f"user-{user}")), os.fsdecode(name)
+        size, problem = 0, ""
+
+        def progress(done: int) -> None:
+            on_progress((user, name), done)
+
+        try:
+            async with slots[user]:
+                with (library / path).open("rb") as original:
+                    size, sink = os.fstat(original.fileno()).st_size, _Comparison(original)
+                    if out is None:
+                        await fetcher.copy(name, sink, progress)
+                    else:
+                        await fetcher.save(name, out / f"user-{user}" / path, progress)
+                        await asyncio.to_thread(_compare, out / f"user-{user}" / path, sink)
+        except (SppdaError, OSError) as error:
+            problem = str(error)
+        return Delivered(user, name, size, problem)
+
+    async with new_session(cluster.access) as http:
+        return await asyncio.gather(*(deliver(user, name) for user, name in demands))
+
+
+def _compare(path: Path, sink: _Comparison) -> None:
+    with path.open("rb") as file:
+        while data := file.read(1 << 20):
+            sink.write(data)
+    sink.flush()

@@ -1,0 +1,53 @@
+"""A scratch folder for a cluster, and bringing the cluster up in view of the user."""
+
+import contextlib
+import shutil
+import signal
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from sppda import SPPDA, SppdaError
+from sppda_lab.cluster import Cluster
+from sppda_lab.display import progress_bars, spell_size
+from sppda_lab.probe import Status
+
+
+@contextlib.contextmanager
+def scratch() -> Iterator[Path]:
+    """A temporary folder. Meanwhile SIGTERM and SIGHUP unwind as Ctrl-C does, so that it goes."""
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    numbers += [signal.SIGHUP] if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN else []
+    handlers = {number: signal.signal(number, signal.default_int_handler) for number in numbers}
+    try:
+        with tempfile.TemporaryDirectory(prefix="sppda-") as folder:
+            yield Path(folder)
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+
+
+def check_room(folder: Path, array: SPPDA, library_bytes: int, more_bytes: int = 0) -> None:
+    """All caches are on this one machine, and together they are several times the library."""
+    helpers = sum(1 for users in array.profile if users)
+    copies = helpers * array.helper_memory + array.users * array.private_memory
+    needed, free = int(copies * library_bytes) + more_bytes, shutil.disk_usage(folder).free
+    if needed > free:
+        raise SppdaError(
+            f"The caches need {spell_size(needed)}, and {folder.parent} has {spell_size(free)} "
+            "free; use less data, or point TMPDIR at a larger disk."
+        )
+
+
+def bring_up(cluster: Cluster) -> Status:
+    """Start every node and wait until the caches are placed."""
+    with progress_bars() as bars:
+        task = bars.add_task("Placing", total=None)
+
+        def show(status: Status) -> None:
+            nodes = status["helpers"] + status["users"]
+            total = sum(node["full_cache_bytes"] for node in nodes)
+            bars.update(task, total=total or None, completed=sum(n["cache_bytes"] for n in nodes))
+
+        cluster.start()
+        return cluster.wait_ready(show)
