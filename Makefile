@@ -1,0 +1,37 @@
+# Needs only Python 3.11+ and make. Everything is installed into .venv.
+PYTHON ?= $(firstword $(foreach p,python3 python3.14 python3.13 python3.12 python3.11,\
+	$(shell $(p) -c 'import sys; assert sys.version_info >= (3, 11); print("$(p)")' 2>/dev/null)))
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+
+.PHONY: demo install test lint clean
+
+demo: .venv/.installed
+	@$(BIN)/sppda demo $(ARGS)
+
+install: .venv/.installed
+
+test: .venv/.developing
+	$(BIN)/pytest -n 3 --dist loadgroup $(ARGS)
+
+lint: .venv/.developing
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+clean:
+	rm -rf .venv build dist .hypothesis .mypy_cache .pytest_cache .ruff_cache
+
+$(BIN)/pip:
+	@test -n "$(PYTHON)" || { echo "sppda needs Python 3.11 or newer; name it with PYTHON=..."; exit 1; }
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing sppda into .venv ..."
+	@$(INSTALL) -e .
+	@touch $@
+
+.venv/.developing: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing sppda and its test tools into .venv ..."
+	@$(INSTALL) -e '.[dev]'
+	@touch $@ .venv/.installed
