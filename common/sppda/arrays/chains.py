@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from sppda.arrays.pda import PDA
 
 MAX_EXACT_COLUMNS = 20
-_MAX_SUBSET_VISITS = 3_000_000_000
+_MAX_SUBSET_VISITS = 1_500_000_000
 _MAX_BRANCHES = 20_000
 _GREEDY_CELLS = 500_000
 
@@ -67,6 +67,23 @@ class Columns:
         cost = self._labels.size + 1000 * self.count
         starts = range(min(self.count, 1 + _GREEDY_CELLS // cost))
         return orders + [self._greedy(start) for start in starts], False
+
+    def cheapest(self, weights: Sequence[int]) -> Order:
+        """The order with the least sum of weights[n] * phi(n), by dynamic programming."""
+        table, sizes = self._subset_table()
+        costs = np.full(len(table), np.iinfo(np.int64).max)
+        costs[0] = 0
+        for size in range(1, self.count + 1):
+            level = np.flatnonzero(sizes == size)
+            before = costs[level]
+            for column in range(self.count):
+                np.minimum(before, costs[level & ~(1 << column)], out=before)
+            costs[level] = before + weights[size] * table[level]
+        order, rest, subset = [], list(range(self.count))[::-1], len(table) - 1
+        while rest:
+            order.append(rest.pop(int(costs[subset ^ 1 << np.array(rest)].argmin())))
+            subset ^= 1 << order[-1]
+        return order[::-1]
 
     def _greedy(self, start: int) -> Order:
         """From `start`, always add the column that shares the most labels with those before."""

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sppda.arrays.chains import MAX_EXACT_COLUMNS, Columns, Order
+from sppda.arrays.conditions import Integers
 from sppda.arrays.network import ProfileLike, as_profile
 from sppda.arrays.pda import PDA, SPPDA
 from sppda.arrays.product import check_factors, product
@@ -48,12 +49,33 @@ def best_orders(
     drops = np.flatnonzero(np.diff([*sizes, 0])) + 1
     firsts, first_exact = outer.orders(drops.tolist(), exact_columns)
     seconds, second_exact = inner.orders(rest.tolist(), exact_columns)
-    new_labels = np.diff([outer.phi(order[: len(sizes)]) for order in firsts])
-    phis = np.array([inner.phi(order) for order in seconds])
-    packets_each = copies * phis[:, -1:] + phis[:, rest]
-    first = int(np.argmin([(packets_each @ new).min() for new in new_labels]))
-    second = int(np.argmin(packets_each @ new_labels[first]))
-    return firsts[first], seconds[second], first_exact and second_exact
+
+    def new_labels(order: Order) -> Integers:
+        return np.diff(outer.phi(order[: len(sizes)]))
+
+    def packets_each(order: Order) -> Integers:
+        phi = np.array(inner.phi(order))
+        each: Integers = copies * phi[-1] + phi[rest]
+        return each
+
+    def affordable(side: Columns, others: list[Order]) -> bool:
+        return side.count <= exact_columns and len(others) << side.count <= 8 << exact_columns
+
+    exact = first_exact and second_exact
+    # Too many unbeaten orders on one side: find its best reply to each order of the other.
+    if second_exact and not first_exact and affordable(outer, seconds):
+        spare = [0] * (outer.count - len(sizes))
+        drops_in_phi = (-np.diff(packets_each(order), append=0) for order in seconds)
+        firsts = [firsts[0], *(outer.cheapest([0, *drop, *spare]) for drop in drops_in_phi)]
+        exact = True
+    elif first_exact and not second_exact and affordable(inner, firsts):
+        weights = (np.bincount(rest, new_labels(order), inner.count + 1) for order in firsts)
+        seconds = [seconds[0], *(inner.cheapest(w.astype(int).tolist()) for w in weights)]
+        exact = True
+
+    news, eaches = list(map(new_labels, firsts)), np.array(list(map(packets_each, seconds)))
+    first = int(np.argmin([(eaches @ new).min() for new in news]))
+    return firsts[first], seconds[int(np.argmin(eaches @ news[first]))], exact
 
 
 def satisfies_e1(outer: PDA) -> bool:

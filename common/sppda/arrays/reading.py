@@ -37,6 +37,7 @@ def parse_array(text: str) -> PDA:
 
     JSON that names a profile gives an `SPPDA`.
     """
+    text = re.sub(r"(?m)^[ \t]*(```|//|#).*", "", text)  # Markdown fences and comment lines.
     if re.match(r'\s*(\{\s*["}]|\[\s*[\[\]"])', text):
         return _from_json(text)
     return _from_rows(_without_headings(split_latex(text) if is_latex(text) else split_table(text)))
@@ -60,15 +61,17 @@ def _without_headings(rows: list[Row]) -> list[Row]:
     start = next((n for n, row in enumerate(rows) if not _is_title(row, width)), len(rows))
     rows = rows[start:]
     used = sorted({n for row in rows for n, field in enumerate(row.fields) if field})
-    if len(used) > 1 and all(_is_name(row.fields[used[0] : used[0] + 1]) for row in rows):
-        del used[0]
+    if len(used) > 1:
+        names = {field for row in rows for field in row.fields[used[0] : used[0] + 1]}
+        if len(names) == len(rows) > 1 and all(map(_is_name, names)):
+            del used[0]
     if used == list(range(max((len(row.fields) for row in rows), default=0))):
         return rows
     return [Row(row.line, [row.fields[n] for n in used if n < len(row.fields)]) for row in rows]
 
 
-def _is_name(fields: list[str]) -> bool:
-    return any(_value(field) is None and re.search(r"[^\W\d]", field) for field in fields)
+def _is_name(field: str) -> bool:
+    return _value(field) is None and re.search(r"[^\W\d]", field) is not None
 
 
 def _is_title(row: Row, width: int) -> bool:
@@ -77,8 +80,11 @@ def _is_title(row: Row, width: int) -> bool:
     cells = len(values) - values.count(None)
     if not cells:
         return True
-    looks_like_a_row = len(values) == width and (_STAR in values or 2 * cells > width)
-    return _is_name(row.fields) and not looks_like_a_row
+    if _STAR in values and (len(values) == width or 2 * cells >= len(values)):
+        return False
+    if len(values) == width:
+        return 2 * cells <= width and any(re.search(r"[^\W\d]{3}", field) for field in row.fields)
+    return any(map(_is_name, row.fields))
 
 
 def _from_rows(rows: list[Row], unit: str = "line") -> PDA:
@@ -122,7 +128,7 @@ def _from_json(text: str) -> PDA:
         raise InputError("this JSON is nested too deeply or holds an overlong number.") from None
     head = document if isinstance(document, dict) else {"cells": document}
     kind = (head.get("format", JSON_FORMAT), head.get("version", JSON_VERSION))
-    if kind != (JSON_FORMAT, JSON_VERSION):
+    if (kind[0], _value(str(kind[1]))) != (JSON_FORMAT, JSON_VERSION):
         raise InputError(
             f"this is format {kind[0]!r}, version {kind[1]!r}, but this sppda reads "
             f"{JSON_FORMAT!r}, version {JSON_VERSION}."
@@ -137,6 +143,14 @@ def _from_json(text: str) -> PDA:
     array = _from_rows(rows, "row")
     if head.get("profile") is None:
         return array
-    if not isinstance(head.get("Zh"), int | None):
-        raise InputError(f'"Zh" must be a whole number, not {head["Zh"]!r}.')
-    return SPPDA(array, head["profile"], head.get("Zh"))
+    profile = head["profile"]
+    if isinstance(profile, list):
+        profile = [_whole("profile", size) for size in profile]
+    return SPPDA(array, profile, None if head.get("Zh") is None else _whole("Zh", head["Zh"]))
+
+
+def _whole(key: str, item: object) -> int:
+    number = _value(str(item))
+    if number is None or number == _STAR:
+        raise InputError(f'"{key}" holds {item!r}, which is not a whole number.')
+    return number

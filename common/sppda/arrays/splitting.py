@@ -51,7 +51,7 @@ def is_latex(text: str) -> bool:
 
 def split_latex(text: str) -> list[Row]:
     """Split the one matrix in `text`, or the bare body of one, at `\\\\` and `&`."""
-    text = re.sub(r"(?m)%.*|^\s*?#.*", _line_ends, text.translate(_INVISIBLE))
+    text = re.sub(r"%.*", "", text.translate(_INVISIBLE))
     matrices = list(_BEGIN.finditer(text))
     lines = [text.count("\n", 0, matrix.end()) + 1 for matrix in matrices[:2]]
     if len(matrices) > 1:
@@ -70,7 +70,3 @@ def split_latex(text: str) -> list[Row]:
             rows.append(Row(line + leading, [field.strip() for field in plain.split("&")]))
         line += source.count("\n")
     return rows
-
-
-def _line_ends(match: re.Match[str]) -> str:
-    return "\n" * match[0].count("\n")

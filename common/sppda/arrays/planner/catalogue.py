@@ -49,7 +49,7 @@ class Catalogue:
     """Factors by rising F, with their parameters also as vectors."""
 
     def __init__(self, profile: Profile, max_subfiles: int) -> None:
-        widest = min(MAX_USERS, max(2 * sum(profile), _EVERY_WIDTH_TO))
+        widest = min(MAX_USERS, max(2 * sum(profile), len(profile), _EVERY_WIDTH_TO))
         widths = _widths(profile, widest)
         found: dict[tuple[int, int, int], Factor] = {}
         for factor in (

@@ -68,7 +68,7 @@ def plan(
     check_effort(effort)
     if max_subfiles < 1:
         raise InputError(f"The most subfiles must be 1 or more, not {max_subfiles}.")
-    budget = Budget(sizes, *memories, min(max_subfiles, MAX_CELLS // sum(sizes)))
+    budget = Budget(sizes, *memories, min(max_subfiles, MAX_CELLS // max(sum(sizes), len(sizes))))
     products = Products(budget)
     ranked = mixes(products, budget)
     race = _Race(products, budget, seed)
