@@ -14,6 +14,7 @@ from sppda.wire.auth import Access
 from sppda.wire.messages import API, Listing, Manifest, ProtocolError, pack
 from sppda.wire.names import composed
 from sppda_server.catalogue import NotServed, StripeGone
+from sppda_server.dashboard import add_routes
 from sppda_server.hub import Hub, ServerSettings
 from sppda_server.library import Library
 from sppda_server.status import metrics, status
@@ -95,6 +96,7 @@ async def run_server(settings: ServerSettings, listen: Address, access: Access) 
         app.router.add_get(f"{API}/manifest", routes.manifest, allow_head=False)
         app.router.add_get(f"{API}/listing", routes.listing, allow_head=False)
         app.router.add_get(f"{API}/stripe", routes.stripe, allow_head=False)
+        add_routes(app, hub)
         async with serve(app, listen, access):
             log.info("serving %r", settings.array)
             jobs = [hub.catalogue.run(), hub.delivery.run()]

@@ -1,0 +1,5 @@
+"""The page that the server shows at /. Its routes under /dashboard/ are private to that page."""
+
+from sppda_server.dashboard.routes import add_routes
+
+__all__ = ["add_routes"]

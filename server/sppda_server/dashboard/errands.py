@@ -1,0 +1,83 @@
+"""The demo button: every user is sent for a file, and its reports show how far it has come.
+
+A short download never appears in a user's report. Its count of verified bytes does, so progress is
+what that count has gained since the button was pressed.
+"""
+
+from dataclasses import dataclass
+from itertools import cycle
+from typing import Any, Literal
+
+from sppda.errors import SppdaError
+from sppda.wire.messages import Fetch
+from sppda.wire.names import shown
+from sppda_server.catalogue import Catalogue
+from sppda_server.nodes import Node, Nodes
+
+_PATIENCE_SECONDS = 15
+"""How long a user may report neither the download nor its bytes."""
+
+
+class CannotStart(SppdaError):
+    """Why the button can do nothing now."""
+
+
+@dataclass
+class _Errand:
+    user: Node
+    name: bytes
+    size: int
+    served_before: int
+    seen_at: float
+    done: int = 0
+    state: Literal["running", "verified", "failed"] = "running"
+
+    def follow(self, now: float, connected: bool) -> None:
+        beat = self.user.beat
+        download = next((one for one in beat.downloads if one.name == self.name), None)
+        self.done = download.done if download else min(self.size, beat.served - self.served_before)
+        if download:
+            self.seen_at = now
+        if not download and self.done == self.size:
+            self.state = "verified"
+        elif not connected or now - self.seen_at > _PATIENCE_SECONDS:
+            self.state = "failed"
+
+
+class Errands:
+    def __init__(self, nodes: Nodes, catalogue: Catalogue) -> None:
+        self._nodes, self._catalogue = nodes, catalogue
+        self._errands: dict[int, _Errand] = {}
+        self._presses = 0
+
+    def start(self, now: float) -> None:
+        """Files differ as far as the library allows, and move on by one with each press."""
+        if any(errand["state"] == "running" for errand in self.report(now).values()):
+            raise CannotStart("The last delivery is still running.")
+        users = {k: user for k, user in sorted(self._nodes.users.items()) if not user.silent}
+        if not users:
+            raise CannotStart("No user is connected.")
+        library = sorted(self._catalogue.snapshot.files.items())
+        files = [(name, entry.signature.size) for name, entry in library if entry.signature.size]
+        if not files:
+            raise CannotStart("The library has nothing to deliver.")
+        first = self._presses % len(files)
+        self._presses += 1
+        self._errands = {}
+        for user, (name, size) in zip(users.values(), cycle(files[first:] + files[:first])):
+            self._errands[user.number] = _Errand(user, name, size, user.beat.served, now)
+            user.channel.send(Fetch(name))
+
+    def report(self, now: float) -> dict[int, dict[str, Any]]:
+        for number, errand in self._errands.items():
+            if errand.state == "running":
+                errand.follow(now, self._nodes.users.get(number) is errand.user)
+        return {
+            number: {
+                "name": shown(one.name),
+                "size": one.size,
+                "done": one.done,
+                "state": one.state,
+            }
+            for number, one in self._errands.items()
+        }

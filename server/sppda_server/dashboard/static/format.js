@@ -1,0 +1,19 @@
+// Numbers and names for people.
+
+const UNITS = ["B", "KiB", "MiB", "GiB", "TiB", "PiB"];
+
+export const count = (number) => number.toLocaleString("en");
+
+export const plural = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
+
+export const rounded = (number) => String(Number(number.toPrecision(number < 1000 ? 3 : 6)));
+
+/** The power of 1024 in which a size is written. */
+export const magnitude = (size) => (size < 1 ? 0 : Math.floor(Math.log2(size) / 10));
+
+export function bytes(size) {
+  const value = size / 1024 ** magnitude(size);
+  return `${value < 1000 ? rounded(value) : Math.round(value)}\u00a0${UNITS[magnitude(size)]}`;
+}
+
+export const nodeName = (role, node) => node.name || `${role} ${node.id}`;
