@@ -2,7 +2,7 @@
 
 import typer
 
-from sppda_lab.cli import arrays, daemons, demo, files, plan, status
+from sppda_lab.cli import arrays, compose, daemons, demo, files, plan, status
 
 app = typer.Typer(
     help="Coded file delivery with shared and private caches.",
@@ -28,7 +28,9 @@ for command in (
     status.status,
     files.ls,
     files.get,
+    compose.compose,
 ):
     app.command()(command)
 app.add_typer(arrays.app, name="array")
 app.command("plan")(plan.plan)
+app.add_typer(compose.container, name="container", hidden=True)

@@ -1,0 +1,83 @@
+"""`sppda compose`, and the hidden commands that its containers run."""
+
+import dataclasses
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from sppda_lab.cli.options import Config, TransportChoice, choose_deployment
+from sppda_lab.cli.output import note
+from sppda_lab.cli.scheme_options import (
+    ArrayFile,
+    HelperMemory,
+    MaxSubfiles,
+    PrivateMemory,
+    Profile,
+)
+
+_MOST_HELPERS = 25
+"""Docker's default address pools hold 31 networks, and a stack takes three besides the helpers'."""
+
+container = typer.Typer(help="What the containers of `sppda compose` run.")
+
+
+def compose(
+    array: ArrayFile = None,
+    profile: Profile = None,
+    helper_memory: HelperMemory = None,
+    private_memory: PrivateMemory = None,
+    max_subfiles: MaxSubfiles = None,
+    config: Config = None,
+    transport: TransportChoice = None,
+    swarm: Annotated[
+        bool, typer.Option("--swarm", help="A Docker Swarm stack, for several machines.")
+    ] = False,
+    output: Annotated[
+        Path | None,
+        typer.Option("-o", "--output", metavar="FILE", help="Write here, not to standard output."),
+    ] = None,
+) -> None:
+    """Write a Docker Compose file: for the paper's Example 1, or your own network."""
+    from sppda.arrays.writing import check_destination
+    from sppda.storage.atomic import is_special, write_atomically
+    from sppda_lab.compose.generate import generate, source_folder
+
+    if output is not None:
+        check_destination(output)
+    scheme = (array, profile, helper_memory, private_memory, max_subfiles)
+    chosen = choose_deployment(config, *scheme, or_example=True)
+    deployment = dataclasses.replace(chosen, transport=transport or chosen.transport)
+    folder = Path() if output is None or is_special(output) else output.parent
+    text = generate(deployment, folder, swarm=swarm)
+    if output is None:
+        print(text, end="")
+    else:
+        write_atomically(output, text.encode())
+    if not swarm and source_folder() is None:
+        note("The file needs the image sppda: run `docker build -t sppda .` in a clone of sppda.")
+    if not swarm and sum(map(bool, deployment.array.profile)) > _MOST_HELPERS:
+        note("Each helper has a network; for so many, widen the engine's default-address-pools.")
+
+
+@container.command()
+def server(context: typer.Context) -> None:
+    from sppda_lab.compose.launch import prepare_server
+
+    context.find_root().command.main(prepare_server(), "sppda")
+
+
+@container.command()
+def user(context: typer.Context, number: int) -> None:
+    from sppda_lab.compose.launch import user_arguments
+
+    context.find_root().command.main(user_arguments(number), "sppda")
+
+
+@container.command()
+def driver() -> None:
+    from sppda.wire.auth import Access, token_from_environment
+    from sppda_lab.compose.driver import Containers, drive
+    from sppda_lab.compose.launch import chosen_deployment
+
+    drive(Containers(chosen_deployment(), Access(token_from_environment())))

@@ -1,0 +1,1 @@
+"""A deployment as containers: the file that describes them, and what runs inside."""

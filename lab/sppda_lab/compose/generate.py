@@ -1,0 +1,233 @@
+"""Writing a deployment as a Compose file or a Swarm stack.
+
+Every node dials the server, so every node is on the network `link`. Users call their helper and
+the relay by aliases that exist only on their helper's network `local-<n>`, which keeps that traffic
+off the link. Docker publishes no port of an internal network, so the server and user 1 each have
+one more network, which the others are not on.
+"""
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from sppda import InputError
+from sppda.wire.addresses import parse_bitrate, parse_group
+from sppda_lab import scheme
+from sppda_lab.compose.contract import LIBRARY, PORT, SAMPLES, STATE, alias, to_environment, url
+from sppda_lab.compose.yaml_text import Shared, dump, merging
+from sppda_lab.demo import with_window
+from sppda_lab.deployment import Deployment, Transport
+
+Node = dict[str, Any]
+
+_SECRET = "sppda-token"
+_WINDOW_SECONDS = 1.0
+_HEALTH = f"""\
+import socket
+with socket.create_connection(("127.0.0.1", {PORT})) as daemon:
+    daemon.sendall(b"GET /healthz HTTP/1.0\\r\\n\\r\\n")
+    assert b" 200 " in daemon.recv(99)
+"""
+_COMPOSE_USAGE = """\
+#   docker compose up                               dashboard at http://127.0.0.1:8700/
+#   docker compose run --rm driver                  deliver and verify; exits 0 or 1
+#   SPPDA_TRANSPORT=multicast docker compose up
+#   SPPDA_LIBRARY=./my-files docker compose up
+#   docker compose down --volumes
+"""
+_SWARM_USAGE = """\
+# It needs the secret sppda-token, the image on every node, and a node for each label below.
+#   docker stack deploy --compose-file THIS-FILE sppda
+"""
+
+
+def generate(deployment: Deployment, folder: Path, *, swarm: bool = False) -> str:
+    """The text of a file that is to be kept in `folder`."""
+    _check(deployment, swarm)
+    stack = _Stack(with_window(deployment, _WINDOW_SECONDS), folder, swarm)
+    return (
+        f"# {scheme.summary(deployment.array)}. Written by `sppda compose`; see docs/compose.md.\n"
+        + (_SWARM_USAGE if swarm else _COMPOSE_USAGE)
+        + dump(stack.document())
+    )
+
+
+def source_folder() -> Path | None:
+    """The checkout that this code runs from, if it does."""
+    root = Path(__file__).resolve().parents[3]
+    return root if (root / "Dockerfile").is_file() and (root / "lab").is_dir() else None
+
+
+def _check(deployment: Deployment, swarm: bool) -> None:
+    """Refuse now what a container would refuse later, in a log that nobody is reading."""
+    if swarm and deployment.transport == Transport.MULTICAST:
+        raise InputError("Swarm's overlay networks carry no multicast; give --transport relay.")
+    deployment.parse_demands(deployment.demands)
+    server = deployment.server
+    if server.multicast:
+        parse_group(server.multicast)
+    if server.max_bitrate:
+        parse_bitrate(server.max_bitrate)
+    if not swarm and deployment.library and not deployment.library.is_dir():
+        raise InputError(f"The library {deployment.library} is not a folder.")
+
+
+def _literal(text: str) -> str:
+    return text.replace("$", "$$")
+
+
+def _relative(path: Path, folder: Path) -> str:
+    """A path as Compose tells it from a volume's name, and relative where that travels well."""
+    path, folder = path.resolve(), folder.resolve()
+    if os.path.commonpath([path, folder]) == os.sep:
+        return str(path)
+    relative = os.path.relpath(path, folder)
+    return relative if relative.split(os.sep)[0] in (".", "..") else f"./{relative}"
+
+
+class _Stack:
+    def __init__(self, deployment: Deployment, folder: Path, swarm: bool) -> None:
+        self._deployment, self._folder, self._swarm = deployment, folder, swarm
+        self._helpers = [n for n, users in enumerate(deployment.array.profile, 1) if users]
+        self._locals = [f"local-{n}" for n in self._helpers]
+        self._transport = deployment.transport.value
+        self._common = Shared(
+            "container",
+            {
+                "image": "${SPPDA_IMAGE:-sppda}",
+                "init": True,
+                "read_only": True,
+                "cap_drop": ["ALL"],
+                # Docker then resolves the stack's own names, and asks nobody about the others.
+                "dns": ["127.0.0.1"],
+            },
+        )
+        settings = {"SPPDA_LISTEN": f"0.0.0.0:{PORT}", "SPPDA_SERVER": url("server", "link")}
+        if swarm:
+            self._common["secrets"] = [_SECRET]
+            settings["SPPDA_TOKEN_FILE"] = f"/run/secrets/{_SECRET}"
+        else:
+            self._common["pull_policy"] = "never"
+            self._common["security_opt"] = ["no-new-privileges:true"]
+            self._transport = f"${{SPPDA_TRANSPORT:-{self._transport}}}"
+            settings |= {"SPPDA_TOKEN": "${SPPDA_TOKEN:-}", "SPPDA_INSECURE": "1"}
+        self._settings = Shared("settings", settings | {"SPPDA_STATE": str(STATE)})
+        variables = to_environment(deployment).items()
+        self._network = Shared("network", {key: _literal(text) for key, text in variables})
+        self._health = Shared(
+            "health",
+            {
+                "test": ["CMD", "python3", "-IS", "-c", _HEALTH],
+                "interval": "5s",
+                "timeout": "5s",
+                "start_period": "60s",
+            },
+        )
+
+    def document(self) -> Node:
+        services = {"server": self._server(), "relay": self._relay()}
+        services |= {f"helper-{n}": self._helper(n) for n in self._helpers}
+        users = range(1, self._deployment.array.users + 1)
+        services |= {f"user-{k}": self._user(k) for k in users}
+        volumes = ["samples", *(node for node in services if node != "relay")]
+        services["driver"] = self._driver(list(services))
+        driver = {"driver": "overlay"} if self._swarm else {}
+        networks = {name: driver | {"internal": True} for name in ["link", *self._locals]}
+        shared = (self._common, self._health, self._settings, self._network)
+        return {
+            **({"version": "3.8"} if self._swarm else {}),
+            **{f"x-{one.name}": one for one in shared},
+            "services": services,
+            "networks": networks | {"dashboard": dict(driver), "gateway": dict(driver)},
+            "volumes": {name: {} for name in volumes},
+            **({"secrets": {_SECRET: {"external": True}}} if self._swarm else {}),
+        }
+
+    def _server(self) -> Node:
+        service = self._daemon("server", ["container", "server"], "server", [], after=None)
+        service["environment"] |= merging(self._settings, self._network)
+        service["environment"]["SPPDA_TRANSPORT"] = self._transport
+        service["networks"] = {
+            network: {"aliases": [alias("server", network)]} for network in ("link", "dashboard")
+        }
+        service["volumes"] += [f"samples:{SAMPLES}", self._library()]
+        service["ports"] = [self._port("${SPPDA_DASHBOARD_PORT:-8700}")]
+        # Only one service builds the image: several would race for its name.
+        if not self._swarm and (source := source_folder()):
+            context = _literal(_relative(source, self._folder))
+            service["build"] = {"context": context, "args": ["SPPDA_BASE"]}
+        return service
+
+    def _library(self) -> str | Node:
+        if (library := self._deployment.library) is None:
+            return f"${{SPPDA_LIBRARY:-samples}}:{LIBRARY}:ro"
+        path = os.path.abspath(library) if self._swarm else _relative(library, self._folder)
+        # The versions of Compose disagree on how to quote these inside a default value.
+        source = _literal(path) if re.search("[${}]", path) else f"${{SPPDA_LIBRARY:-{path}}}"
+        return {"type": "bind", "source": source, "target": str(LIBRARY), "read_only": True}
+
+    def _relay(self) -> Node:
+        service = self._daemon("relay", ["relay"], "relay", self._locals, after="server")
+        del service["volumes"]
+        return service
+
+    def _helper(self, number: int) -> Node:
+        name, local = f"helper-{number}", f"local-{number}"
+        command = ["helper", "--id", str(number), "--advertise", url(name, "local")]
+        return self._daemon(name, command, local, [local], after="server")
+
+    def _user(self, number: int) -> Node:
+        local = f"local-{self._deployment.array.helper_of(number)}"
+        command = ["container", "user", str(number)]
+        service = self._daemon(f"user-{number}", command, local, [local], after="relay")
+        service["environment"]["SPPDA_TRANSPORT"] = self._transport
+        if number == 1:
+            service["networks"]["gateway"] = {}
+            service["ports"] = [self._port("${SPPDA_GATEWAY_PORT:-8702}")]
+        return service
+
+    def _driver(self, daemons: Sequence[str]) -> Node:
+        service = merging(self._common) | {
+            "command": ["container", "driver"],
+            "environment": merging(self._settings, self._network)
+            | {"SPPDA_TRANSPORT": self._transport},
+            "networks": ["dashboard", *self._locals],
+        }
+        if self._swarm:
+            return service | {"deploy": _deploy("relay", restart="none")}
+        return service | {"depends_on": list(daemons)}
+
+    def _daemon(
+        self, name: str, command: list[str], label: str, networks: Sequence[str], after: str | None
+    ) -> Node:
+        service = merging(self._common) | {
+            "command": command,
+            "environment": merging(self._settings),
+            "healthcheck": self._health,
+            "networks": {"link": {}}
+            | {one: {"aliases": [alias(name, "local")]} for one in networks},
+            "volumes": [f"{name}:{STATE}"],
+        }
+        if self._swarm:
+            return service | {"deploy": _deploy(label, restart="any")}
+        if name in ("server", "relay"):  # the others wait for these checks
+            service["healthcheck"] = merging(self._health) | {"interval": "2s"}
+        if after:
+            service["depends_on"] = {after: {"condition": "service_healthy"}}
+        return service
+
+    def _port(self, published: str) -> str | Node:
+        if self._swarm:
+            return {"target": PORT, "published": published, "mode": "host"}
+        return f"127.0.0.1:{published}:{PORT}"
+
+
+def _deploy(label: str, restart: str) -> Node:
+    """A label keeps a service on the machine that has its volume."""
+    return {
+        "endpoint_mode": "dnsrr",
+        "placement": {"constraints": [f"node.labels.sppda.{label} == true"]},
+        "restart_policy": {"condition": restart},
+    }
