@@ -33,9 +33,7 @@ class ArrayView:
         """The cells from a corner on, cut off at the array's edges."""
         down, across = slice(row - 1, row - 1 + rows), slice(user - 1, user - 1 + users)
         held = self._held[down][:, self._helper_of_column[across]]
-        cells: list[list[int]]
-        cells = np.where(held, HELPER_STAR, self._array.cells[down, across]).tolist()
-        return cells
+        return list(np.where(held, HELPER_STAR, self._array.cells[down, across]).tolist())
 
     def packet(self, number: int) -> Packet:
         columns, rows = np.nonzero((self._array.cells == number).T)

@@ -69,15 +69,17 @@ class Errands:
             user.channel.send(Fetch(name))
 
     def report(self, now: float) -> dict[int, dict[str, Any]]:
+        """By user. An errand that has ended is told until its user receives something else."""
+        told = {}
         for number, errand in self._errands.items():
             if errand.state == "running":
                 errand.follow(now, self._nodes.users.get(number) is errand.user)
-        return {
-            number: {
-                "name": shown(one.name),
-                "size": one.size,
-                "done": one.done,
-                "state": one.state,
-            }
-            for number, one in self._errands.items()
-        }
+            user = self._nodes.users.get(number, errand.user)
+            if errand.state == "running" or user.beat.served <= errand.served_before + errand.size:
+                told[number] = {
+                    "name": shown(errand.name),
+                    "size": errand.size,
+                    "done": errand.done,
+                    "state": errand.state,
+                }
+        return told

@@ -18,7 +18,7 @@ from sppda_server.hub import Hub
 from sppda_server.status import status
 
 _MOST_WINDOW_SIDE = 128
-_BUSY_SAMPLE_SECONDS = 0.025
+_BUSY_SAMPLE_SECONDS = 0.02
 _IDLE_SAMPLE_SECONDS = 0.1
 _TYPES = {
     ".html": "text/html",

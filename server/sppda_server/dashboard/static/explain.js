@@ -69,7 +69,7 @@ export function explainPacket(packet, user) {
 
 export function explainStar({ row, user }, helper, inHelper) {
   const where = inHelper
-    ? `Helper ${helper} holds block ${row} of every file, for user ${user} and its other users.`
+    ? `Helper ${helper} holds block ${row} of every file, for all of its users.`
     : `User ${user} holds block ${row} of every file in its own cache.`;
   const kind = inHelper ? "★ Helper row" : "☆ Private row";
   return [

@@ -2,7 +2,8 @@
 // picks the first row and column. So an array of any size costs a few hundred elements.
 
 import { Answers } from "./api.js";
-import { el } from "./dom.js";
+import { el, setText } from "./dom.js";
+import { count, nodeName } from "./format.js";
 
 export const HELPER_STAR = -1;
 
@@ -15,6 +16,13 @@ const MOST_SCROLL_PX = 8e6; // browsers cap an element's height
 const clamp = (value, low, high) => Math.max(low, Math.min(high, value));
 const range = (first, length) => Array.from({ length }, (_, index) => first + index);
 const cellId = ({ row, user }) => `cell-${row}-${user}`;
+
+/** Where a view starts to show `wanted`: after a step it follows, and after a jump it centres. */
+function startShowing(wanted, start, shown, all) {
+  const nearest = clamp(start, wanted - shown + 1, wanted);
+  if (Math.abs(nearest - start) <= shown) return nearest;
+  return clamp(wanted - Math.floor(shown / 2), 1, all - shown + 1);
+}
 
 export class Grid {
   #first = { row: 1, user: 1 };
@@ -30,8 +38,9 @@ export class Grid {
       on.load();
     });
     this.labelPx = 26 + DIGIT_PX * Math.max(2, String(state.F).length);
-    this.columnPx = Math.max(40, 16 + DIGIT_PX * String(Math.max(state.S, state.K)).length);
-    if (state.K <= 6) this.columnPx += 10;
+    this.roomy = state.K <= 6;
+    const digits = Math.max(String(state.S).length, String(state.K).length + 1);
+    this.columnPx = Math.max(this.roomy ? 52 : 38, 12 + DIGIT_PX * digits);
     this.table = el("table", { role: "none" });
     this.extent = el("div", {}, this.table);
     const attributes = {
@@ -45,7 +54,8 @@ export class Grid {
     this.box = el("div", attributes, this.extent);
     this.extent.style.width = `${this.labelPx + state.K * this.columnPx}px`;
     this.extent.style.height = `${Math.min(MOST_SCROLL_PX, HEAD_PX + state.F * ROW_PX)}px`;
-    frame.replaceChildren(this.box);
+    this.caption = el("p", { id: "grid-caption", class: "note" });
+    frame.replaceChildren(this.box, this.caption);
     this.#listen(on);
     this.observer = new ResizeObserver(() => this.draw());
     this.observer.observe(this.box);
@@ -70,8 +80,8 @@ export class Grid {
 
   reveal({ row, user }) {
     const [first, { rows, users }, { box, state }] = [this.#first, this.#shown, this];
-    const top = clamp(first.row, row - rows + 1, row);
-    const left = clamp(first.user, user - users + 1, user);
+    const top = startShowing(row, first.row, rows, state.F);
+    const left = startShowing(user, first.user, users, state.K);
     const [mostTop, mostLeft] = this.#travel();
     if (top !== first.row) box.scrollTop = (mostTop * (top - 1)) / (state.F - rows);
     if (left !== first.user) box.scrollLeft = (mostLeft * (left - 1)) / (state.K - users);
@@ -98,6 +108,14 @@ export class Grid {
       el("thead", {}, ...this.#headings(columns)),
       el("tbody", {}, ...range(this.#first.row, rows).map((row) => this.#row(row, columns))),
     );
+    const part = (noun, first, shown, all) =>
+      shown < all && `${noun} ${count(first)}–${count(first + shown - 1)} of ${count(all)}`;
+    const parts = [
+      part("Rows", this.#first.row, rows, state.F),
+      part("Users", this.#first.user, users, state.K),
+      "Point at an integer; click to keep it.",
+    ];
+    setText(this.caption, parts.filter(Boolean).join(" · "));
     this.#paint();
   }
 
@@ -136,11 +154,13 @@ export class Grid {
       heading(`${colspan > 1 ? "Helper " : "H"}${helper}`, { colspan, class: "span" }),
     );
     const users = columns.map((user) =>
-      heading(String(user), { title: this.state.users[user - 1].name || `User ${user}` }),
+      heading(`${this.roomy ? "User " : "U"}${user}`, {
+        title: nodeName("User", this.state.users[user - 1]),
+      }),
     );
     return [
       el("tr", { role: "row", "aria-rowindex": 1 }, heading(""), ...helpers),
-      el("tr", { role: "row", "aria-rowindex": 2 }, heading("User"), ...users),
+      el("tr", { role: "row", "aria-rowindex": 2 }, heading("Row"), ...users),
     ];
   }
 
