@@ -184,6 +184,11 @@ class Multicaster:
             flight.worst_loss = max(flight.worst_loss, lost)
         if not flight.unheard:
             self.pacer.observe(datagrams, flight.worst_loss, flight.bits)
+            log.debug(
+                "round %d went at %.1f Mbit/s and lost %d of %d datagrams; pacing at %.1f",
+                *(flight.number, flight.bits / 1e6, flight.worst_loss, datagrams),
+                self.pacer.bits / 1e6,
+            )
 
     def _release(self, flight: _Flight, user: int) -> None:
         flight.members.pop(user, None)

@@ -2,7 +2,8 @@
 
 Loss has two causes. Random loss stays the same at any rate and calls only for parity. Congestion
 grows with the rate. So the lowest recent loss is taken as random, and only what exceeds it slows
-the sender: to the rate that got through.
+the sender: to the best rate that got through lately, so that one burst of loss does little harm.
+Each clean round then raises the rate a little more than the one before.
 """
 
 from collections import deque
@@ -10,6 +11,7 @@ from collections import deque
 _START_BITS = 200e6
 _LEAST_BITS = 1e6
 _MARGIN = 0.03
+_LEAST_GROWTH, _MOST_GROWTH = 0.01, 0.5
 _FIRST_RANDOM_LOSS, _MOST_RANDOM_LOSS = 0.08, 0.3
 _BURST_SECONDS = 0.004
 
@@ -19,7 +21,8 @@ class Pacer:
         self._most = most_bits or 40e9
         self.bits = min(_START_BITS, self._most)
         """The present rate, in bits a second."""
-        self._growth = 1.5
+        self._growth = _MOST_GROWTH
+        self._delivered: deque[float] = deque(maxlen=4)
         self._losses: deque[float] = deque(maxlen=8)
         self._free_at = 0.0
 
@@ -38,9 +41,11 @@ class Pacer:
         seasoned = len(self._losses) == self._losses.maxlen
         random = min(*self._losses, _MOST_RANDOM_LOSS if seasoned else _FIRST_RANDOM_LOSS)
         noise = 3 * (random / datagrams) ** 0.5
+        self._delivered.append(bits * (1 - loss) / (1 - random))
         if loss > random + _MARGIN + noise:
-            self._growth = 1.03
-            self.bits = min(self.bits, 0.95 * bits * max(0.2, (1 - loss) / (1 - random)))
+            self._growth = _LEAST_GROWTH
+            self.bits = min(self.bits, 0.95 * max(self._delivered))
         else:
-            self.bits = max(self.bits, min(self.bits, 1.5 * bits) * self._growth)
+            self.bits = max(self.bits, min(self.bits, 1.5 * bits) * (1 + self._growth))
+            self._growth = min(_MOST_GROWTH, 1.5 * self._growth)
         self.bits = min(self._most, max(_LEAST_BITS, self.bits))
