@@ -10,9 +10,10 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sppda.coding.layout import Blocks, Index, Layout, Member, Reader, Stripe, as_bytes, digest_of
-from sppda.coding.xor import Mixer, Sums, positions
+from sppda.coding.xor import Mixer, positions
 
 
 class _Canceller:
@@ -34,13 +35,23 @@ class _Canceller:
         return Mixer(slots, self._block_of_row[self._layout.missing[columns]], widths, self._held)
 
 
-def _helped(layout: Layout, helper_rows: Index, user: int, members: Sequence[Member]) -> Index:
-    """Which of a user's packets have a term in its helper's rows in this round."""
-    columns = np.array([member.user for member in members], np.intp) - 1
-    in_helper = positions(helper_rows, layout.subfiles)[layout.missing[columns]] >= 0
-    has_term = np.zeros(layout.array.packets, bool)
-    has_term[layout.packets[columns][in_helper]] = True
-    return np.flatnonzero(has_term[layout.packets[user - 1]])
+class _Helped:
+    """Which of a user's packets have a term in its helper's rows. Both ends must agree on it."""
+
+    def __init__(self, layout: Layout, helper_rows: Index) -> None:
+        self._layout = layout
+        self._in_helper = positions(helper_rows, layout.subfiles) >= 0
+        self._cached = lru_cache(maxsize=4)(self._packets_with_a_term)
+
+    def places(self, user: int, members: Sequence[Member]) -> Index:
+        has_term = self._cached(tuple(member.user for member in members))
+        return np.flatnonzero(has_term[self._layout.packets[user - 1]])
+
+    def _packets_with_a_term(self, users: tuple[int, ...]) -> NDArray[np.bool_]:
+        layout, columns = self._layout, np.array(users, np.intp) - 1
+        has_term = np.zeros(layout.array.packets, bool)
+        has_term[layout.packets[columns][self._in_helper[layout.missing[columns]]]] = True
+        return has_term
 
 
 class HelperCoder:
@@ -54,6 +65,7 @@ class HelperCoder:
         self._count = len(packets)
         self._slot_of = positions(packets, layout.array.packets)
         self._canceller = _Canceller(layout, self.rows, self._slot_of)
+        self._helped = _Helped(layout, self.rows)
 
     def cancel(self, members: Sequence[Member], read: Reader) -> Blocks:
         """The helper's terms of each packet that its users can need, XORed. One result a round."""
@@ -63,7 +75,7 @@ class HelperCoder:
 
     def share(self, member: Member, members: Sequence[Member], cancelled: Blocks) -> Blocks:
         """The part of `cancel`'s result that one user needs."""
-        helped = _helped(self._layout, self.rows, member.user, members)
+        helped = self._helped.places(member.user, members)
         slots = self._slot_of[self._layout.packets[member.user - 1][helped]]
         return cancelled[slots, : self._layout.width(member.stripe)]
 
@@ -76,32 +88,44 @@ class Decoder:
         self.helper_rows = layout.helper_rows(layout.array.helper_of(user))
         self.private_rows = layout.private_rows(user)
         self.missing_rows: Index = layout.missing[user - 1]
-        row_of_packet = np.full(layout.array.packets, -1, np.intp)
-        row_of_packet[layout.packets[user - 1]] = self.missing_rows
-        self._canceller = _Canceller(layout, self.private_rows, row_of_packet)
+        place_of_packet = positions(layout.packets[user - 1], layout.array.packets)
+        self._canceller = _Canceller(layout, self.private_rows, place_of_packet)
+        self._helped = _Helped(layout, self.helper_rows)
+
+    def recover(
+        self, others: Sequence[Member], packets: Blocks, helped: Blocks, read: Reader
+    ) -> Blocks:
+        """The blocks that the user lacks. `others` is empty when the packets are plain blocks.
+
+        `helped` is `HelperCoder.share`, and `read` reads the private cache.
+        """
+        places = self._helped.places(self._user, others)
+        if len(packets) != len(self.missing_rows) or len(helped) != len(places):
+            raise ValueError("the wrong number of blocks arrived")
+        if len(places) == len(packets):
+            blocks: Blocks = packets ^ helped
+        else:
+            blocks = packets.copy()
+            blocks[places] ^= helped
+        self._canceller.mixer(others).add(blocks, [member.stripe for member in others], read)
+        return blocks
 
     def decode(
         self,
         stripe: Stripe,
-        members: Sequence[Member],
+        others: Sequence[Member],
         packets: Blocks,
         from_helper: Blocks,
         read: Reader,
     ) -> memoryview:
         """The stripe's bytes. Raises ValueError if they do not have its digest.
 
-        `members` is empty when the packets are plain blocks. `from_helper` is the stripe's helper
-        rows followed by `HelperCoder.share`, and `read` reads the private cache.
+        `from_helper` is the stripe's helper rows followed by `HelperCoder.share`.
         """
         out = np.empty((self._layout.subfiles, self._layout.width(stripe)), np.uint8)
-        own = len(self.helper_rows)
-        helped = self.missing_rows[_helped(self._layout, self.helper_rows, self._user, members)]
-        if len(packets) != len(self.missing_rows) or len(from_helper) != own + len(helped):
-            raise ValueError("the wrong number of blocks arrived")
-        out[self.missing_rows] = packets
-        Sums(helped, np.arange(len(helped))).apply(out, from_helper[own:])
-        self._canceller.mixer(members).add(out, [member.stripe for member in members], read)
-        out[self.helper_rows] = from_helper[:own]
+        own, helped = np.split(from_helper, [len(self.helper_rows)])
+        out[self.missing_rows] = self.recover(others, packets, helped, read)
+        out[self.helper_rows] = own
         if len(self.private_rows):
             out[self.private_rows] = read([stripe], [np.arange(len(self.private_rows))])
         data = as_bytes(out)[: stripe.size]
