@@ -9,7 +9,8 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 demo: .venv/.installed
 	@$(BIN)/sppda demo $(ARGS)
 
-install: .venv/.installed
+install: | $(BIN)/pip
+	$(INSTALL) -e '.[plot]'
 
 test: .venv/.developing
 	$(BIN)/pytest -n 3 --dist loadgroup $(ARGS)

@@ -18,7 +18,7 @@ from sppda_lab.display import progress_bars, spell_size
 from sppda_lab.hosts import Hosts, SealedNetwork, why_not_sealed
 from sppda_lab.samples import default_size, make_library, sample_names
 from sppda_lab.trial import Demand, Trial, run_trial
-from sppda_lab.workspace import bring_up, check_room, scratch
+from sppda_lab.workspace import bring_up, check_room, make_output_folder, scratch
 from sppda_server.library import Library
 
 
@@ -34,7 +34,7 @@ def run_demo(
     sizes = _file_sizes(deployment, file_size)
     demands = _demands(deployment, sizes)
     if out is not None:
-        _prepare_out(out)
+        make_output_folder(out)
     with scratch() as folder, _hosts(deployment, serve) as hosts:
         total = sum(sizes.values())
         check_room(folder, array, total, 0 if deployment.library else total)
@@ -44,7 +44,7 @@ def run_demo(
         # Other accounts on this machine must not read the library through the demo's ports.
         token = token_from_environment() or ("" if serve else secrets.token_urlsafe())
         everyone = len({user for user, name in demands if sizes[name]}) == array.users
-        deployment = with_window(deployment, 2.0 if everyone and not serve else 0.3)
+        deployment = deployment.with_window(2.0 if everyone and not serve else 0.3)
         with Cluster(deployment, folder, Access(token), hosts) as cluster:
             cluster.flags["server"] += ["--demo-button"] if serve else []
             note(
@@ -58,14 +58,6 @@ def run_demo(
             if serve:
                 _keep_serving(cluster)
             return trial
-
-
-def with_window(deployment: Deployment, seconds: float) -> Deployment:
-    """When all users ask at once a long window costs nothing, and keeps a busy machine in step."""
-    if deployment.server.window is not None:
-        return deployment
-    server = dataclasses.replace(deployment.server, window=seconds)
-    return dataclasses.replace(deployment, server=server)
 
 
 def _hosts(deployment: Deployment, serve: bool) -> contextlib.AbstractContextManager[Hosts]:
@@ -102,13 +94,6 @@ def _demands(deployment: Deployment, sizes: dict[bytes, int]) -> list[Demand]:
             )
         demands.append((user, matches[0]))
     return demands
-
-
-def _prepare_out(out: Path) -> None:
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot use {out} as the output folder: {error.strerror}.") from None
 
 
 def _deliver(

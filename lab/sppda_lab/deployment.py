@@ -1,7 +1,7 @@
 """A whole deployment: its array, its library, and the names of its nodes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from pathlib import Path
 
@@ -40,6 +40,15 @@ class Deployment:
     demands: tuple[str, ...] = ()
     """What a demo asks for, as USER=NAME."""
     server: ServerOptions = field(default_factory=ServerOptions)
+
+    def with_window(self, seconds: float) -> "Deployment":
+        """With this batching window, unless one is set.
+
+        When all users ask at once a long window costs nothing, and keeps a busy machine in step.
+        """
+        if self.server.window is not None:
+            return self
+        return replace(self, server=replace(self.server, window=seconds))
 
     def user_number(self, user: str) -> int:
         numbers = {str(n): n for n in range(1, self.array.users + 1)}

@@ -144,7 +144,7 @@ class SealedNetwork(Hosts):
             lines.append(f"link set dev port{n} master {LINK} up")
         self.run(_EDGE, "ip -batch -", "\n".join([*lines, ""]))
         for host in self._hosts:
-            address = f"address add {self.address(host)}/16 dev {LINK}"
+            address = f"address add {self.address(host)}/16 broadcast + dev {LINK}"
             up = f"link set dev {LINK} addrgenmode none\nlink set dev {LINK} up\nlink set dev lo up"
             self.run(host, "ip -batch -", f"{address}\n{up}\n")
 

@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from sppda import SPPDA, SppdaError
+from sppda import SPPDA, InputError, SppdaError
 from sppda_lab.cluster import Cluster
 from sppda_lab.display import progress_bars, spell_size
 from sppda_lab.probe import Status
@@ -25,6 +25,13 @@ def scratch() -> Iterator[Path]:
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)
+
+
+def make_output_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot use {folder} as the output folder: {error.strerror}.") from None
 
 
 def check_room(folder: Path, array: SPPDA, library_bytes: int, more_bytes: int = 0) -> None:

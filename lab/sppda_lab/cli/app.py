@@ -2,7 +2,7 @@
 
 import typer
 
-from sppda_lab.cli import arrays, compose, daemons, demo, files, plan, status
+from sppda_lab.cli import arrays, compose, daemons, demo, files, measure, plan, status
 
 app = typer.Typer(
     help="Coded file delivery with shared and private caches.",
@@ -28,6 +28,8 @@ for command in (
     status.status,
     files.ls,
     files.get,
+    measure.measure,
+    measure.figures,
     compose.compose,
 ):
     app.command()(command)

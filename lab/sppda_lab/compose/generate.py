@@ -17,7 +17,6 @@ from sppda.wire.addresses import parse_bitrate, parse_group
 from sppda_lab import scheme
 from sppda_lab.compose.contract import LIBRARY, PORT, SAMPLES, STATE, alias, to_environment, url
 from sppda_lab.compose.yaml_text import Shared, dump, merging
-from sppda_lab.demo import with_window
 from sppda_lab.deployment import Deployment, Transport
 
 Node = dict[str, Any]
@@ -46,7 +45,7 @@ _SWARM_USAGE = """\
 def generate(deployment: Deployment, folder: Path, *, swarm: bool = False) -> str:
     """The text of a file that is to be kept in `folder`."""
     _check(deployment, swarm)
-    stack = _Stack(with_window(deployment, _WINDOW_SECONDS), folder, swarm)
+    stack = _Stack(deployment.with_window(_WINDOW_SECONDS), folder, swarm)
     return (
         f"# {scheme.summary(deployment.array)}. Written by `sppda compose`; see docs/compose.md.\n"
         + (_SWARM_USAGE if swarm else _COMPOSE_USAGE)
@@ -66,6 +65,8 @@ def _check(deployment: Deployment, swarm: bool) -> None:
         raise InputError("Swarm's overlay networks carry no multicast; give --transport relay.")
     deployment.parse_demands(deployment.demands)
     server = deployment.server
+    if server.window is not None and not 0 <= server.window <= 60:
+        raise InputError(f"The window is {server.window:g}; give seconds, from 0 to 60.")
     if server.multicast:
         parse_group(server.multicast)
     if server.max_bitrate:

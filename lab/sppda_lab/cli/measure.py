@@ -1,0 +1,102 @@
+"""`sppda measure` and `sppda figures`."""
+
+import dataclasses
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from sppda import InputError
+from sppda.arrays.network import as_share
+from sppda.storage.atomic import write_atomically
+from sppda.wire.addresses import parse_bitrate
+from sppda_lab.cli.options import Config, FileSize, TransportChoice, choose_deployment, option
+from sppda_lab.cli.output import Json, note, print_json
+from sppda_lab.cli.scheme_options import ArrayFile, HelperMemory, MaxSubfiles, Profile
+
+
+def measure(
+    array: ArrayFile = None,
+    profile: Profile = None,
+    helper_memory: HelperMemory = None,
+    private_memory: Annotated[
+        str | None, option("private-memory", "SHARES", "One share, or a sweep: 0,1/6,1/3.")
+    ] = None,
+    max_subfiles: MaxSubfiles = None,
+    config: Config = None,
+    transport: TransportChoice = None,
+    file_size: FileSize = None,
+    link_rate: Annotated[
+        str | None, typer.Option(metavar="RATE", help="Shape the shared link, such as 200mbit.")
+    ] = None,
+    loss: Annotated[
+        str | None, typer.Option(metavar="SHARE", help="Loss at each receiver, such as 1%.")
+    ] = None,
+    no_baselines: Annotated[
+        bool, typer.Option("--no-baselines", help="Measure coded delivery only.")
+    ] = False,
+    csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the points.")] = None,
+    html: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a report.")] = None,
+    json: Json = False,
+) -> None:
+    """Measure traffic and time through real processes, beside uncoded delivery and no caches."""
+    from sppda_lab.display import console, parse_size, table
+    from sppda_lab.measure import meter, results
+    from sppda_lab.samples import default_size
+
+    size = parse_size(file_size) if file_size else None
+    link = meter.Link(parse_bitrate(link_rate) if link_rate else None, _loss(loss))
+    for path in (csv, html):
+        if path and (path.is_dir() or not path.parent.is_dir()):
+            raise InputError(f"Cannot write {path}: name a file in a folder that exists.")
+    if html:
+        from sppda_lab.measure import charts  # fails now, not after the measurement
+    first, *others = [
+        choose_deployment(config, array, profile, helper_memory, one, max_subfiles, or_example=True)
+        for one in (private_memory.split(",") if private_memory else [None])
+    ]
+    deployment = dataclasses.replace(first, transport=transport or first.transport)
+    arrays = [one.array for one in (first, *others)]
+    link, size = meter.possible(link), size or default_size(first.array.users)
+    points = meter.measure(deployment, arrays, size, link, baselines=not no_baselines)
+
+    about, rows = results.conditions(deployment, points, link), results.rows(points)
+    out = console(stderr=json)
+    out.print(f"\n{about}\n")
+    out.print(table(results.HEADINGS, rows, numeric=range(1, len(results.HEADINGS))))
+    if csv:
+        write_atomically(csv, results.as_csv([dataclasses.asdict(point) for point in points]))
+    if html:
+        figure, cells = charts.measurement_chart(points), [results.HEADINGS, *rows]
+        report = charts.page("sppda measurement", [about, link.limitation], figure, cells)
+        write_atomically(html, report)
+    if json:
+        print_json(results.as_json(deployment, points, link))
+
+
+def figures(
+    output: Annotated[
+        Path, typer.Option("-o", "--output", metavar="DIR", help="Where the figures go.")
+    ] = Path("figures"),
+    file_size: FileSize = None,
+    no_measure: Annotated[
+        bool, typer.Option("--no-measure", help="Draw the curves only, which takes seconds.")
+    ] = False,
+) -> None:
+    """Redraw the paper's figures, with the planner's curve and measured points on them."""
+    from sppda_lab.display import parse_size
+    from sppda_lab.measure.figures import redraw
+    from sppda_lab.measure.meter import Link, possible
+    from sppda_lab.workspace import make_output_folder
+
+    size = parse_size(file_size or "2MiB")
+    make_output_folder(output)
+    written = redraw(output, size, None if no_measure else possible(Link()))
+    note(f"Wrote {', '.join(map(str, written))}.")
+
+
+def _loss(text: str | None) -> float:
+    share = as_share(text or 0, "loss")
+    if share > 0.3:
+        raise InputError(f"A loss of {text} is over the limit of 30%; write one percent as 1%.")
+    return float(share)

@@ -1,0 +1,1 @@
+"""The wire meter: real deliveries, their baselines, and reports of them."""

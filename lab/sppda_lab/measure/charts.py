@@ -1,0 +1,113 @@
+"""Charts, and the self-contained page that holds them. Needs the `plot` extra."""
+
+import base64
+import io
+from collections.abc import Sequence
+from html import escape
+
+from sppda import InputError
+from sppda_lab.measure.meter import Point
+
+try:
+    from matplotlib.axes import Axes as Axes
+    from matplotlib.figure import Figure
+except ImportError:
+    raise InputError(
+        "Plots need matplotlib; run `make install`, or `pip install matplotlib`."
+    ) from None
+
+BLUE, ORANGE, GREEN, GREY = "#0072b2", "#e69f00", "#009e73", "#777777"
+_COLOURS = {"coded": BLUE, "uncoded": ORANGE, "no caches": GREY}
+_PAGE = """<!doctype html>
+<html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
+<title>{title}</title>
+<style>
+body {{ font: 16px/1.5 system-ui, sans-serif; max-width: 66rem; margin: auto; padding: 1rem }}
+img {{ width: 100% }} div {{ overflow-x: auto }}
+table {{ border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }}
+th, td {{ padding: .25rem .6rem; text-align: right; border-bottom: 1px solid #ddd }}
+tr > :first-child {{ text-align: left }}
+</style>
+<h1>{title}</h1>
+{paragraphs}
+<img alt="Charts of the table below" src="data:image/svg+xml;base64,{chart}">
+<div><table>
+{rows}
+</table></div></html>
+"""
+
+
+def new_figure(rows: int) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(11, 4 * rows), layout="constrained")
+    axes = [figure.add_subplot(rows, 2, n + 1) for n in range(2 * rows)]
+    for one in axes:
+        one.spines[["top", "right"]].set_visible(False)
+        one.grid(color="#e8e8e8")
+        one.set_axisbelow(True)
+    return figure, axes
+
+
+def render(figure: Figure, form: str) -> bytes:
+    data = io.BytesIO()
+    figure.savefig(data, format=form, dpi=110)
+    return data.getvalue()
+
+
+def page(
+    title: str, paragraphs: Sequence[str], figure: Figure, table: Sequence[Sequence[str]]
+) -> bytes:
+    """The table's first row is its headings."""
+    rows = [
+        "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
+        for tag, row in zip(["th", *["td"] * (len(table) - 1)], table, strict=True)
+    ]
+    return _PAGE.format(
+        title=escape(title),
+        paragraphs="\n".join(f"<p>{escape(text)}</p>" for text in paragraphs if text),
+        chart=base64.b64encode(render(figure, "svg")).decode(),
+        rows="\n".join(f"<tr>{row}</tr>" for row in rows),
+    ).encode()
+
+
+def measurement_chart(points: Sequence[Point]) -> Figure:
+    """Traffic and time: curves for a sweep, and bars for a single scheme."""
+    figure, (traffic, time) = new_figure(1)
+    if sum(point.delivery == "coded" for point in points) > 1:
+        _draw_sweep(traffic, time, points)
+    else:
+        _draw_bars(traffic, time, points)
+    counted = "kernel's count" if points[0].kernel_bytes is not None else "bytes written"
+    traffic.set(title=f"Traffic on the shared link ({counted})", ylabel="files", ylim=0)
+    time.set(title="First request to last verified byte", ylabel="seconds", ylim=0)
+    traffic.legend(frameon=False)
+    return figure
+
+
+def _draw_bars(traffic: Axes, time: Axes, points: Sequence[Point]) -> None:
+    kinds = [point.delivery for point in points]
+    colours = [_COLOURS[kind] for kind in kinds]
+    for axes, values in (
+        (traffic, [point.wire_rate for point in points]),
+        (time, [point.seconds for point in points]),
+    ):
+        axes.bar_label(axes.bar(kinds, values, 0.6, color=colours), fmt="%.3g", padding=4)
+        axes.grid(False, axis="x")
+        axes.margins(y=0.1)
+    theory = [point.rate for point in points]
+    traffic.plot(kinds, theory, "_", color="black", markersize=40, label="theory")
+
+
+def _draw_sweep(traffic: Axes, time: Axes, points: Sequence[Point]) -> None:
+    for kind, colour in _COLOURS.items():
+        mine = sorted((p for p in points if p.delivery == kind), key=lambda p: p.private_memory)
+        memory = [point.private_memory for point in mine]
+        if mine and kind == "no caches":
+            traffic.axhline(mine[0].wire_rate, color=colour, linestyle="--", label=kind)
+            time.axhline(mine[0].seconds, color=colour, linestyle="--")
+        elif mine:
+            traffic.plot(memory, [p.rate for p in mine], color=colour, label=f"{kind}, theory")
+            rates = [point.wire_rate for point in mine]
+            traffic.plot(memory, rates, "o", color=colour, label=f"{kind}, measured")
+            time.plot(memory, [point.seconds for point in mine], "o-", color=colour)
+    for axes in (traffic, time):
+        axes.set_xlabel("private memory, Mp/N")

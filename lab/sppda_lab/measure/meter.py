@@ -1,0 +1,172 @@
+"""Measures arrays through real processes, beside uncoded delivery and delivery with no caches."""
+
+import contextlib
+import dataclasses
+import secrets
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from sppda import SPPDA, SppdaError
+from sppda.wire.auth import Access
+from sppda_lab import scheme
+from sppda_lab.cli.output import note
+from sppda_lab.cluster import Cluster
+from sppda_lab.deployment import Deployment
+from sppda_lab.hosts import Hosts, SealedNetwork, why_not_sealed
+from sppda_lab.samples import make_library
+from sppda_lab.trial import Trial, run_trial
+from sppda_lab.workspace import bring_up, check_room, scratch
+
+Kind = Literal["coded", "uncoded", "no caches"]
+
+
+@dataclass(frozen=True)
+class Link:
+    """The shared link as asked for, or as it really was."""
+
+    bits: float | None = None
+    loss: float = 0.0
+    sealed: bool = True
+    limitation: str = ""
+
+
+@dataclass(frozen=True)
+class Point:
+    """One delivery of a distinct file to each user. The fields are the columns of the CSV."""
+
+    delivery: Kind
+    helper_memory: float
+    private_memory: float
+    K: int
+    F: int
+    Z: int
+    Zh: int
+    S: int
+    rate: float
+    """In theory: S/F when coded, else K(1 - Z/F)."""
+    file_bytes: int
+    payload_bytes: int
+    link_bytes: int
+    kernel_bytes: int | None
+    repair_bytes: int
+    helper_bytes: int
+    seconds: float
+    placement_bytes: int
+    repaid_after: float | None = None
+    """Deliveries after which the link has carried less, placement included, than with no caches."""
+
+    @property
+    def wire_rate(self) -> float:
+        """Files' worth on the link, by the kernel's count where there is one."""
+        return (self.kernel_bytes or self.link_bytes) / self.file_bytes
+
+
+def possible(link: Link) -> Link:
+    """The link that this process can make. It says so when that is not the one asked for."""
+    if reason := why_not_sealed(loss=link.loss > 0):
+        lost = (
+            "the link is not shaped, loses nothing, and has"
+            if link.bits or link.loss
+            else "there is"
+        )
+        limitation = f"Measured on loopback, so {lost} no kernel count: {reason}."
+        note(limitation)
+        return Link(sealed=False, limitation=limitation)
+    return link
+
+
+def measure(
+    deployment: Deployment, arrays: Sequence[SPPDA], size: int, link: Link, *, baselines: bool
+) -> list[Point]:
+    """`deployment` gives the transport and the server's options; all arrays have its profile."""
+    users, points = deployment.array.users, []
+    with scratch() as folder:
+        for array in arrays:
+            check_room(folder, array, users * size, users * size)
+        names = make_library(folder / "library", users, size)
+        deployment = dataclasses.replace(deployment, library=folder / "library").with_window(2.0)
+        for array in arrays:
+            note(f"Measuring {scheme.summary(array)} ...")
+            with placed(dataclasses.replace(deployment, array=array), link) as cluster:
+                points.append(_point("coded", cluster, names, link))
+                if baselines:
+                    cluster.stop("server")
+                    cluster.flags["server"].append("--uncoded")
+                    cluster.start("server")
+                    cluster.wait_ready()
+                    uncoded = _point("uncoded", cluster, names, link)
+                    placement = points[-1].placement_bytes  # the caches were kept
+                    points.append(dataclasses.replace(uncoded, placement_bytes=placement))
+        if not baselines:
+            return points
+        note("Measuring delivery with no caches ...")
+        bare = SPPDA([list(range(1, users + 1))], deployment.array.profile)
+        with placed(dataclasses.replace(deployment, array=bare), link) as cluster:
+            plain = _point("no caches", cluster, names, link)
+    return [*(_with_repayment(point, plain) for point in points), plain]
+
+
+@contextlib.contextmanager
+def placed(deployment: Deployment, link: Link) -> Iterator[Cluster]:
+    """A ready cluster. Placement runs before the link is shaped, as it would overnight."""
+    apart = deployment.array.users if link.loss else 0
+    network = SealedNetwork(apart) if link.sealed else contextlib.nullcontext(Hosts())
+    access = Access(secrets.token_urlsafe())
+    with (
+        scratch() as folder,
+        network as hosts,
+        Cluster(deployment, folder, access, hosts) as cluster,
+    ):
+        bring_up(cluster)
+        yield cluster
+
+
+@contextlib.contextmanager
+def shaped(hosts: Hosts, link: Link) -> Iterator[None]:
+    if not isinstance(hosts, SealedNetwork):
+        yield
+        return
+    hosts.shape(link.bits)
+    if link.loss:
+        hosts.lose(link.loss)
+    yield
+    hosts.shape(None)
+    if link.loss:
+        hosts.lose(0)
+
+
+def _point(kind: Kind, cluster: Cluster, names: list[str], link: Link) -> Point:
+    with shaped(cluster.hosts, link):
+        trial = run_trial(cluster, [(k, name.encode()) for k, name in enumerate(names, 1)])
+    _check(trial)
+    array = cluster.deployment.array
+    uncoded = array.users * (array.subfiles - array.stars)
+    return Point(
+        kind,
+        float(array.helper_memory),
+        float(array.private_memory),
+        *(array.users, array.subfiles, array.stars, array.helper_rows, array.packets),
+        rate=(array.packets if kind == "coded" else uncoded) / array.subfiles,
+        file_bytes=trial.file_bytes,
+        payload_bytes=trial.payload_bytes,
+        link_bytes=trial.link_bytes,
+        kernel_bytes=trial.kernel_bytes,
+        repair_bytes=trial.repair_bytes,
+        helper_bytes=trial.helper_bytes,
+        seconds=trial.seconds,
+        placement_bytes=trial.placement_bytes,
+    )
+
+
+def _check(trial: Trial) -> None:
+    for file in trial.files:
+        if file.problem:
+            raise SppdaError(f"User {file.user} did not get its file: {file.problem}")
+
+
+def _with_repayment(point: Point, plain: Point) -> Point:
+    saved = plain.link_bytes - point.link_bytes
+    if saved <= 0 or not point.Z:
+        return point
+    return dataclasses.replace(point, repaid_after=point.placement_bytes / saved)

@@ -1,0 +1,83 @@
+"""Measured points as a table, JSON and CSV."""
+
+import csv
+import dataclasses
+import io
+from collections.abc import Mapping, Sequence
+from fractions import Fraction
+
+from sppda_lab.deployment import Deployment
+from sppda_lab.display import spell_size
+from sppda_lab.measure.meter import Link, Point
+
+HEADINGS = [
+    "delivery",
+    "Mp",
+    "F",
+    "theory",
+    "payload",
+    "written",
+    "kernel",
+    "repair",
+    "helpers",
+    "seconds",
+    "placement",
+    "repaid after",
+]
+
+
+def conditions(deployment: Deployment, points: Sequence[Point], link: Link) -> str:
+    """One sentence that says what was measured, and how to read the table."""
+    profile = ",".join(map(str, deployment.array.profile))
+    speed = f"{link.bits / 1e6:g} Mbit/s" if link.bits else "unshaped"
+    loss = f", {100 * link.loss:g}% loss at each receiver" if link.loss else ""
+    where = f"a sealed link, {speed}{loss}" if link.sealed else "loopback"
+    return (
+        f"Profile {profile}, {deployment.transport} transport, over {where}. Each user gets its "
+        f"own file of {spell_size(points[0].file_bytes)}. Traffic is in files; placement is "
+        "repaid after so many deliveries."
+    )
+
+
+def rows(points: Sequence[Point]) -> list[list[str]]:
+    def in_files(point: Point, size: int | None, digits: int = 3) -> str:
+        return "-" if size is None else f"{size / point.file_bytes:.{digits}f}"
+
+    return [
+        [
+            point.delivery,
+            str(Fraction(point.Z - point.Zh, point.F)),
+            str(point.F),
+            f"{point.rate:.3f}",
+            in_files(point, point.payload_bytes),
+            in_files(point, point.link_bytes),
+            in_files(point, point.kernel_bytes),
+            in_files(point, point.repair_bytes),
+            in_files(point, point.helper_bytes, 1),
+            f"{point.seconds:.2f}",
+            in_files(point, point.placement_bytes, 1),
+            "-" if point.repaid_after is None else f"{point.repaid_after:.1f}",
+        ]
+        for point in points
+    ]
+
+
+def as_json(deployment: Deployment, points: Sequence[Point], link: Link) -> dict[str, object]:
+    return {
+        "ok": True,
+        "profile": list(deployment.array.profile),
+        "transport": deployment.transport.value,
+        "sealed": link.sealed,
+        "link_rate": link.bits,
+        "loss": link.loss,
+        "limitation": link.limitation,
+        "points": [dataclasses.asdict(point) for point in points],
+    }
+
+
+def as_csv(records: Sequence[Mapping[str, object]]) -> bytes:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(records[0]))
+    writer.writeheader()
+    writer.writerows(records)
+    return text.getvalue().encode()
