@@ -173,7 +173,7 @@ def same(left, right):
 
 
 class Proxy:
-    """A TCP proxy that counts what its target sends, and can limit that to `rate` bytes a second."""
+    """A TCP proxy that counts what its target sends, and can limit it to `rate` bytes a second."""
 
     def __init__(self, target, rate=None):
         host, port = target.split(":")

@@ -1,0 +1,170 @@
+"""Downloads under a seeded mix of faults. The seed fixes the faults, not their timing.
+
+python -m benchmarks.chaos [DOWNLOADS [SEED]]
+"""
+
+import http.client
+import random
+import signal
+import sys
+import threading
+import time
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+from sppda_lab.cluster import Cluster
+from sppda_lab.deployment import Deployment
+from sppda_lab.scheme import example
+from sppda_lab.workspace import scratch
+
+_SIZES = [0, 1, 999, 70_000, 1_500_000, 2_097_408, 5_000_000, 11_000_000]
+_HANG_SECONDS = 90
+
+
+class Outcome(NamedTuple):
+    right: int
+    refused: int
+    """An error status, a refused connection, or a body broken off after right bytes."""
+    wrong: int
+    hung: int
+    faults: dict[str, int]
+    tracebacks: int
+    healed: bool
+    """Whether, with the faults over, every user came to get every file without repair."""
+
+
+class _Chaos:
+    def __init__(self, cluster: Cluster, library: Path, seed: int) -> None:
+        self.results: Counter[str] = Counter()
+        self.faults: Counter[str] = Counter()
+        self._cluster, self._library, self._dice = cluster, library, random.Random(seed)
+        self._versions: dict[str, list[bytes]] = {f"f{n}": [] for n in range(len(_SIZES))}
+        self._lock = threading.Lock()
+        for name in self._versions:
+            self._rewrite(name)
+
+    def download(self, user: str, name: str) -> str:
+        host, port = self._cluster.address(user).split(":")
+        connection = http.client.HTTPConnection(host, int(port), timeout=_HANG_SECONDS)
+        body = bytearray()
+        try:
+            connection.request("GET", f"/files/{name}")
+            response = connection.getresponse()
+            while response.status == 200 and (piece := response.read1(1 << 20)):
+                body += piece
+            if response.status == 200 and not response.length:
+                return "right" if body in self._versions[name] else "wrong"
+        except TimeoutError:
+            return "hung"
+        except (OSError, http.client.HTTPException):
+            pass
+        finally:
+            connection.close()
+        return "refused" if any(v.startswith(body) for v in self._versions[name]) else "wrong"
+
+    def load(self, user: str, seed: int, stop: threading.Event) -> None:
+        dice = random.Random(seed)
+        while not stop.is_set():
+            result = self.download(user, dice.choice(list(self._versions)))
+            with self._lock:
+                self.results[result] += 1
+            stop.wait(dice.uniform(0.1, 0.9))
+
+    def strike(self) -> None:
+        cluster, dice = self._cluster, self._dice
+        fault = dice.choice(["kill", "kill", "term", "freeze", "flip", "delete", "rewrite"])
+        node, pause, pick = dice.choice(cluster.nodes), dice.uniform(0.2, 1.5), dice.random()
+        self.faults[fault] += 1
+        if fault in ("kill", "term"):
+            cluster.stop(node, how=signal.SIGKILL if fault == "kill" else signal.SIGTERM)
+            time.sleep(pause / 2)
+            cluster.start(node)
+        elif fault == "freeze":
+            cluster.processes[node].send_signal(signal.SIGSTOP)
+            time.sleep(2 * pause)
+            cluster.processes[node].send_signal(signal.SIGCONT)
+        elif fault == "rewrite":
+            self._rewrite(dice.choice(list(self._versions)))
+        else:
+            _damage(cluster.state(dice.choice(cluster.helpers + cluster.users)), fault, pick)
+        time.sleep(pause)
+
+    def heals(self) -> bool:
+        cluster = self._cluster
+        for _ in range(5):
+            repair = cluster.wait_ready()["repair_bytes"]
+            with ThreadPoolExecutor(len(cluster.users)) as pool:
+                results = {
+                    result
+                    for name in self._versions
+                    for result in pool.map(
+                        self.download, cluster.users, [name] * len(cluster.users)
+                    )
+                }
+            if results == {"right"} and cluster.status()["repair_bytes"] == repair:
+                return True
+        return False
+
+    def _rewrite(self, name: str) -> None:
+        """In place, as a careless program would."""
+        data = self._dice.randbytes(_SIZES[int(name[1:])])
+        self._versions[name].append(data)
+        (self._library / name).write_bytes(data)
+
+
+def _damage(state: Path, fault: str, pick: float) -> None:
+    entries = sorted(state.glob("cache/*/[0-9a-f]*"))
+    for path in entries[int(pick * len(entries)) :][:2]:
+        try:
+            if fault == "delete":
+                path.unlink()
+            else:
+                with path.open("r+b") as file:
+                    first = file.read(1)
+                    file.seek(0)
+                    file.write(bytes([first[0] ^ 0x10]))
+        except FileNotFoundError:
+            continue
+
+
+def run_chaos(folder: Path, seed: int, downloads: int, faults: int) -> Outcome:
+    """Go on until there have been so many right downloads and so many faults."""
+    (library := folder / "library").mkdir()
+    with Cluster(Deployment(example(), library), folder) as cluster:
+        chaos, stop = _Chaos(cluster, library, seed), threading.Event()
+        cluster.start()
+        cluster.wait_ready()
+        with ThreadPoolExecutor(2 * len(cluster.users)) as pool:
+            loads = [
+                pool.submit(chaos.load, user, seed * 1000 + n, stop)
+                for n, user in enumerate(2 * cluster.users)
+            ]
+            try:
+                for _ in range(faults + downloads):
+                    if chaos.results["right"] >= downloads and chaos.faults.total() >= faults:
+                        break
+                    chaos.strike()
+            finally:
+                stop.set()
+        for load in loads:
+            load.result()
+        healed = chaos.heals()
+    tracebacks = sum(cluster.log(node).count("Traceback") for node in cluster.nodes)
+    right, refused, wrong, hung = (chaos.results[k] for k in ("right", "refused", "wrong", "hung"))
+    return Outcome(right, refused, wrong, hung, dict(chaos.faults), tracebacks, healed)
+
+
+def main() -> None:
+    downloads = int(sys.argv[1]) if len(sys.argv) > 1 else 1000
+    seed = int(sys.argv[2]) if len(sys.argv) > 2 else 1
+    with scratch() as folder:
+        outcome = run_chaos(folder, seed, downloads, faults=downloads // 15)
+    print(outcome)
+    failed = outcome.wrong or outcome.hung or outcome.tracebacks or not outcome.healed
+    sys.exit(1 if failed or outcome.right < downloads else 0)
+
+
+if __name__ == "__main__":
+    main()

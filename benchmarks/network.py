@@ -1,0 +1,94 @@
+"""Bytes on the wire and time, against nginx and udpcast. Needs root, nginx, curl and udpcast.
+
+    python -m benchmarks.network [wire loss speed many unshaped]
+
+Each figure is the median of several runs, which alternate between sppda and its peer.
+"""
+
+from collections.abc import Callable
+from statistics import median
+
+import sppda
+from benchmarks.peers import Arena, Run, arena
+from benchmarks.scoring import Score, run
+from sppda_lab.deployment import Transport
+from sppda_lab.scheme import example
+
+MIB = 1 << 20
+SHARED = (Transport.RELAY, Transport.MULTICAST)
+
+
+def _medians(repeats: int, *contenders: Callable[[], Run]) -> list[Run]:
+    runs = zip(*([one() for one in contenders] for _ in range(repeats)), strict=True)
+    return [
+        Run(median(run.seconds for run in own), int(median(run.kernel_bytes for run in own)))
+        for own in runs
+    ]
+
+
+def _overhead(here: Arena, run: Run) -> float:
+    return run.kernel_bytes / (float(here.array.rate) * here.size)
+
+
+def _race(score: Score, what: str, here: Arena, bits: float, target: float, repeats: int) -> None:
+    here.hosts.shape(bits)
+    ours, theirs = _medians(repeats, here.sppda, lambda: here.nginx(cached=True))
+    detail = f"{ours.seconds:.2f} s against {theirs.seconds:.2f} s"
+    score.at_least(f"{what}: speed-up over nginx", theirs.seconds / ours.seconds, target, detail)
+
+
+def wire(score: Score) -> None:
+    for transport in SHARED:
+        with arena(example(), 48 * MIB, transport) as here:
+            here.hosts.shape(200e6)
+            ours, theirs = _medians(3, here.sppda, lambda: here.nginx(cached=True))
+            framing = theirs.kernel_bytes / (5 * here.size / 3)
+            what = f"{transport}: kernel bytes / (S/F x file size)"
+            score.at_most(what, _overhead(here, ours), 1.06, f"nginx {framing:.3f} of its payload")
+
+
+def loss(score: Score) -> None:
+    with arena(example(), 48 * MIB, Transport.MULTICAST, lossy=True) as here:
+        here.hosts.shape(200e6)
+        for share, target in ((0, 1.06), (0.01, 1.10), (0.05, 1.18)):
+            here.hosts.lose(share)
+            (ours,) = _medians(3, here.sppda)
+            detail = f"{ours.seconds:.2f} s; udpcast {here.udpcast(200e6):.3f} of its payload"
+            what = f"multicast, {share:.0%} loss: kernel bytes / (S/F x file size)"
+            score.at_most(what, _overhead(here, ours), target, detail)
+
+
+def speed(score: Score) -> None:
+    for transport in SHARED:
+        with arena(example(), 48 * MIB, transport) as here:
+            _race(score, f"Example 1, {transport}, 200 Mbit/s", here, 200e6, 3.0, 5)
+            _race(score, f"Example 1, {transport}, 1 Gbit/s", here, 1e9, 1.2, 5)
+
+
+def many(score: Score) -> None:
+    for transport in SHARED:
+        with arena(sppda.scheme_2("3x8", 4, 1).build(), 16 * MIB, transport) as here:
+            _race(score, f"24 users, {transport}, 50 Mbit/s", here, 50e6, 8.5, 3)
+
+
+def unshaped(score: Score) -> None:
+    with arena(example(), 192 * MIB, Transport.RELAY) as here:
+        for verify in (True, False):
+            ours, theirs = _medians(
+                5,
+                lambda verify=verify: here.sppda(verify),  # type: ignore[misc]
+                lambda verify=verify: here.nginx(cached=False, verify=verify),  # type: ignore[misc]
+            )
+            speeds = [5 * here.size / 1e9 / one.seconds for one in (ours, theirs)]
+            detail = "{:.2f} GB/s against {:.2f} GB/s".format(*speeds)
+            if verify:
+                what = "no shaping: bytes a second / nginx with whole files"
+                score.at_least(what, speeds[0] / speeds[1], 0.5, detail)
+            else:
+                score.show(
+                    "  the same, when curl discards the bytes", speeds[0] / speeds[1], detail
+                )
+
+
+if __name__ == "__main__":
+    run(wire, loss, speed, many, unshaped)

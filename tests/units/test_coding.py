@@ -1,0 +1,172 @@
+from math import comb
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import sppda
+from sppda.coding import xor
+from sppda.coding.decode import Decoder, HelperCoder
+from sppda.coding.layout import Layout, Member, Stripe, digest_of, stripes_of
+from sppda.coding.rounds import cheapest_plan, plan_round
+from sppda_lab.scheme import example
+from tests.support import random_bytes
+
+
+class World:
+    """Every cache in memory, each holding its own rows and no others."""
+
+    def __init__(self, array, demands):
+        self.layout = Layout(array)
+        self.data = {digest_of(data): data for data in demands.values()}
+        self.members = [
+            Member(user, Stripe(digest_of(data), len(data)))
+            for user, data in sorted(demands.items())
+        ]
+
+    def blocks(self, stripe):
+        size = self.layout.width(stripe) * self.layout.subfiles
+        padded = self.data[stripe.digest].ljust(size, b"\0")
+        return np.frombuffer(padded, np.uint8).reshape(self.layout.subfiles, -1)
+
+    def reader(self, rows=slice(None)):
+        def read(stripes, used):
+            parts = []
+            for stripe, blocks in zip(stripes, used, strict=True):
+                held = self.blocks(stripe)[rows]
+                parts.append(np.full_like(held, 0xA5))  # what was not asked for is rubbish
+                parts[-1][blocks] = held[blocks]
+            return np.concatenate(parts)
+
+        return read
+
+    def from_helper(self, member, coded):
+        helper = HelperCoder(self.layout, self.layout.array.helper_of(member.user))
+        parts = [self.blocks(member.stripe)[helper.rows]]
+        if coded:
+            cancelled = helper.cancel(self.members, self.reader(helper.rows))
+            parts.append(helper.share(member, self.members, cancelled))
+        return np.concatenate(parts)
+
+    def decode(self, member, plan, payload):
+        decoder = Decoder(self.layout, member.user)
+        others = [other for other in self.members if other != member and plan.coded]
+        from_helper = self.from_helper(member, plan.coded)
+        assert len(from_helper) <= self.layout.subfiles
+        packets = plan.share(member.user, payload)
+        read = self.reader(decoder.private_rows)
+        return bytes(decoder.decode(member.stripe, others, packets, from_helper, read))
+
+    def deliver(self, plan=None):
+        plan = plan or cheapest_plan(self.layout, self.members)
+        payload = plan.encode(self.members, self.reader())
+        assert len(payload) == plan.payload_size
+        for member in self.members:
+            assert digest_of(self.decode(member, plan, payload)) == member.stripe.digest
+        return bytes(payload)
+
+
+def test_example_2_has_the_papers_caches_and_three_xors():
+    files = {k: random_bytes(6 * 4, k) for k in range(1, 6)}
+    world = World(example(), files)
+    assert [list(world.layout.helper_rows(n) + 1) for n in (1, 2)] == [[1, 2, 3], [4, 5, 6]]
+    assert [list(world.layout.private_rows(k) + 1) for k in files] == [[4], [5], [6], [1], [2]]
+
+    def w(file, subfile):
+        return int.from_bytes(files[file][4 * subfile - 4 : 4 * subfile])
+
+    packets = [
+        w(1, 5) ^ w(2, 4) ^ w(4, 2) ^ w(5, 1),
+        w(1, 6) ^ w(3, 4) ^ w(4, 3),
+        w(2, 6) ^ w(3, 5) ^ w(5, 3),
+    ]
+    assert world.deliver() == b"".join(packet.to_bytes(4) for packet in packets)
+
+
+@st.composite
+def arrays(draw):
+    """A product of two families, or random stars that a first-fit colouring completes."""
+    profile = draw(st.lists(st.integers(0, 3), min_size=1, max_size=4).filter(any))
+    if draw(st.booleans()):
+        outer = sppda.man(len(profile), draw(st.integers(0, len(profile))))
+        inner = sppda.man(max(profile), draw(st.integers(0, max(profile))))
+        array = sppda.product(outer, inner, profile)
+    else:
+        rows = draw(st.integers(1, 7))
+        stars = draw(st.integers(0, rows))
+        missing = np.array([draw(st.permutations(range(rows))) for _ in range(sum(profile))]).T
+        cells = np.cumsum(missing >= stars).reshape(missing.shape) * (missing >= stars)
+        array = sppda.SPPDA(first_fit(cells), profile)
+    return sppda.SPPDA(array, profile, draw(st.integers(0, array.helper_rows)))
+
+
+def first_fit(cells):
+    classes, out = [], np.zeros_like(cells)
+    for row, user in zip(*np.nonzero(cells), strict=True):
+        fits = (c for c in classes if not any(cells[row, u] or cells[r, user] for r, u in c))
+        if (chosen := next(fits, None)) is None:
+            classes.append(chosen := [])
+        chosen.append((row, user))
+        out[row, user] = classes.index(chosen) + 1
+    return out
+
+
+@settings(max_examples=250)
+@given(arrays(), st.lists(st.integers(1, 400), min_size=1, max_size=6), st.data())
+def test_any_array_demands_and_sizes_decode(array, sizes, data):
+    files = [random_bytes(size, n) for n, size in enumerate(sizes)]
+    users = st.integers(1, array.users)
+    world = World(array, data.draw(st.dictionaries(users, st.sampled_from(files), min_size=1)))
+    payload = world.deliver()
+    world.deliver(plan_round(world.layout, world.members, coded=True))
+    missing = {
+        (member.stripe, row)
+        for member in world.members
+        for row in world.layout.missing[member.user - 1]
+    }
+    each_once = sum(world.layout.width(stripe) for stripe, _ in missing)
+    assert len(world.deliver(plan_round(world.layout, world.members, coded=False))) == each_once
+    assert len(payload) <= each_once
+
+
+@pytest.mark.parametrize("sizes", [[600_000] * 5, [600_000, 7, 300_001, 600_000, 20_000]])
+def test_large_blocks_decode_when_read_in_several_batches(sizes, monkeypatch):
+    monkeypatch.setattr(xor, "_BATCH_BYTES", 1 << 20)
+    World(example(), {k: random_bytes(size, k) for k, size in enumerate(sizes, 1)}).deliver()
+
+
+def test_many_small_blocks_decode_in_several_pieces():
+    array = sppda.scheme_2([3] * 8, 4, 1).build()
+    size = 210 * 3000 - 11
+    payload = World(array, {k: random_bytes(size, k) for k in range(1, 25)}).deliver()
+    assert len(payload) == 168 * 3000
+
+
+def test_packets_that_no_member_needs_are_not_sent():
+    assert len(World(example(), {3: random_bytes(600)}).deliver()) == 200
+
+
+@pytest.mark.parametrize(("users", "t"), [(4, 1), (5, 2), (6, 3), (8, 2), (12, 5)])
+def test_repeated_demands_reach_the_yu_maddah_ali_avestimehr_rate(users, t):
+    array = sppda.SPPDA(sppda.man(users, t), [users])
+    for distinct in range(1, min(users, 6) + 1):
+        files = {k: random_bytes(4 * array.subfiles, k % distinct) for k in range(1, users + 1)}
+        packets = comb(users, t + 1) - comb(users - distinct, t + 1)
+        assert len(World(array, files).deliver()) == 4 * packets
+
+
+def test_a_damaged_packet_is_noticed():
+    world = World(example(), {k: random_bytes(600, k) for k in range(1, 6)})
+    payload = bytearray(world.deliver())
+    payload[0] ^= 1
+    with pytest.raises(ValueError, match="wrong digest"):
+        world.decode(world.members[0], cheapest_plan(world.layout, world.members), bytes(payload))
+
+
+@given(arrays(), st.integers(0, 10**8))
+def test_stripes_pad_a_file_no_more_than_the_paper_does(array, size):
+    layout = Layout(array)
+    stripes = stripes_of(size, b"", layout.stripe_size)
+    assert sum(stripe.size for stripe in stripes) == size
+    assert sum(map(layout.width, stripes)) == -(-size // array.subfiles)

@@ -1,0 +1,88 @@
+import contextlib
+import shutil
+from fractions import Fraction
+
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from sppda import InputError
+from sppda_lab.network_file import load_network, save_network
+from sppda_lab.scheme import example
+from tests.support import EXAMPLES
+
+TEXT = (EXAMPLES / "network.toml").read_text()
+
+
+@pytest.fixture
+def load(tmp_path):
+    shutil.copy(EXAMPLES / "example1.txt", tmp_path)
+
+    def load(text, encoding="utf-8"):
+        (tmp_path / "n.toml").write_bytes(text.encode(encoding))
+        return load_network(tmp_path / "n.toml")
+
+    return load
+
+
+def test_a_file_of_version_1_describes_a_whole_deployment(load, tmp_path):
+    text = TEXT.replace("# library", "library")
+    found = load(text + '[server]\nstate = "s"\nwindow = 1\n[demands]\nlab-2 = ["a", "b"]\n')
+    assert (found.array, found.library) == (example(), tmp_path / "files")
+    assert (found.server.state, found.server.window) == (tmp_path / "s", 1)
+    assert found.helper_names == ("north", "south") and found.user_number("office-1") == 4
+    assert found.parse_demands(found.demands) == [(2, b"a"), (2, b"b")]
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        (TEXT, "utf-8-sig"),
+        (TEXT.replace("\n", "\r\n"), "utf-16"),
+        ("Our campus network\n\n" + TEXT, "utf-8"),
+        (TEXT.replace('= "', "= \u201c").replace('"\n', "\u201d\n"), "utf-8"),
+        (TEXT.replace(" = ", "\u00a0= "), "utf-8"),
+        (TEXT.replace("[scheme]", "[Scheme]\nHelper-Memory = 1/2\nprofile = 3, 2"), "utf-8"),
+    ],
+)
+def test_files_as_people_save_them(load, text, encoding):
+    assert load(text, encoding) == load(TEXT)
+
+
+def test_memories_call_the_planner(load):
+    found = load('[scheme]\nprofile = [2, 2]\nhelper_memory = 0.5\nprivate_memory = "25%"\n')
+    assert found.array.helper_memory <= Fraction(1, 2) and found.array.rate <= Fraction(1, 4)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("transport", "transprot", "'transprot' at the top; did you mean 'transport'"),
+        ("array =", "aray =", r"'aray' in \[scheme\]; did you mean 'array'"),
+        ('name = "south"', 'nmae = "south"', "'nmae' in helper 2; did you mean 'name'"),
+        ('"relay"', '"realy"', "did you mean 'relay'"),
+        ("version = 1", "version = 2", "has version 2"),
+        ('"lab-3"', '"lab-2"', "2 users are named 'lab-2'"),
+        ('"lab-3"', '"4"', "'4' cannot name a user"),
+        (', "lab-3"', "", "4"),
+        ('"north"', "5", "`name` in helper 1"),
+        ('"north"', '"north', "line 10"),
+        ("example1", "absent", "absent.txt does not exist"),
+    ],
+)
+def test_mistakes_are_named(load, old, new, message):
+    with pytest.raises(InputError, match=r"n\.toml: .*" + message):
+        load(TEXT.replace(old, new))
+
+
+def test_a_saved_network_loads_again(load, tmp_path):
+    deployment = load(TEXT.replace("north", 'n\u00f6rd \\"\U0001f5c4\\" \\\\'))
+    save_network(deployment, tmp_path / "copy.toml")
+    assert load_network(tmp_path / "copy.toml") == deployment
+
+
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(st.integers(0, len(TEXT)), st.integers(0, 12), st.text('[]="~\\,.-0 \nx', max_size=4))
+def test_a_damaged_file_loads_or_is_refused(load, at, cut, insert):
+    with contextlib.suppress(InputError):
+        assert load(TEXT[:at] + insert + TEXT[at + cut :]).array.users == 5

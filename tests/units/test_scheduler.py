@@ -1,0 +1,154 @@
+"""The scheduler against simulated users, on a simulated clock."""
+
+import heapq
+import itertools
+
+import pytest
+
+from sppda.coding.layout import Stripe
+from sppda_server.scheduler import Scheduler
+
+SIZE = 2 << 20
+WINDOW = 0.1
+
+
+def stripe(user, n, size=SIZE):
+    return Stripe(f"{user}/{n}".encode(), size)
+
+
+def joined(users):
+    scheduler = Scheduler(WINDOW)
+    for user in range(1, users + 1):
+        scheduler.join(user)
+    return scheduler
+
+
+def ask(scheduler, user, now, n=0, size=SIZE):
+    scheduler.want(user, stripe(user, n, size), now)
+    scheduler.report(user, [stripe(user, n).digest], more=False)
+
+
+def users_of(members):
+    return [member.user for member in members]
+
+
+def simulate(starts, stripes, round_seconds, read_seconds=None, idle=0):
+    """Users read four stripes ahead over one link. Returns the rounds and each user's end."""
+    scheduler, read_seconds = joined(len(starts) + idle), read_seconds or {}
+    order = itertools.count()
+    events = [(at, next(order), "next", user, -1) for user, at in enumerate(starts, 1)]
+    position, asked, arrived, reading = {}, {}, set(), set()
+    rounds, ends, link_free = [], {}, 0.0
+    while events:
+        now, _, kind, user, n = heapq.heappop(events)
+        if kind == "arrive":
+            arrived.add((user, n))
+            scheduler.settle(user, stripe(user, n).digest, now)
+        elif kind == "next":
+            position[user] = n + 1
+            reading.discard(user)
+        if kind != "wake":
+            for n in range(asked.get(user, 0), min(position[user] + 4, stripes)):
+                scheduler.want(user, stripe(user, n), now)
+                asked[user] = n + 1
+            here = position[user]
+            waits = here < stripes and (user, here) not in arrived
+            scheduler.report(user, [stripe(user, here).digest] * waits, asked[user] < stripes)
+            if here == stripes:
+                ends.setdefault(user, now)
+            elif not waits and user not in reading:
+                reading.add(user)
+                if read_seconds.get(user) != "frozen":
+                    done = now + read_seconds.get(user, 0.001)
+                    heapq.heappush(events, (done, next(order), "next", user, here))
+        while members := scheduler.next_round(now):
+            rounds.append(users_of(members))
+            link_free = max(link_free, now) + round_seconds
+            for member in members:
+                n = int(member.stripe.digest.split(b"/")[1])
+                heapq.heappush(events, (link_free, next(order), "arrive", member.user, n))
+        if scheduler.wake_at is not None and not any(e[0] <= scheduler.wake_at for e in events):
+            heapq.heappush(events, (scheduler.wake_at, next(order), "wake", 0, 0))
+    return rounds, ends
+
+
+def test_a_round_starts_at_once_when_every_connected_user_waits():
+    scheduler = joined(2)
+    ask(scheduler, 1, 0)
+    assert scheduler.next_round(0) == []
+    ask(scheduler, 2, 0.01)
+    assert users_of(scheduler.next_round(0.01)) == [1, 2]
+
+
+def test_otherwise_it_starts_after_the_window():
+    scheduler = joined(2)
+    ask(scheduler, 1, 5)
+    assert scheduler.next_round(5.09) == []
+    assert scheduler.wake_at == pytest.approx(5 + WINDOW)
+    assert users_of(scheduler.next_round(scheduler.wake_at)) == [1]
+
+
+def test_a_user_who_leaves_is_not_waited_for():
+    scheduler = joined(2)
+    ask(scheduler, 1, 0)
+    scheduler.leave(2)
+    assert users_of(scheduler.next_round(0)) == [1]
+
+
+def test_the_window_is_not_paid_for_each_of_many_files():
+    scheduler, now = joined(5), 0.0
+    for n in range(1000):
+        ask(scheduler, 1, now, n, size=1000)
+        while not scheduler.next_round(now):
+            now = scheduler.wake_at
+        now += 0.003
+        scheduler.settle(1, stripe(1, n).digest, now)
+    assert now < 3 + 6 * WINDOW
+
+
+@pytest.mark.parametrize("stripes", [8, 24, 200])
+def test_late_users_join_the_next_round(stripes):
+    rounds, _ = simulate([0, 0.2, 0.4, 0.6, 0.8], stripes, round_seconds=20 / stripes)
+    packets = sum(2 if len(members) == 1 else 3 for members in rounds)  # of Example 1
+    assert packets <= 1.1 * 3 * stripes
+
+
+def test_readers_of_equal_slow_speed_share_their_rounds():
+    speeds = dict.fromkeys(range(1, 6), 0.4)
+    rounds, _ = simulate([0, 0.2, 0.4, 0.6, 0.8], 50, 0.005, speeds)
+    assert len(rounds) <= 55
+
+
+def test_an_idle_user_costs_one_window_and_little_more():
+    _, alone = simulate([0], 100, 0.05)
+    _, watched = simulate([0], 100, 0.05, idle=4)
+    assert watched[1] <= alone[1] + WINDOW + 0.05
+
+
+@pytest.mark.parametrize("laggard", ["frozen", 1.0, 0.15])
+def test_a_slow_or_frozen_user_costs_the_others_one_time_out(laggard):
+    _, ends = simulate([0, 0, 0], 200, 0.05, {3: laggard})
+    assert max(ends[1], ends[2]) <= 1.06 * 200 * 0.05 + 0.5
+    assert (3 in ends) == (laggard != "frozen")
+
+
+def test_a_user_that_settles_nothing_is_sent_a_bounded_amount():
+    scheduler = joined(1)
+    for n in range(100):
+        ask(scheduler, 1, 0, n)
+    assert sum(bool(scheduler.next_round(now)) for now in range(100)) == 8
+
+
+def test_a_congested_path_takes_no_round():
+    scheduler = joined(1)
+    ask(scheduler, 1, 0)
+    assert scheduler.next_round(1, congested={1}) == []
+    assert users_of(scheduler.next_round(1)) == [1]
+
+
+def test_a_round_that_was_put_back_runs_again():
+    scheduler = joined(1)
+    ask(scheduler, 1, 0)
+    members = scheduler.next_round(0)
+    scheduler.put_back(members)
+    assert scheduler.next_round(0) == members
