@@ -38,8 +38,11 @@ class Session:
 
     def _appetite_now(self) -> Appetite:
         """Nobody should wait for a user that is not going to join a round."""
-        joins = self._has_helper and len(self._decoder.missing_rows)
-        return self._appetite() if joins else Appetite([], False)
+        appetite = self._appetite()
+        if self._has_helper and len(self._decoder.missing_rows):
+            return appetite
+        # A stripe asked for before the helper failed is sent only once a reader is blocked on it.
+        return Appetite(list(filter(self.demands.awaits, appetite.blocked)), False)
 
     async def deliver(self, stripe: Stripe) -> memoryview:
         """A verified stripe. Raises Undeliverable, or ChannelClosed if the server goes."""
