@@ -28,10 +28,11 @@ x-health: &health
   start_period: 60s
 x-settings: &settings
   SPPDA_LISTEN: 0.0.0.0:8700
-  SPPDA_SERVER: http://server-link:8700
+  SPPDA_SERVER: http://server:8700
   SPPDA_TOKEN: ${SPPDA_TOKEN:-}
   SPPDA_INSECURE: '1'
   SPPDA_STATE: /state
+  SPPDA_TRANSPORT: ${SPPDA_TRANSPORT:-relay}
 x-network: &network
   SPPDA_STACK_NETWORK: '{"profile": [3, 2], "helper_rows": 3, "server": {"window": 1.0}}'
   SPPDA_STACK_ARRAY_1: |
@@ -47,15 +48,10 @@ services:
     command: [container, server]
     environment:
       <<: [*settings, *network]
-      SPPDA_TRANSPORT: ${SPPDA_TRANSPORT:-relay}
     healthcheck:
       <<: *health
       interval: 2s
-    networks:
-      link:
-        aliases: [server-link]
-      dashboard:
-        aliases: [server-dashboard]
+    networks: ['link-${SPPDA_TRANSPORT:-relay}', dashboard]
     volumes:
       - server:/state
       - samples:/samples
@@ -66,14 +62,13 @@ services:
       args: [SPPDA_BASE]
   relay:
     <<: *container
-    command: [relay]
-    environment:
-      <<: *settings
+    command: [container, relay]
+    environment: *settings
     healthcheck:
       <<: *health
       interval: 2s
     networks:
-      link: {}
+      link-relay: {}
       local-1:
         aliases: [relay-local]
       local-2:
@@ -83,28 +78,20 @@ services:
         condition: service_healthy
   helper-1:
     <<: *container
-    command: [helper, --id, '1', --advertise, 'http://helper-1-local:8700']
-    environment:
-      <<: *settings
+    command: [container, helper, '1']
+    environment: *settings
     healthcheck: *health
-    networks:
-      link: {}
-      local-1:
-        aliases: [helper-1-local]
+    networks: ['link-${SPPDA_TRANSPORT:-relay}', local-1]
     volumes: ['helper-1:/state']
     depends_on:
       server:
         condition: service_healthy
   helper-2:
     <<: *container
-    command: [helper, --id, '2', --advertise, 'http://helper-2-local:8700']
-    environment:
-      <<: *settings
+    command: [container, helper, '2']
+    environment: *settings
     healthcheck: *health
-    networks:
-      link: {}
-      local-2:
-        aliases: [helper-2-local]
+    networks: ['link-${SPPDA_TRANSPORT:-relay}', local-2]
     volumes: ['helper-2:/state']
     depends_on:
       server:
@@ -112,15 +99,9 @@ services:
   user-1:
     <<: *container
     command: [container, user, '1']
-    environment:
-      <<: *settings
-      SPPDA_TRANSPORT: ${SPPDA_TRANSPORT:-relay}
+    environment: *settings
     healthcheck: *health
-    networks:
-      link: {}
-      local-1:
-        aliases: [user-1-local]
-      gateway: {}
+    networks: ['link-${SPPDA_TRANSPORT:-relay}', local-1, gateway]
     volumes: ['user-1:/state']
     depends_on:
       relay:
@@ -129,14 +110,9 @@ services:
   user-2:
     <<: *container
     command: [container, user, '2']
-    environment:
-      <<: *settings
-      SPPDA_TRANSPORT: ${SPPDA_TRANSPORT:-relay}
+    environment: *settings
     healthcheck: *health
-    networks:
-      link: {}
-      local-1:
-        aliases: [user-2-local]
+    networks: ['link-${SPPDA_TRANSPORT:-relay}', local-1]
     volumes: ['user-2:/state']
     depends_on:
       relay:
@@ -144,14 +120,9 @@ services:
   user-3:
     <<: *container
     command: [container, user, '3']
-    environment:
-      <<: *settings
-      SPPDA_TRANSPORT: ${SPPDA_TRANSPORT:-relay}
+    environment: *settings
     healthcheck: *health
-    networks:
-      link: {}
-      local-1:
-        aliases: [user-3-local]
+    networks: ['link-${SPPDA_TRANSPORT:-relay}', local-1]
     volumes: ['user-3:/state']
     depends_on:
       relay:
@@ -159,14 +130,9 @@ services:
   user-4:
     <<: *container
     command: [container, user, '4']
-    environment:
-      <<: *settings
-      SPPDA_TRANSPORT: ${SPPDA_TRANSPORT:-relay}
+    environment: *settings
     healthcheck: *health
-    networks:
-      link: {}
-      local-2:
-        aliases: [user-4-local]
+    networks: ['link-${SPPDA_TRANSPORT:-relay}', local-2]
     volumes: ['user-4:/state']
     depends_on:
       relay:
@@ -174,14 +140,9 @@ services:
   user-5:
     <<: *container
     command: [container, user, '5']
-    environment:
-      <<: *settings
-      SPPDA_TRANSPORT: ${SPPDA_TRANSPORT:-relay}
+    environment: *settings
     healthcheck: *health
-    networks:
-      link: {}
-      local-2:
-        aliases: [user-5-local]
+    networks: ['link-${SPPDA_TRANSPORT:-relay}', local-2]
     volumes: ['user-5:/state']
     depends_on:
       relay:
@@ -191,11 +152,21 @@ services:
     command: [container, driver]
     environment:
       <<: [*settings, *network]
-      SPPDA_TRANSPORT: ${SPPDA_TRANSPORT:-relay}
     networks: [dashboard, local-1, local-2]
     depends_on: [server, relay, helper-1, helper-2, user-1, user-2, user-3, user-4, user-5]
 networks:
-  link:
+  link-relay:
+    internal: true
+  link-multicast:
+    internal: true
+    driver_opts:
+      com.docker.network.bridge.inhibit_ipv4: 'true'
+    ipam:
+      config:
+        - subnet: 224.0.0.0/3
+          ip_range: 240.1.0.0/16
+          gateway: 240.0.0.1
+  link-direct:
     internal: true
   local-1:
     internal: true

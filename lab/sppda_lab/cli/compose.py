@@ -68,6 +68,20 @@ def server(context: typer.Context) -> None:
 
 
 @container.command()
+def relay(context: typer.Context) -> None:
+    from sppda_lab.compose.launch import relay_arguments
+
+    context.find_root().command.main(relay_arguments(), "sppda")
+
+
+@container.command()
+def helper(context: typer.Context, number: int) -> None:
+    from sppda_lab.compose.launch import helper_arguments
+
+    context.find_root().command.main(helper_arguments(number), "sppda")
+
+
+@container.command()
 def user(context: typer.Context, number: int) -> None:
     from sppda_lab.compose.launch import user_arguments
 

@@ -3,6 +3,7 @@
 The deployment travels in environment variables, so that the one file is all there is to copy.
 """
 
+import ipaddress
 import itertools
 import json
 from collections.abc import Mapping
@@ -13,19 +14,14 @@ from sppda_lab.deployment import Deployment, ServerOptions
 
 PORT = 8700
 STATE, LIBRARY, SAMPLES = Path("/state"), Path("/library"), Path("/samples")
+RELAY_ALIAS = "relay-local"
+"""The relay's name on the local networks only. Its own name may resolve to the link."""
+MULTICAST_HOSTS = ipaddress.ip_network("240.1.0.0/16")
+"""The containers' addresses on the link when it carries multicast. No other network has them."""
 
 _NETWORK, _ARRAY = "SPPDA_STACK_NETWORK", "SPPDA_STACK_ARRAY_"
 # Linux allows 128 KiB in one variable, and usually 2 MiB in all.
 _MOST_VARIABLE_BYTES, _MOST_ARRAY_BYTES = 100_000, 1_500_000
-
-
-def alias(node: str, network: str) -> str:
-    """A name for a node that resolves on one kind of network only, and so pins traffic to it."""
-    return f"{node}-{network}"
-
-
-def url(node: str, network: str) -> str:
-    return f"http://{alias(node, network)}:{PORT}"
 
 
 def to_environment(deployment: Deployment) -> dict[str, str]:

@@ -18,7 +18,7 @@ from sppda_client.get import Fetcher
 from sppda_lab import scheme
 from sppda_lab.cli.output import note
 from sppda_lab.cluster import Cluster
-from sppda_lab.compose.contract import PORT, STATE, alias
+from sppda_lab.compose.contract import PORT, STATE
 from sppda_lab.demo import _demands
 from sppda_lab.demo_report import print_report
 from sppda_lab.deployment import Deployment
@@ -30,13 +30,13 @@ _NAMING_SECONDS = 20
 
 
 class Containers(Cluster):
-    """A cluster that Docker runs. It is reached from outside the link, which it must not load."""
+    """A cluster that Docker runs. Each node has its service's name."""
 
     def __init__(self, deployment: Deployment, access: Access) -> None:
         super().__init__(deployment, STATE, access)
 
     def address(self, node: str) -> str:
-        return f"{alias(node, 'dashboard' if node == 'server' else 'local')}:{PORT}"
+        return f"{node}:{PORT}"
 
 
 def drive(cluster: Cluster) -> None:

@@ -1,9 +1,11 @@
 """Writing a deployment as a Compose file or a Swarm stack.
 
-Every node dials the server, so every node is on the network `link`. Users call their helper and
-the relay by aliases that exist only on their helper's network `local-<n>`, which keeps that traffic
-off the link. Docker publishes no port of an internal network, so the server and user 1 each have
-one more network, which the others are not on.
+Every node dials the server, so every node is on the link. Users call their helper and the relay at
+addresses of their helper's network `local-<n>`, which keeps that traffic off the link. Docker
+publishes no port of an internal network, so the server and user 1 each have one more network.
+
+Multicast needs a link with other settings, and Compose cannot branch. So each transport has a link
+of its own, `link-<transport>`, and the setting is part of the name that a service joins.
 """
 
 import os
@@ -15,7 +17,15 @@ from typing import Any
 from sppda import InputError
 from sppda.wire.addresses import parse_bitrate, parse_group
 from sppda_lab import scheme
-from sppda_lab.compose.contract import LIBRARY, PORT, SAMPLES, STATE, alias, to_environment, url
+from sppda_lab.compose.contract import (
+    LIBRARY,
+    MULTICAST_HOSTS,
+    PORT,
+    RELAY_ALIAS,
+    SAMPLES,
+    STATE,
+    to_environment,
+)
 from sppda_lab.compose.yaml_text import Shared, dump, merging
 from sppda_lab.deployment import Deployment, Transport
 
@@ -29,6 +39,17 @@ with socket.create_connection(("127.0.0.1", {PORT})) as daemon:
     daemon.sendall(b"GET /healthz HTTP/1.0\\r\\n\\r\\n")
     assert b" 200 " in daemon.recv(99)
 """
+# Docker's firewall drops what an internal network sends beyond its subnet, multicast included. This
+# subnet is the multicast range and the reserved one above it, so it opens no way out. The host
+# takes no address in it, which would give it a route for every group.
+_MULTICAST_LINK = {
+    "driver_opts": {"com.docker.network.bridge.inhibit_ipv4": "true"},
+    "ipam": {
+        "config": [
+            {"subnet": "224.0.0.0/3", "ip_range": str(MULTICAST_HOSTS), "gateway": "240.0.0.1"}
+        ]
+    },
+}
 _COMPOSE_USAGE = """\
 #   docker compose up                               dashboard at http://127.0.0.1:8700/
 #   docker compose run --rm driver                  deliver and verify; exits 0 or 1
@@ -105,7 +126,7 @@ class _Stack:
                 "dns": ["127.0.0.1"],
             },
         )
-        settings = {"SPPDA_LISTEN": f"0.0.0.0:{PORT}", "SPPDA_SERVER": url("server", "link")}
+        settings = {"SPPDA_LISTEN": f"0.0.0.0:{PORT}", "SPPDA_SERVER": f"http://server:{PORT}"}
         if swarm:
             self._common["secrets"] = [_SECRET]
             settings["SPPDA_TOKEN_FILE"] = f"/run/secrets/{_SECRET}"
@@ -114,7 +135,8 @@ class _Stack:
             self._common["security_opt"] = ["no-new-privileges:true"]
             self._transport = f"${{SPPDA_TRANSPORT:-{self._transport}}}"
             settings |= {"SPPDA_TOKEN": "${SPPDA_TOKEN:-}", "SPPDA_INSECURE": "1"}
-        self._settings = Shared("settings", settings | {"SPPDA_STATE": str(STATE)})
+        settings |= {"SPPDA_STATE": str(STATE), "SPPDA_TRANSPORT": self._transport}
+        self._settings = Shared("settings", settings)
         variables = to_environment(deployment).items()
         self._network = Shared("network", {key: _literal(text) for key, text in variables})
         self._health = Shared(
@@ -134,25 +156,29 @@ class _Stack:
         services |= {f"user-{k}": self._user(k) for k in users}
         volumes = ["samples", *(node for node in services if node != "relay")]
         services["driver"] = self._driver(list(services))
-        driver = {"driver": "overlay"} if self._swarm else {}
-        networks = {name: driver | {"internal": True} for name in ["link", *self._locals]}
         shared = (self._common, self._health, self._settings, self._network)
         return {
             **({"version": "3.8"} if self._swarm else {}),
             **{f"x-{one.name}": one for one in shared},
             "services": services,
-            "networks": networks | {"dashboard": dict(driver), "gateway": dict(driver)},
+            "networks": self._networks(),
             "volumes": {name: {} for name in volumes},
             **({"secrets": {_SECRET: {"external": True}}} if self._swarm else {}),
         }
 
-    def _server(self) -> Node:
-        service = self._daemon("server", ["container", "server"], "server", [], after=None)
-        service["environment"] |= merging(self._settings, self._network)
-        service["environment"]["SPPDA_TRANSPORT"] = self._transport
-        service["networks"] = {
-            network: {"aliases": [alias("server", network)]} for network in ("link", "dashboard")
+    def _networks(self) -> Node:
+        kinds = [Transport.RELAY, self._deployment.transport] if self._swarm else list(Transport)
+        plain = {"driver": "overlay"} if self._swarm else {}
+        closed = plain | {"internal": True}
+        links = {
+            f"link-{kind}": closed | (_MULTICAST_LINK if kind == Transport.MULTICAST else {})
+            for kind in kinds
         }
+        return links | dict.fromkeys(self._locals, closed) | {"dashboard": plain, "gateway": plain}
+
+    def _server(self) -> Node:
+        service = self._daemon("server", "server", ["dashboard"], after=None)
+        service["environment"] = merging(self._settings, self._network)
         service["volumes"] += [f"samples:{SAMPLES}", self._library()]
         service["ports"] = [self._port("${SPPDA_DASHBOARD_PORT:-8700}")]
         # Only one service builds the image: several would race for its name.
@@ -170,45 +196,40 @@ class _Stack:
         return {"type": "bind", "source": source, "target": str(LIBRARY), "read_only": True}
 
     def _relay(self) -> Node:
-        service = self._daemon("relay", ["relay"], "relay", self._locals, after="server")
+        service = self._daemon("relay", "relay", [], after="server")
+        aliased = {local: {"aliases": [RELAY_ALIAS]} for local in self._locals}
+        service["networks"] = {f"link-{Transport.RELAY}": {}} | aliased
         del service["volumes"]
         return service
 
     def _helper(self, number: int) -> Node:
-        name, local = f"helper-{number}", f"local-{number}"
-        command = ["helper", "--id", str(number), "--advertise", url(name, "local")]
-        return self._daemon(name, command, local, [local], after="server")
+        local = f"local-{number}"
+        return self._daemon(f"helper-{number}", local, [local], after="server")
 
     def _user(self, number: int) -> Node:
         local = f"local-{self._deployment.array.helper_of(number)}"
-        command = ["container", "user", str(number)]
-        service = self._daemon(f"user-{number}", command, local, [local], after="relay")
-        service["environment"]["SPPDA_TRANSPORT"] = self._transport
+        service = self._daemon(f"user-{number}", local, [local], after="relay")
         if number == 1:
-            service["networks"]["gateway"] = {}
+            service["networks"].append("gateway")
             service["ports"] = [self._port("${SPPDA_GATEWAY_PORT:-8702}")]
         return service
 
     def _driver(self, daemons: Sequence[str]) -> Node:
         service = merging(self._common) | {
             "command": ["container", "driver"],
-            "environment": merging(self._settings, self._network)
-            | {"SPPDA_TRANSPORT": self._transport},
+            "environment": merging(self._settings, self._network),
             "networks": ["dashboard", *self._locals],
         }
         if self._swarm:
             return service | {"deploy": _deploy("relay", restart="none")}
         return service | {"depends_on": list(daemons)}
 
-    def _daemon(
-        self, name: str, command: list[str], label: str, networks: Sequence[str], after: str | None
-    ) -> Node:
+    def _daemon(self, name: str, label: str, networks: Sequence[str], after: str | None) -> Node:
         service = merging(self._common) | {
-            "command": command,
-            "environment": merging(self._settings),
+            "command": ["container", *name.split("-")],
+            "environment": self._settings,
             "healthcheck": self._health,
-            "networks": {"link": {}}
-            | {one: {"aliases": [alias(name, "local")]} for one in networks},
+            "networks": [f"link-{self._transport}", *networks],
             "volumes": [f"{name}:{STATE}"],
         }
         if self._swarm:

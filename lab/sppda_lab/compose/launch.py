@@ -1,19 +1,33 @@
 """The daemons' flags inside a container. They depend on settings that Compose cannot branch on."""
 
+import contextlib
 import dataclasses
+import ipaddress
 import os
 import socket
+import time
 from pathlib import Path
 
 from sppda import InputError
-from sppda_lab.compose.contract import LIBRARY, SAMPLES, STATE, alias, from_environment, url
+from sppda.wire.addresses import is_loopback
+from sppda.wire.udp import interfaces
+from sppda_lab.cli.output import note
+from sppda_lab.compose.contract import (
+    LIBRARY,
+    MULTICAST_HOSTS,
+    PORT,
+    RELAY_ALIAS,
+    SAMPLES,
+    STATE,
+    from_environment,
+)
 from sppda_lab.deployment import DEFAULT_GROUP, Deployment, Transport
 from sppda_lab.network_file import save_network
 from sppda_lab.samples import default_size, make_library, sample_names
 
 
 def chosen_transport() -> Transport:
-    name = os.environ.get("SPPDA_TRANSPORT", "").strip().lower() or Transport.RELAY
+    name = os.environ.get("SPPDA_TRANSPORT") or Transport.RELAY
     if name not in tuple(Transport):
         raise InputError(f"SPPDA_TRANSPORT is {name!r}; use one of {', '.join(Transport)}.")
     return Transport(name)
@@ -39,16 +53,48 @@ def prepare_server() -> list[str]:
     if options.window is not None:
         arguments += ["--window", str(options.window)]
     if deployment.transport == Transport.MULTICAST:
-        # Docker numbers a container's interfaces in no fixed order.
-        address = socket.gethostbyname(alias("server", "link"))
+        address = next(a for a in _addresses() if ipaddress.ip_address(a) in MULTICAST_HOSTS)
         arguments += ["--multicast", options.multicast or DEFAULT_GROUP, "--interface", address]
         arguments += ["--max-bitrate", options.max_bitrate] if options.max_bitrate else []
     return arguments
 
 
+def relay_arguments() -> list[str]:
+    if (transport := chosen_transport()) == Transport.RELAY:
+        return ["relay"]
+    note(f"The transport is {transport}, so the relay stays idle.")
+    return ["relay", "--log-level", "error"]
+
+
+def helper_arguments(number: int) -> list[str]:
+    """A helper tells its users the one of its addresses that is not on the link."""
+    on_link = _address_towards("server")
+    local = next(address for address in _addresses() if address != on_link)
+    return ["helper", "--id", str(number), "--advertise", f"http://{local}:{PORT}"]
+
+
 def user_arguments(number: int) -> list[str]:
-    relay = ["--relay", url("relay", "local")] if chosen_transport() == Transport.RELAY else []
-    return ["client", "--id", str(number), *relay]
+    relay = ["--relay", f"http://{RELAY_ALIAS}:{PORT}"]
+    return [
+        "client",
+        "--id",
+        str(number),
+        *(relay if chosen_transport() == Transport.RELAY else []),
+    ]
+
+
+def _addresses() -> list[str]:
+    """Docker numbers a container's interfaces in no fixed order, so their names tell nothing."""
+    return [one.address for one in interfaces() if not is_loopback(one.address)]
+
+
+def _address_towards(host: str) -> str:
+    """Waits until `host` is there. Connecting a datagram socket sends nothing."""
+    while True:
+        with contextlib.suppress(OSError), socket.socket(type=socket.SOCK_DGRAM) as probe:
+            probe.connect((host, PORT))
+            return str(probe.getsockname()[0])
+        time.sleep(0.25)
 
 
 def keep_samples(folder: Path, users: int) -> None:
