@@ -1,0 +1,42 @@
+"""The driver's verdicts, on a cluster of plain processes."""
+
+import dataclasses
+
+import pytest
+
+from sppda import SppdaError
+from sppda_client import get
+from sppda_lab.compose.driver import drive
+from tests.support import distinct_files
+
+
+def test_the_driver_fails_with_code_1_unless_every_byte_is_right(network, monkeypatch, capsys):
+    net = network(distinct_files(3, 60_000))
+    drive(net)
+    assert capsys.readouterr().out.count("verified") == 3
+
+    read, flipped = get._read, []
+
+    async def flip_one_bit(reply):
+        data = await read(reply)
+        if data and not flipped:
+            flipped.append(True)
+            return bytes([data[0] ^ 1]) + data[1:]
+        return data
+
+    monkeypatch.setattr(get, "_read", flip_one_bit)
+    with pytest.raises(SppdaError, match="Not every user") as failure:
+        drive(net)
+    report = capsys.readouterr().out
+    assert (failure.value.exit_code, report.count("verified")) == (1, 2)
+    assert "digest" in report and "match the library" not in report
+
+    net.deployment = dataclasses.replace(net.deployment, demands=("1=absent",))
+    with pytest.raises(SppdaError, match="absent is not in the library") as failure:
+        drive(net)
+    assert failure.value.exit_code == 1
+
+
+def test_an_empty_library_is_a_failure(network):
+    with pytest.raises(SppdaError, match="holds no files"):
+        drive(network({}))
