@@ -17,6 +17,7 @@ from sppda import InputError, save_array
 from sppda.arrays.network import as_profile, spell_profile
 from sppda.storage.atomic import write_atomically
 from sppda.textfile import read_text
+from sppda.wire.names import as_name, shown
 from sppda_lab import scheme
 from sppda_lab.deployment import Deployment, ServerOptions, Transport
 
@@ -100,11 +101,12 @@ def _quoted(text: str) -> str:
 
 
 def _parse(text: str) -> dict[str, Any]:
-    """TOML, or TOML as word processors and people bend it: curly quotes, a title, a bare 1/2."""
+    """TOML, or TOML as people bend it: curly quotes, a title, a code fence, a bare 1/2."""
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError:
         text = _BARE_VALUE.sub(r'\1"\2"', text.translate(_TYPED_AS))
+        text = re.sub(r"(?m)^\s*```\w*$", "", text)
         text = re.sub(r"\A(\s*)[^=\[#\n]+\n", r"\1\n", text)
     try:
         return tomllib.loads(text)
@@ -198,7 +200,7 @@ def _names(names: list[str], role: str) -> tuple[str, ...]:
     for name, count in Counter(filter(None, names)).items():
         if count > 1:
             raise InputError(f"{count} {role}s are named {name!r}.")
-        if name.isdigit() or "=" in name or not name.isprintable() or len(name) > 80:
+        if name.isdigit() or "=" in name or shown(as_name(name)) != name or len(name) > 80:
             raise InputError(
                 f"{name!r} cannot name a {role}: a name is not a number, and has up to 80 "
                 "printable characters other than =."

@@ -39,6 +39,7 @@ def test_a_file_of_version_1_describes_a_whole_deployment(load, tmp_path):
     [
         (TEXT, "utf-8-sig"),
         (TEXT.replace("\n", "\r\n"), "utf-16"),
+        (f"```toml\n{TEXT}```\n", "utf-8"),
         ("Our campus network\n\n" + TEXT, "utf-8"),
         (TEXT.replace('= "', "= \u201c").replace('"\n', "\u201d\n"), "utf-8"),
         (TEXT.replace(" = ", "\u00a0= "), "utf-8"),

@@ -1,5 +1,6 @@
 """The `sppda` command: it turns every failure into one sentence and an exit code."""
 
+import io
 import os
 import sys
 
@@ -9,6 +10,8 @@ from sppda_lab.cli.output import fail
 def main() -> None:
     # numpy would start a thread a core for linear algebra, which nothing here uses.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the locale lacks is no failure
+        sys.stdout.reconfigure(errors="backslashreplace")
     from sppda.errors import SppdaError
     from sppda_lab.cli.app import app
 

@@ -14,6 +14,7 @@ from sppda.wire.addresses import (
     parse_url,
 )
 from sppda.wire.auth import Access, token_from_environment
+from sppda.wire.names import as_name, shown
 from sppda_lab.cli.options import (
     Config,
     LibraryFolder,
@@ -211,7 +212,7 @@ def client(
 
 def _node(text: str) -> str:
     text = text.strip()
-    if not text.isprintable() or len(text) > 80 or not text.lstrip("0") or text.startswith("-"):
+    if shown(as_name(text)) != text or len(text) > 80 or not text.lstrip("0") or text.startswith("-"):
         raise InputError(f"--id {text!r} is neither a number from 1 nor a name.")
     return text.lstrip("0") if text.isdigit() else text
 

@@ -1,0 +1,87 @@
+import csv
+import json
+import re
+import subprocess
+
+import pytest
+
+from sppda_lab.hosts import why_not_sealed
+from tests.support import ROOT, SPPDA_COMMAND, assert_one_sentence, run_json, run_sppda
+
+PAIR = ["--profile", "2", "--helper-memory", "0", "--max-subfiles", "2"]
+SIZE = 4_000_000
+
+
+@pytest.mark.root
+def test_a_shaped_lossy_link_with_both_baselines_and_every_output(tmp_path):
+    def networks():
+        return [subprocess.check_output(["ip", *words]) for words in (["netns"], ["-br", "link"])]
+
+    before = networks()
+    result = run_json(
+        *("measure", *PAIR, "--private-memory", "1/2", "--file-size", SIZE),
+        *("--transport", "multicast", "--link-rate", "100mbit", "--loss", "1%"),
+        *("--csv", tmp_path / "p.csv", "--html", tmp_path / "r.html"),
+    )
+    assert before[0] == networks()[0] and b"wire0" not in networks()[1]
+    coded, uncoded, bare = points = result["points"]
+    assert [point["delivery"] for point in points] == ["coded", "uncoded", "no caches"]
+    for point, rate in zip(points, (0.5, 1, 2), strict=True):
+        assert point["rate"] == rate and point["payload_bytes"] == rate * SIZE
+        assert point["payload_bytes"] + point["repair_bytes"] < point["link_bytes"]
+        assert point["link_bytes"] < point["kernel_bytes"] < 1.12 * rate * SIZE
+        assert point["repair_bytes"] > 0
+        assert point["seconds"] > 0.9 * 8 * point["kernel_bytes"] / 100e6  # the link is shaped
+    assert (
+        coded["placement_bytes"] == uncoded["placement_bytes"] == pytest.approx(2 * SIZE, rel=0.01)
+    )
+    assert (
+        coded["repaid_after"] == pytest.approx(2 / 1.5, rel=0.05) and bare["repaid_after"] is None
+    )
+    with (tmp_path / "p.csv").open(newline="") as file:
+        assert [int(row["kernel_bytes"]) for row in csv.DictReader(file)] == [
+            point["kernel_bytes"] for point in points
+        ]
+    page = (tmp_path / "r.html").read_text()
+    assert "<td>uncoded</td>" in page and re.findall(r'(?:src|href)="(\w+)', page) == ["data"]
+
+
+def test_without_privilege_a_sweep_says_so_and_measures_on_loopback(tmp_path):
+    drop = [] if why_not_sealed() else ["setpriv", "--bounding-set=-all"]
+    arguments = ["measure", *PAIR, "--private-memory", "0,1/2", "--file-size", "1000", "--json"]
+    arguments += ["--link-rate", "1mbit", "--no-baselines", "--html", tmp_path / "r.html"]
+    done = subprocess.run([*drop, *SPPDA_COMMAND, *arguments], capture_output=True, text=True)
+    result = json.loads(done.stdout)
+    assert "the link is not shaped" in done.stderr and result["link_rate"] is None
+    assert [(p["payload_bytes"], p["kernel_bytes"]) for p in result["points"]] == [
+        (2000, None),
+        (500, None),
+    ]
+    assert "not shaped" in (tmp_path / "r.html").read_text()
+
+
+def test_bad_options_are_refused_before_anything_runs(tmp_path):
+    for option, value in [
+        ("--loss", "1"),
+        ("--link-rate", "fast"),
+        ("--csv", tmp_path / "no/p.csv"),
+    ]:
+        assert_one_sentence(run_sppda("measure", option, value), 2, str(value))
+
+
+def test_the_redrawn_figures_have_the_papers_points_and_our_curve_below_them(tmp_path):
+    assert run_sppda("figures", "--no-measure", "-o", tmp_path).returncode == 0
+    with (
+        (tmp_path / "figures.csv").open() as ours,
+        (ROOT / "tests/arrays/data/figures.csv").open() as paper,
+    ):
+        for row, given in zip(csv.DictReader(ours), csv.DictReader(paper), strict=True):
+            assert float(row["scheme_2_rate"]) == int(given["S_man"]) / int(given["F_man"])
+            assert float(row["construction_a_rate"]) == int(given["S_a"]) / int(given["F_a"])
+            assert (
+                float(row["bound"])
+                <= float(row["planner_rate"])
+                <= float(row["construction_a_rate"])
+            )
+            assert int(row["planner_F"]) <= int(given["F_a"])
+    assert (tmp_path / "figures.png").read_bytes().startswith(b"\x89PNG")
