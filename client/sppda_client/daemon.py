@@ -18,7 +18,7 @@ async def run_client(settings: UserSettings, listen: Address, access: Access) ->
         find_interface(settings.interface)
     with claim_state(settings.state, f"user {settings.node}"):
         async with new_session(access) as http:
-            user = User(http, settings)
+            user = User(http, access, settings)
             uplink = Uplink(http, settings.server, user.beat)
             app = new_app(access, lambda: [*uplink.metrics(), *user.metrics()])
             Gateway(user.server, user.downloads).add_routes(app)

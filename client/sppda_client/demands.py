@@ -10,6 +10,8 @@ from sppda.coding.rounds import plan_round
 from sppda.wire.channel import Channel, ChannelClosed
 from sppda.wire.messages import Demand, ProtocolError, Round, Share
 
+_LINGER_SECONDS = 0.005
+
 
 class Undeliverable(Exception):
     """A stripe cannot be had through a round. It is repaired instead."""
@@ -38,6 +40,7 @@ class Demands:
         self._settled: list[bytes] = []
         self._told = Appetite([], False)
         self._due = self._closed = False
+        self._timer: asyncio.TimerHandle | None = None
 
     def __bool__(self) -> bool:
         return bool(self._awaited)
@@ -60,7 +63,7 @@ class Demands:
                 del self._awaited[stripe.digest]
                 self._wanted.pop(stripe.digest, None)
                 self._settled.append(stripe.digest)
-                self.tell_soon()
+                self._tell_later()
 
     def arrive(self, header: Share | Round, body: bytes | memoryview) -> None:
         """Take this user's packets, or a whole round. What is no longer awaited is dropped."""
@@ -97,12 +100,19 @@ class Demands:
             self._due = True
             asyncio.get_running_loop().call_soon(self._tell)
 
+    def _tell_later(self) -> None:
+        """A settled stripe is mostly followed by a new want, and one message can carry both."""
+        if self._timer is None:
+            self._timer = asyncio.get_running_loop().call_later(_LINGER_SECONDS, self._tell)
+
     def _resolve(self, digest: bytes, result: Arrival | Exception) -> None:
         if self.awaits(digest):
             self._awaited[digest].set_result(result)
 
     def _tell(self) -> None:
-        self._due, appetite = False, self._appetite()
+        if self._timer is not None:
+            self._timer.cancel()
+        self._due, self._timer, appetite = False, None, self._appetite()
         if self._wanted or self._settled or appetite != self._told:
             self._channel.send(Demand(self._settled, list(self._wanted), *appetite))
             self._settled, self._wanted, self._told = [], {}, appetite

@@ -130,8 +130,7 @@ class Downloads:
         try:
             return await asyncio.shield(job.task)
         finally:
-            download.blocked_on = None
-            self._changed()
+            download.blocked_on = None  # told with the settling of the stripe
 
     def _has_budget(self) -> bool:
         return sum(job.stripe.size for job in self._jobs.values()) < _READ_AHEAD_BYTES

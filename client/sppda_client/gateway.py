@@ -21,7 +21,6 @@ from sppda_client.server_api import ServerApi, Unavailable
 log = logging.getLogger("sppda")
 
 _STALLED_SECONDS = 600
-_WRITE_BYTES = 512 << 10
 _COMPRESSED = {"gzip": "application/gzip", "bzip2": "application/x-bzip2", "xz": "application/x-xz"}
 
 
@@ -91,8 +90,7 @@ async def _stream(
         async for piece in pieces:
             await response.prepare(request)
             async with asyncio.timeout(_STALLED_SECONDS):
-                for start in range(0, len(piece), _WRITE_BYTES):
-                    await response.write(piece[start : start + _WRITE_BYTES])
+                await response.write(piece)
     except (SppdaError, OSError) as error:
         if not response.prepared:
             raise

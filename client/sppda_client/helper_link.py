@@ -3,13 +3,12 @@
 import asyncio
 import contextlib
 import logging
+from collections.abc import Sequence
 
-import aiohttp
-import numpy as np
-
-from sppda.coding.layout import Blocks, Layout, Member, as_bytes
-from sppda.wire.dial import NETWORK_ERRORS, Backoff, explain, silence, unreachable
+from sppda.wire.auth import Access
+from sppda.wire.dial import Backoff, explain, unreachable
 from sppda.wire.messages import API, Assist, Suspect, pack
+from sppda_client.bulk import BulkClient, Rejected
 from sppda_client.demands import Undeliverable
 
 log = logging.getLogger("sppda")
@@ -20,51 +19,44 @@ _SILENCE_SECONDS = 5
 class HelperLink:
     """After a failure the helper is not tried, stripe after stripe, until it answers `watch`."""
 
-    def __init__(self, http: aiohttp.ClientSession) -> None:
-        self._http = http
+    def __init__(self, access: Access) -> None:
+        self._access = access
         self._url = ""
+        self._client: BulkClient | None = None
         self._down = asyncio.Event()
 
     @property
     def usable(self) -> bool:
-        return bool(self._url) and not self._down.is_set()
+        return self._client is not None and not self._down.is_set()
 
     def moved_to(self, url: str) -> None:
-        self._url = url
+        if self._client:
+            self._client.close()
+        self._url, self._client = url, BulkClient(url, self._access, _SILENCE_SECONDS)
         self._down.clear()
 
-    async def assist(self, layout: Layout, member: Member, others: list[Member]) -> Blocks:
-        """The member's helper rows, then the helper's terms of its packets."""
-        if not self.usable:
+    async def assist(self, request: Assist, buffers: Sequence[memoryview]) -> None:
+        """Fill the buffers with the member's helper rows and the helper's terms of its packets."""
+        if self._client is None or not self.usable:
             raise Undeliverable("the helper is down")
-        width, request = layout.width(member.stripe), Assist(layout.scheme_id, member, others)
         try:
-            async with self._post("assist", request) as reply:
-                if reply.status == 409:
-                    raise Undeliverable((await reply.text(errors="replace"))[:200].strip())
-                reply.raise_for_status()
-                count, rest = divmod(reply.content_length or 0, width)
-                if rest or not 0 < count <= layout.subfiles:
-                    raise Undeliverable("the helper's answer has an impossible size")
-                blocks = np.empty((count, width), np.uint8)
-                view, filled = as_bytes(blocks), 0
-                async for chunk, _ in reply.content.iter_chunks():
-                    view[filled : filled + len(chunk)] = chunk
-                    filled += len(chunk)
-                return blocks
-        except NETWORK_ERRORS as error:
+            await self._client.post(f"{API}/assist", pack(request), buffers)
+        except (Rejected, OSError) as error:
+            if isinstance(error, Rejected) and error.status == 409:
+                raise Undeliverable("the helper lacks some of its blocks") from None
             if self.usable:
-                log.warning(
-                    "%s Repairing from the server.", unreachable("helper", self._url, error)
-                )
+                problem = unreachable("helper", self._url, error)
+                log.warning("%s Repairing from the server.", problem)
                 self._down.set()
             raise Undeliverable(f"the helper failed: {explain(error)}") from None
 
-    async def suspect(self, digests: list[bytes]) -> None:
-        if self.usable:
-            with contextlib.suppress(*NETWORK_ERRORS):
-                async with self._post("suspect", Suspect(digests)):
-                    pass
+    async def suspect(self, digests: list[bytes]) -> bool:
+        """Have the helper check these entries. Returns whether it answered."""
+        if self._client:
+            with contextlib.suppress(Rejected, OSError):
+                await self._client.post(f"{API}/suspect", pack(Suspect(digests)))
+                return True
+        return False
 
     async def watch(self) -> None:
         while True:
@@ -72,14 +64,6 @@ class HelperLink:
             backoff = Backoff()
             while self._down.is_set():
                 await backoff.wait()
-                with contextlib.suppress(*NETWORK_ERRORS):
-                    async with self._post("suspect", Suspect([])) as reply:
-                        reply.raise_for_status()
-                        self._down.clear()
+                if await self.suspect([]):
+                    self._down.clear()
             log.info("the helper is back")
-
-    def _post(
-        self, route: str, message: Assist | Suspect
-    ) -> contextlib.AbstractAsyncContextManager[aiohttp.ClientResponse]:
-        url, timeout = f"{self._url}{API}/{route}", silence(_SILENCE_SECONDS)
-        return self._http.post(url, data=pack(message), timeout=timeout)

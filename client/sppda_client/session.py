@@ -9,6 +9,7 @@ from sppda.coding.decode import Decoder
 from sppda.coding.layout import Member, Stripe
 from sppda.daemon.keeper import Keeper
 from sppda.daemon.uplink import Connection
+from sppda.wire.messages import Assist
 from sppda_client.demands import Appetite, Arrival, Demands, Undeliverable
 from sppda_client.helper_link import HelperLink
 
@@ -64,16 +65,16 @@ class Session:
     async def _decode(self, stripe: Stripe, arrival: Arrival) -> memoryview:
         others = [member for member in arrival.members if member.user != self._user]
         async with self._decoding:
-            from_helper = arrival.packets[:0]
+            assembly = self._decoder.begin(stripe, others)
             if len(self._decoder.helper_rows):
-                own = Member(self._user, stripe)
-                from_helper = await self._helper.assist(self._layout, own, others)
+                request = Assist(self._layout.scheme_id, Member(self._user, stripe), others)
+                await self._helper.assist(request, assembly.from_helper)
             try:
-                read = self.keeper.cache.read
-                return self._decoder.decode(stripe, others, arrival.packets, from_helper, read)
+                return self._decoder.finish(assembly, arrival.packets, self.keeper.cache.read)
             except (OSError, ValueError) as error:
                 reason = str(error)
         involved = [stripe.digest, *(member.stripe.digest for member in others)]
         self.keeper.suspect(involved)
-        await self._helper.suspect(involved)
+        if self._helper.usable:
+            await self._helper.suspect(involved)
         raise Undeliverable(reason)

@@ -17,6 +17,7 @@ from sppda.daemon.uplink import Connection
 from sppda.daemon.web import Metric
 from sppda.errors import SppdaError
 from sppda.wire import messages as wire
+from sppda.wire.auth import Access
 from sppda.wire.channel import Channel, ChannelClosed
 from sppda_client.demands import Undeliverable
 from sppda_client.downloads import Downloads
@@ -43,9 +44,9 @@ class UserSettings:
 
 
 class User:
-    def __init__(self, http: aiohttp.ClientSession, settings: UserSettings) -> None:
+    def __init__(self, http: aiohttp.ClientSession, access: Access, settings: UserSettings) -> None:
         self.server = ServerApi(http, settings.server)
-        self.helper = HelperLink(http)
+        self.helper = HelperLink(access)
         self.downloads = Downloads(self.server, self._fetch, self._appetite_changed)
         self._http, self._settings = http, settings
         self._session: Session | None = None

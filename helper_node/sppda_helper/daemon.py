@@ -1,10 +1,12 @@
 """The helper: it holds its rows, and takes its own terms out of its users' packets."""
 
-from collections.abc import Sequence
+import contextlib
+import io
+import os
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from pathlib import Path
 
-import numpy as np
 from aiohttp import web
 
 from sppda.coding.decode import HelperCoder
@@ -38,8 +40,11 @@ class _Service:
         # Users read a few rounds ahead, and may be that far apart.
         self._cancel = lru_cache(maxsize=6)(self._cancel_round)
 
-    def assist(self, member: Member, others: Sequence[Member]) -> list[Blocks]:
-        """The member's helper rows, and its share of the round's cancellation."""
+    @contextlib.contextmanager
+    def assist(
+        self, member: Member, others: Sequence[Member]
+    ) -> Iterator[tuple[io.FileIO, int, memoryview]]:
+        """The file of the member's helper rows, its size, and the member's share of the sums."""
         members = tuple(sorted([member, *others]))
         try:
             self.layout.check_round(members)
@@ -47,10 +52,14 @@ class _Service:
                 raise ValueError(f"user {member.user} belongs to another helper")
         except ValueError as error:
             raise ProtocolError(str(error)) from None
-        parts = [self.keeper.cache.read([member.stripe], [np.arange(len(self._coder.rows))])]
-        if others:
-            parts.append(self._coder.share(member, members, self._cancel(members)))
-        return parts
+        size = len(self._coder.rows) * self.layout.width(member.stripe)
+        with self.keeper.cache.open(member.stripe.digest) as file:
+            if os.fstat(file.fileno()).st_size != size:
+                raise OSError("an entry has the wrong size")
+            share = memoryview(b"")
+            if others:
+                share = as_bytes(self._coder.share(member, members, self._cancel(members)))
+            yield file, size, share
 
     def suspect(self, digests: Sequence[bytes]) -> None:
         self._cancel.cache_clear()
@@ -89,24 +98,40 @@ class _Helper:
         asked, service = unpack(await request.read(), Assist), self._service
         if service is None or service.layout.scheme_id != asked.scheme:
             raise web.HTTPConflict(text="This helper is not placed under that scheme.\n")
-        try:
-            parts = service.assist(asked.member, asked.others)
-        except OSError as error:
-            service.suspect([member.stripe.digest for member in (asked.member, *asked.others)])
-            raise web.HTTPConflict(text=f"This helper cannot read its cache: {error}.\n") from None
         response = web.StreamResponse()
-        response.content_length = size = sum(part.size for part in parts)
-        self._served += size
-        await response.prepare(request)
-        for part in parts:
-            await response.write(as_bytes(part))
+        try:
+            with service.assist(asked.member, asked.others) as (file, size, share):
+                response.content_length = size + len(share)
+                self._served += size + len(share)
+                await response.prepare(request)
+                await _send_file(request, response, file, size)
+                await response.write(share)
+        except OSError as error:
+            if not isinstance(error, ConnectionError):
+                service.suspect([member.stripe.digest for member in (asked.member, *asked.others)])
+            if not response.prepared:
+                raise web.HTTPConflict(text=f"This helper cannot read: {error}.\n") from None
+            response.force_close()
         return response
 
     async def suspect(self, request: web.Request) -> web.Response:
         digests = unpack(await request.read(), Suspect).digests
         if self._service:
             self._service.suspect(digests)
-        return web.Response(status=204)
+        return web.Response()
+
+
+async def _send_file(
+    request: web.Request, response: web.StreamResponse, file: io.FileIO, size: int
+) -> None:
+    """What the socket takes at once goes without a copy. `loop.sendfile` has too much overhead."""
+    transport, sent = request.transport, 0
+    if transport and not request.secure and not transport.get_write_buffer_size():
+        with contextlib.suppress(BlockingIOError):
+            sent = os.sendfile(transport.get_extra_info("socket").fileno(), file.fileno(), 0, size)
+    if len(rest := os.pread(file.fileno(), size - sent, sent)) != size - sent:
+        raise OSError("an entry was cut short")
+    await response.write(rest)
 
 
 async def run_helper(

@@ -13,7 +13,8 @@ from sppda_server.nodes import Node, Nodes
 from sppda_server.scheduler import Scheduler
 from sppda_server.traffic import Traffic
 
-_WORTH_A_THREAD_BYTES = 128 << 10
+_WORTH_A_THREAD_SECONDS = 0.01
+"""A round is encoded in a thread if the last one was slow: a large network, or a cold disk."""
 
 
 class Delivery:
@@ -32,6 +33,7 @@ class Delivery:
         self._layout, self._catalogue, self._nodes = layout, catalogue, nodes
         self._traffic, self._multicaster, self._coded = traffic, multicaster, coded
         self._changed = asyncio.Event()
+        self._encoding_seconds = 0.0
 
     def wake(self) -> None:
         self._changed.set()
@@ -71,10 +73,10 @@ class Delivery:
     async def _run_round(self, members: list[Member]) -> None:
         users = [self._nodes.users[member.user] for member in members]
         try:
-            small = sum(member.stripe.size for member in members) < _WORTH_A_THREAD_BYTES
-            plan, payload = (
-                self._encode(members) if small else await asyncio.to_thread(self._encode, members)
-            )
+            if self._encoding_seconds < _WORTH_A_THREAD_SECONDS:
+                plan, payload = self._encode(members)
+            else:
+                plan, payload = await asyncio.to_thread(self._encode, members)
         except StripeGone as gone:
             self.scheduler.put_back(members)
             for user, member in zip(users, members, strict=True):
@@ -94,11 +96,14 @@ class Delivery:
         return self._nodes.users.get(user.number) is user
 
     def _encode(self, members: list[Member]) -> tuple[RoundPlan, memoryview]:
+        started = time.monotonic()
         if self._coded:
             plan = cheapest_plan(self._layout, members)
         else:
             plan = plan_round(self._layout, members, coded=False)
-        return plan, plan.encode(members, self._catalogue.read)
+        payload = plan.encode(members, self._catalogue.read)
+        self._encoding_seconds = time.monotonic() - started
+        return plan, payload
 
     def _send(
         self, members: list[Member], plan: RoundPlan, payload: memoryview, users: list[Node]

@@ -5,12 +5,14 @@ bounds that user's queue here. When the server goes, so do the users' connection
 learn to ask again for what was on its way.
 """
 
+import asyncio
 import logging
 
 from aiohttp import web
 
 from sppda.coding.layout import as_bytes
 from sppda.coding.rounds import plan_round
+from sppda.daemon.tasks import wait_for_event
 from sppda.daemon.uplink import INSTANCE, Connection, Uplink
 from sppda.daemon.web import Metric, new_app, serve
 from sppda.wire.addresses import Address
@@ -21,10 +23,14 @@ from sppda.wire.messages import API, Attached, Beat, Hello, ProtocolError, Refus
 
 log = logging.getLogger("sppda")
 
+_STARTING_SECONDS = 2
+"""After the server starts, a user may reach it, and then this relay, before the relay does."""
+
 
 class _Relay:
     def __init__(self) -> None:
         self._connection: Connection | None = None
+        self._connected = asyncio.Event()
         self._users: dict[int, Channel] = {}
         self._served = 0
 
@@ -39,6 +45,7 @@ class _Relay:
 
     async def session(self, connection: Connection) -> None:
         self._connection = connection
+        self._connected.set()
         try:
             while True:
                 message, payload = await connection.channel.receive()
@@ -47,6 +54,7 @@ class _Relay:
                 self._fan_out(connection, message, payload)
         finally:
             self._connection = None
+            self._connected.clear()
             for channel in self._users.values():
                 channel.cut()
             self._users.clear()
@@ -75,6 +83,7 @@ class _Relay:
 
     async def _attend(self, channel: Channel) -> None:
         hello, _ = await channel.receive(10)
+        await wait_for_event(self._connected, _STARTING_SECONDS)
         if self._connection is None:
             channel.send(Refused("the relay has no connection to the server", final=False))
             return await channel.flushed()

@@ -1,3 +1,4 @@
+import io
 from math import comb
 
 import numpy as np
@@ -56,7 +57,9 @@ class World:
         assert len(from_helper) <= self.layout.subfiles
         packets = plan.share(member.user, payload)
         read = self.reader(decoder.private_rows)
-        return bytes(decoder.decode(member.stripe, others, packets, from_helper, read))
+        assembly, data = decoder.begin(member.stripe, others), io.BytesIO(from_helper.tobytes())
+        assert sum(map(data.readinto, assembly.from_helper)) == from_helper.size
+        return bytes(decoder.finish(assembly, packets, read))
 
     def deliver(self, plan=None):
         plan = plan or cheapest_plan(self.layout, self.members)

@@ -8,12 +8,15 @@ more than one stripe's worth for a stripe.
 
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sppda.coding.layout import Blocks, Index, Layout, Member, Reader, Stripe, as_bytes, digest_of
 from sppda.coding.xor import Mixer, positions
+
+_MOST_RUNS = 8
 
 
 class _Canceller:
@@ -80,12 +83,29 @@ class HelperCoder:
         return cancelled[slots, : self._layout.width(member.stripe)]
 
 
+class Assembly(NamedTuple):
+    """A stripe between `Decoder.begin` and `Decoder.finish`."""
+
+    stripe: Stripe
+    others: Sequence[Member]
+    blocks: Blocks
+    helped: Blocks
+    scattered: Blocks | None
+    from_helper: list[memoryview]
+    """For the caller to fill, in order, with the stripe's helper rows and `HelperCoder.share`.
+
+    Where it can, this puts the helper's rows straight into their places in the stripe.
+    """
+
+
 class Decoder:
     """The user's part of decoding, the same for every transport."""
 
     def __init__(self, layout: Layout, user: int) -> None:
         self._layout, self._user = layout, user
         self.helper_rows = layout.helper_rows(layout.array.helper_of(user))
+        runs = np.split(self.helper_rows, np.flatnonzero(np.diff(self.helper_rows) > 1) + 1)
+        self._helper_runs = [(run[0], run[-1] + 1) for run in runs if len(run)]
         self.private_rows = layout.private_rows(user)
         self.missing_rows: Index = layout.missing[user - 1]
         place_of_packet = positions(layout.packets[user - 1], layout.array.packets)
@@ -110,25 +130,25 @@ class Decoder:
         self._canceller.mixer(others).add(blocks, [member.stripe for member in others], read)
         return blocks
 
-    def decode(
-        self,
-        stripe: Stripe,
-        others: Sequence[Member],
-        packets: Blocks,
-        from_helper: Blocks,
-        read: Reader,
-    ) -> memoryview:
-        """The stripe's bytes. Raises ValueError if they do not have its digest.
+    def begin(self, stripe: Stripe, others: Sequence[Member]) -> Assembly:
+        width = self._layout.width(stripe)
+        blocks = np.empty((self._layout.subfiles, width), np.uint8)
+        helped = np.empty((len(self._helped.places(self._user, others)), width), np.uint8)
+        if len(self._helper_runs) <= _MOST_RUNS:
+            scattered, own = None, [blocks[first:end] for first, end in self._helper_runs]
+        else:
+            own = [scattered := np.empty((len(self.helper_rows), width), np.uint8)]
+        return Assembly(stripe, others, blocks, helped, scattered, [*map(as_bytes, [*own, helped])])
 
-        `from_helper` is the stripe's helper rows followed by `HelperCoder.share`.
-        """
-        out = np.empty((self._layout.subfiles, self._layout.width(stripe)), np.uint8)
-        own, helped = np.split(from_helper, [len(self.helper_rows)])
-        out[self.missing_rows] = self.recover(others, packets, helped, read)
-        out[self.helper_rows] = own
+    def finish(self, assembly: Assembly, packets: Blocks, read: Reader) -> memoryview:
+        """The stripe's bytes. Raises ValueError if they do not have its digest."""
+        stripe, others, blocks, helped, scattered, _ = assembly
+        blocks[self.missing_rows] = self.recover(others, packets, helped, read)
+        if scattered is not None:
+            blocks[self.helper_rows] = scattered
         if len(self.private_rows):
-            out[self.private_rows] = read([stripe], [np.arange(len(self.private_rows))])
-        data = as_bytes(out)[: stripe.size]
+            blocks[self.private_rows] = read([stripe], [np.arange(len(self.private_rows))])
+        data = as_bytes(blocks)[: stripe.size]
         if digest_of(data) != stripe.digest:
             raise ValueError("the decoded stripe has the wrong digest")
         return data

@@ -8,6 +8,7 @@ share a folder. Files are not synced: what a power cut damages fails its checksu
 """
 
 import contextlib
+import io
 import os
 import re
 import shutil
@@ -73,7 +74,7 @@ class Cache:
         """Check an entry against its checksum."""
         try:
             checksum = self._checksums[digest]
-            with open(self._path(digest, checksum), "rb", buffering=0) as file:
+            with self.open(digest) as file:
                 return digest_of(file.readall())[:_CHECKSUM_BYTES] == checksum
         except (KeyError, OSError):
             return False
@@ -91,15 +92,15 @@ class Cache:
         """A `Reader`. Raises OSError for a stripe that is absent or cut short."""
         return stacked(stripes, used, self._held, self._subfiles, self._read_into)
 
-    def _read_into(self, stripe: Stripe, used: Index, out: Blocks) -> None:
-        checksum = self._checksums.get(stripe.digest)
+    def open(self, digest: bytes) -> io.FileIO:
+        checksum = self._checksums.get(digest)
         if checksum is None:
             raise OSError("a stripe is not in the cache")
-        descriptor = os.open(self._path(stripe.digest, checksum), os.O_RDONLY)
-        try:
-            read_blocks(descriptor, 0, out.size, used, out)
-        finally:
-            os.close(descriptor)
+        return io.FileIO(self._path(digest, checksum))
+
+    def _read_into(self, stripe: Stripe, used: Index, out: Blocks) -> None:
+        with self.open(stripe.digest) as file:
+            read_blocks(file.fileno(), 0, out.size, used, out)
 
     def _path(self, digest: bytes, checksum: bytes) -> str:
         return f"{self._folder}/{digest.hex()}.{checksum.hex()}"

@@ -4,7 +4,10 @@ import asyncio
 import contextlib
 import os
 import random
+import socket
+import ssl
 from collections.abc import AsyncIterator
+from typing import Any
 
 import aiohttp
 
@@ -13,20 +16,31 @@ from sppda.wire.auth import Access
 from sppda.wire.channel import FRAME_BYTES, Channel
 from sppda.wire.messages import PROTOCOL_VERSION
 
+_READ_BYTES = 2 << 20
 NETWORK_ERRORS = (aiohttp.ClientError, OSError)
 """What a call raises when the peer or the path fails. TimeoutError is an OSError."""
+
+
+class _BulkConnector(aiohttp.TCPConnector):
+    """asyncio reads 256 KiB at a time, and a turn of its loop costs more than copying that."""
+
+    async def connect(self, *args: Any, **kwargs: Any) -> aiohttp.connector.Connection:
+        connection = await super().connect(*args, **kwargs)
+        if hasattr(connection.transport, "max_size"):
+            setattr(connection.transport, "max_size", _READ_BYTES)  # noqa: B010
+        return connection
 
 
 def new_session(access: Access) -> aiohttp.ClientSession:
     """No total time-out, as downloads may be long; each call bounds its own silences."""
     return aiohttp.ClientSession(
-        connector=aiohttp.TCPConnector(ssl=access.client_tls(), limit=0, ttl_dns_cache=1),
+        connector=_BulkConnector(ssl=access.client_tls(), limit=0, ttl_dns_cache=1),
         headers=access.headers(),
         timeout=silence(60),
         cookie_jar=aiohttp.DummyCookieJar(),
         auto_decompress=False,
         skip_auto_headers=("Accept-Encoding", "User-Agent"),
-        read_bufsize=FRAME_BYTES,
+        read_bufsize=_READ_BYTES,
     )
 
 
@@ -51,12 +65,12 @@ async def dial(http: aiohttp.ClientSession, url: str, heartbeat: float) -> Async
 
 def explain(error: BaseException) -> str:
     """Why a call failed, as the end of a sentence."""
-    if isinstance(error, aiohttp.ClientConnectorCertificateError):
-        reason = getattr(error.certificate_error, "verify_message", error.certificate_error)
+    if isinstance(error, ssl.CertificateError):
+        reason = getattr(getattr(error, "certificate_error", error), "verify_message", "refused")
         return f"its certificate is not trusted ({reason}); check --tls-ca"
-    if isinstance(error, aiohttp.ClientSSLError):
+    if isinstance(error, aiohttp.ClientSSLError | ssl.SSLError):
         return "TLS failed; check that it was started with --tls-cert"
-    if isinstance(error, aiohttp.ClientConnectorDNSError):
+    if isinstance(error, aiohttp.ClientConnectorDNSError | socket.gaierror):
         return "its name does not resolve"
     if isinstance(error, aiohttp.ClientResponseError):
         return {

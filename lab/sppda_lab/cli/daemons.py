@@ -212,7 +212,12 @@ def client(
 
 def _node(text: str) -> str:
     text = text.strip()
-    if shown(as_name(text)) != text or len(text) > 80 or not text.lstrip("0") or text.startswith("-"):
+    if (
+        shown(as_name(text)) != text
+        or len(text) > 80
+        or not text.lstrip("0")
+        or text.startswith("-")
+    ):
         raise InputError(f"--id {text!r} is neither a number from 1 nor a name.")
     return text.lstrip("0") if text.isdigit() else text
 
