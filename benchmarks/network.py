@@ -9,7 +9,7 @@ from collections.abc import Callable
 from statistics import median
 
 import sppda
-from benchmarks.peers import Arena, Run, arena
+from benchmarks.peers import Arena, Run, Sink, arena
 from benchmarks.scoring import Score, run
 from sppda_lab.deployment import Transport
 from sppda_lab.scheme import example
@@ -73,21 +73,18 @@ def many(score: Score) -> None:
 
 def unshaped(score: Score) -> None:
     with arena(example(), 192 * MIB, Transport.RELAY) as here:
-        for verify in (True, False):
-            ours, theirs = _medians(
-                5,
-                lambda verify=verify: here.sppda(verify),  # type: ignore[misc]
-                lambda verify=verify: here.nginx(cached=False, verify=verify),  # type: ignore[misc]
+
+        def compare(into: Sink) -> tuple[float, str]:
+            runs = _medians(
+                5, lambda: here.sppda(into), lambda: here.nginx(cached=False, into=into)
             )
-            speeds = [5 * here.size / 1e9 / one.seconds for one in (ours, theirs)]
-            detail = "{:.2f} GB/s against {:.2f} GB/s".format(*speeds)
-            if verify:
-                what = "no shaping: bytes a second / nginx with whole files"
-                score.at_least(what, speeds[0] / speeds[1], 0.5, detail)
-            else:
-                score.show(
-                    "  the same, when curl discards the bytes", speeds[0] / speeds[1], detail
-                )
+            ours, theirs = (5 * here.size / 1e9 / one.seconds for one in runs)
+            return ours / theirs, f"{ours:.2f} GB/s against {theirs:.2f} GB/s"
+
+        ratio, detail = compare("pipe")
+        score.at_least("no shaping: bytes a second / nginx with whole files", ratio, 0.5, detail)
+        score.show("  when curl saves a file, which cmp then reads", *compare("file"))
+        score.show("  when curl discards the bytes", *compare("nothing"))
 
 
 if __name__ == "__main__":

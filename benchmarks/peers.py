@@ -2,12 +2,14 @@
 
 import contextlib
 import filecmp
+import shlex
 import socket
 import subprocess
+import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from sppda import SPPDA
 from sppda_lab.cluster import Cluster
@@ -22,6 +24,12 @@ daemon off; user root; worker_processes auto; pid {folder}/nginx.pid; error_log 
 events {{}}
 http {{ access_log off; sendfile on; tcp_nopush on; server {{ listen {host}:8080; root {root}; }} }}
 """
+Sink = Literal["pipe", "file", "nothing"]
+_SINKS: dict[Sink, str] = {
+    "pipe": "{curl} | {cmp} -",
+    "file": "{curl} -o {file} && {cmp} {file}",
+    "nothing": "{curl} -o /dev/null",
+}
 
 
 class Request(NamedTuple):
@@ -36,21 +44,24 @@ class Run(NamedTuple):
     kernel_bytes: int
 
 
-def fetch(hosts: Hosts, requests: Sequence[Request], token: str = "", verify: bool = True) -> Run:
-    """One curl a request, all at once, each piped into cmp. Timed until the last cmp agrees."""
-    before, started, ends = hosts.sent_bytes() or 0, time.perf_counter(), []
-    for url, original, start in requests:
-        command = ["curl", "-sSf", "-H", f"Authorization: Bearer {token}", url]
-        command += ["-r", f"{start}-"] if start else []
-        curl = subprocess.Popen(command, stdout=subprocess.PIPE if verify else subprocess.DEVNULL)
-        ends.append(curl)
-        if curl.stdout:
-            with curl.stdout:
-                compare = ["cmp", "-i", f"0:{start}", "-", str(original)]
-                ends.append(subprocess.Popen(compare, stdin=curl.stdout))
-    if any([process.wait() for process in ends]):  # noqa: C419 (wait for all of them)
+def fetch(hosts: Hosts, requests: Sequence[Request], token: str = "", into: Sink = "pipe") -> Run:
+    """One curl a request, all at once. Timed until cmp has agreed with the last byte of each."""
+    with tempfile.TemporaryDirectory(prefix="sppda-") as folder:
+        before, started, processes = hosts.sent_bytes() or 0, time.perf_counter(), []
+        for n, (url, original, start) in enumerate(requests):
+            curl = ["curl", "-sSf", "-H", f"Authorization: Bearer {token}", url]
+            curl += ["-r", f"{start}-"] if start else []
+            command = _SINKS[into].format(
+                curl=shlex.join(curl),
+                cmp=shlex.join(["cmp", "-i", f"{start}:0", str(original)]),
+                file=shlex.quote(f"{folder}/{n}"),
+            )
+            processes.append(subprocess.Popen(command, shell=True))
+        codes = [process.wait() for process in processes]
+        seconds = time.perf_counter() - started
+    if any(codes):
         raise SystemExit("A download failed, or its bytes differ.")
-    return Run(time.perf_counter() - started, (hosts.sent_bytes() or 0) - before)
+    return Run(seconds, (hosts.sent_bytes() or 0) - before)
 
 
 class Arena:
@@ -61,19 +72,19 @@ class Arena:
         self.size = files[0].stat().st_size
         self.array = cluster.deployment.array
 
-    def sppda(self, verify: bool = True) -> Run:
+    def sppda(self, into: Sink = "pipe") -> Run:
         urls = [self.cluster.url(user) for user in self.cluster.users]
         requests = [
             Request(f"{u}/files/{f.name}", f) for u, f in zip(urls, self.files, strict=True)
         ]
-        return fetch(self.hosts, requests, self.cluster.access.token, verify)
+        return fetch(self.hosts, requests, self.cluster.access.token, into)
 
-    def nginx(self, *, cached: bool, verify: bool = True) -> Run:
+    def nginx(self, *, cached: bool, into: Sink = "pipe") -> Run:
         """With caches, a client asks for the one range that it lacks and is given the rest free."""
         start = self.size * self.array.stars // self.array.subfiles if cached else 0
         base = f"http://{self.hosts.address('server')}:8080"
         requests = [Request(f"{base}/{file.name}", file, start) for file in self.files]
-        return fetch(self.hosts, requests, verify=verify)
+        return fetch(self.hosts, requests, into=into)
 
     def udpcast(self, bits: float) -> float:
         """Kernel-counted bytes for each byte of one file that udpcast sends to all the users."""

@@ -14,7 +14,7 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from numpy.typing import NDArray
 
-from sppda.coding.layout import Blocks, as_blocks, as_bytes
+from sppda.coding.layout import Blocks, Index, as_blocks, as_bytes
 from sppda.wire.messages import PROTOCOL_VERSION, Poll, ProtocolError, Round, pack, unpack
 
 try:
@@ -125,7 +125,7 @@ class Inbox:
 
     def lacking(self, poll: Poll) -> list[int]:
         """How many more datagrams each segment needs."""
-        ids = np.unique(self._ids(poll))
+        ids = np.unique(_ids(self._rounds.get(_key(poll), [])))
         return [
             max(0, needed - int(_in_segment(ids, n, poll).sum()))
             for n, needed in enumerate(needed_for(poll))
@@ -135,26 +135,22 @@ class Inbox:
         """The round, or what is still lacking. Raises ProtocolError if the seal does not hold."""
         if any(lacking := self.lacking(poll)):
             return lacking
-        datagrams = np.concatenate(self._rounds[_key(poll)])
-        ids, firsts = np.unique(self._ids(poll), return_index=True)
+        batches = self._rounds[_key(poll)]
+        symbols = np.concatenate([batch[:, HEADER_BYTES:] for batch in batches])
+        ids, firsts = np.unique(_ids(batches), return_index=True)
         segments = []
         for n, needed in enumerate(needed_for(poll)):
-            inside = firsts[_in_segment(ids, n, poll)]
-            segments.append(_restore(datagrams[inside, HEADER_BYTES - 4 :], needed))
+            inside = _in_segment(ids, n, poll)
+            segments.append(_restore(symbols, firsts[inside], ids[inside] & 0xFFFFFF, needed))
         if not all(segments):
             return [0 if segment else 1 for segment in segments]
+        sealed = memoryview(b"".join(segments) if len(segments) > 1 else segments[0])[: poll.size]
         try:
-            sealed = memoryview(b"".join(segments))[: poll.size]
             plain = memoryview(self._cipher.decrypt(poll.round.to_bytes(12), sealed, self._session))
         except InvalidTag:
             raise ProtocolError("a multicast round failed authentication") from None
         end = 4 + int.from_bytes(plain[:4])
         return unpack(plain[4:end], Round), plain[end:]
-
-    def _ids(self, poll: Poll) -> NDArray[np.uint32]:
-        batches: Sequence[Blocks] = self._rounds.get(_key(poll), [])
-        columns = [batch[:, 12:HEADER_BYTES] for batch in batches] or [np.empty((0, 4), np.uint8)]
-        return np.concatenate(columns).view(">u4").ravel().astype(np.uint32)
 
 
 def needed_for(poll: Poll) -> list[int]:
@@ -165,7 +161,7 @@ def needed_for(poll: Poll) -> list[int]:
     return _segments(poll.size, poll.symbol)
 
 
-def _in_segment(ids: NDArray[np.uint32], segment: int, poll: Poll) -> NDArray[np.bool_]:
+def _in_segment(ids: Index, segment: int, poll: Poll) -> NDArray[np.bool_]:
     """Datagrams sent after the poll are left for the next one, so that none is counted twice."""
     return (ids >= segment << 24) & (ids < (segment << 24) + poll.sent[segment])
 
@@ -178,16 +174,21 @@ def _cost(batch: Blocks) -> int:
     return batch.size + 512  # the objects around a batch, so that tiny ones are bounded too
 
 
-def _restore(packets: Blocks, needed: int) -> bytes | memoryview:
-    """A segment's data from its distinct packets in order, or nothing if they do not suffice."""
-    packets[:, 0] = 0  # each segment is source block 0 of its own RaptorQ object
-    if int.from_bytes(packets[needed - 1, :4].tobytes()) == needed - 1:
-        return as_bytes(packets[:needed, 4:])
+def _ids(batches: Sequence[Blocks]) -> Index:
+    """Each datagram's segment and its number in that segment, as one integer."""
+    columns = [batch[:, 12:HEADER_BYTES] for batch in batches] or [np.empty((0, 4), np.uint8)]
+    return np.concatenate(columns).view(">u4").ravel().astype(np.intp)
+
+
+def _restore(symbols: Blocks, places: Index, numbers: Index, needed: int) -> bytes | memoryview:
+    """A segment's data from its symbols' places and ascending numbers, or nothing if too few."""
+    if numbers[needed - 1] == needed - 1:
+        in_order = (np.diff(places[:needed]) == 1).all()
+        return as_bytes(symbols[places[0] :][:needed] if in_order else symbols[places[:needed]])
     if not HAS_PARITY:
         return b""
-    symbol = packets.shape[1] - 4
-    decoder = raptorq.Decoder.with_defaults(needed * symbol, symbol)
-    for packet in packets:
-        if data := decoder.decode(packet.tobytes()):
+    decoder = raptorq.Decoder.with_defaults(needed * symbols.shape[1], symbols.shape[1])
+    for place, number in zip(places.tolist(), numbers.tolist(), strict=True):
+        if data := decoder.decode(number.to_bytes(4) + symbols[place].tobytes()):
             return bytes(data)
     return b""
