@@ -18,7 +18,6 @@ log = logging.getLogger("sppda")
 
 _PROBES, _PROBE_SECONDS = 4, 0.4
 _STRAGGLER_SECONDS = 0.003
-_COALESCE_SECONDS = 0.001
 _DEAF_AFTER_DATAGRAMS, _DEAF_AFTER_POLLS = 32, 8
 
 
@@ -69,15 +68,15 @@ class MulticastRoute:
 
     @contextlib.contextmanager
     def _listening(self, receiver: MulticastReceiver) -> Iterator[None]:
-        """Drain the socket at most once a millisecond: a wake-up per datagram would cost more."""
-        loop = asyncio.get_running_loop()
+        """Drain the socket only as often as keeps it from overflowing. A poll drains it too."""
+        loop, slack = asyncio.get_running_loop(), receiver.slack
         self._inbox = Inbox(self._session, self._group.key)
         resume: asyncio.TimerHandle
 
         def readable() -> None:
             nonlocal resume
             loop.remove_reader(receiver.socket)
-            resume = loop.call_later(_COALESCE_SECONDS, loop.add_reader, receiver.socket, readable)
+            resume = loop.call_later(slack, loop.add_reader, receiver.socket, readable)
             self._drain(receiver)
 
         resume = loop.call_later(0, loop.add_reader, receiver.socket, readable)

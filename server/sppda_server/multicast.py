@@ -129,6 +129,7 @@ class Multicaster:
                     await self._send_flight(flight)
                 else:
                     await wait_for_event(self._work, 1 if self._flights else None)
+                await asyncio.sleep(0)  # sending may never have had to wait
         finally:
             self._socket.close()
 
@@ -164,7 +165,8 @@ class Multicaster:
         for start in range(0, len(datagrams), step):
             batch = datagrams[start : start + step]
             on_wire = len(batch) * (size + _FRAMING_BYTES)
-            await asyncio.sleep(self.pacer.delay(on_wire, time.monotonic()))
+            if delay := self.pacer.delay(on_wire, time.monotonic()):
+                await asyncio.sleep(delay)
             try:
                 await self._socket.send(batch)
             except OSError as error:  # to the receivers this is loss, and they act on it

@@ -28,7 +28,9 @@ class Placement:
         self._layout, self._catalogue = layout, catalogue
         self._inventory: set[bytes] | None = set()
         """What the node has reported so far; None once it has been compared with the library."""
-        self._lacking: set[bytes] = set()
+        self._lacking: dict[bytes, int] = {}
+        """The block size of each stripe that the node does not hold."""
+        self._lacking_row_bytes = 0
         self._to_send: dict[bytes, None] = {}
         self._unreadable: list[bytes] = []
         self._unanswered: deque[list[bytes]] = deque()
@@ -48,9 +50,7 @@ class Placement:
     def cache_bytes(self) -> int:
         if self._inventory is not None:
             return 0
-        snapshot = self._catalogue.snapshot
-        absent = sum(self._layout.width(snapshot.stripes[one][0]) for one in self._lacking)
-        return len(self._rows) * (snapshot.row_bytes - absent)
+        return len(self._rows) * (self._catalogue.snapshot.row_bytes - self._lacking_row_bytes)
 
     def handle(self, message: Holding | Stored | Lost) -> None:
         if isinstance(message, Holding):
@@ -61,7 +61,7 @@ class Placement:
             else:
                 self._queue(message.digests)
         elif self._unanswered:
-            self._lacking.difference_update(self._unanswered.popleft())
+            self._no_longer_lacking(self._unanswered.popleft())
             self._queue(message.failed)
             self.problem = message.problem
         else:
@@ -106,15 +106,20 @@ class Placement:
             self._reported.set()
 
     def _queue(self, digests: Iterable[bytes]) -> None:
-        if len(self._rows):
-            current = [one for one in digests if one in self._catalogue.snapshot.stripes]
-            self._lacking.update(current)
-            self._to_send.update(dict.fromkeys(current))
-            self._changed.set()
+        stripes = self._catalogue.snapshot.stripes if len(self._rows) else {}
+        for digest in filter(stripes.__contains__, digests):
+            self._to_send[digest] = None
+            if digest not in self._lacking:
+                self._lacking[digest] = width = self._layout.width(stripes[digest][0])
+                self._lacking_row_bytes += width
+        self._changed.set()
+
+    def _no_longer_lacking(self, digests: Iterable[bytes]) -> None:
+        self._lacking_row_bytes -= sum(self._lacking.pop(digest, 0) for digest in digests)
 
     def _drop(self, digests: list[bytes]) -> None:
+        self._no_longer_lacking(digests)
         for digest in digests:
-            self._lacking.discard(digest)
             self._to_send.pop(digest, None)
         for start in range(0, len(digests) if len(self._rows) else 0, MOST_DIGESTS):
             self._channel.send(Drop(digests[start : start + MOST_DIGESTS]))

@@ -115,6 +115,12 @@ class MulticastReceiver:
             sock.close()
             raise
 
+    @property
+    def slack(self) -> float:
+        """Seconds for which the socket can be left unread, even at 2 Gbit/s."""
+        room = self.socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) / 2
+        return min(0.025, room / 250e6)
+
     def drain(self) -> list[Blocks]:
         """The datagrams that are waiting, as one matrix for each size."""
         by_size: dict[int, list[bytes]] = {}
