@@ -4,7 +4,7 @@ PYTHON ?= $(firstword $(foreach p,python3 python3.14 python3.13 python3.12 pytho
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo install test lint clean
+.PHONY: demo install test test-docker lint clean
 
 demo: .venv/.installed
 	@$(BIN)/sppda demo $(ARGS)
@@ -13,7 +13,11 @@ install: | $(BIN)/pip
 	$(INSTALL) -e '.[plot]'
 
 test: .venv/.developing
-	$(BIN)/pytest -n 3 --dist loadgroup $(ARGS)
+	$(BIN)/pytest -m 'not docker' -n 3 --dist loadgroup $(ARGS)
+
+# Apart from the rest: they are slow, and Chromium drops requests when Docker makes a network.
+test-docker: .venv/.developing
+	$(BIN)/pytest -m docker $(ARGS)
 
 lint: .venv/.developing
 	$(BIN)/ruff check .

@@ -54,6 +54,7 @@ def _without_the_developers_settings():
     with pytest.MonkeyPatch.context() as patch:
         for key in [key for key in os.environ if key.startswith("SPPDA_")]:
             patch.delenv(key)
+        patch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)  # hundreds of daemons start
         yield
 
 

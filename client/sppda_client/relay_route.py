@@ -12,7 +12,7 @@ from sppda_client.demands import Demands
 
 log = logging.getLogger("sppda")
 
-_HEARTBEAT_SECONDS = 3
+_HEARTBEAT_SECONDS = 4
 
 
 async def follow_relay(

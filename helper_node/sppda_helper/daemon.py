@@ -125,6 +125,7 @@ async def _send_file(
     request: web.Request, response: web.StreamResponse, file: io.FileIO, size: int
 ) -> None:
     """What the socket takes at once goes without a copy. `loop.sendfile` has too much overhead."""
+    request.writer.send_headers()
     transport, sent = request.transport, 0
     if transport and not request.secure and not transport.get_write_buffer_size():
         with contextlib.suppress(BlockingIOError):

@@ -19,6 +19,7 @@ from sppda_lab.deployment import DEFAULT_GROUP, Deployment, Transport
 from sppda_lab.hosts import Hosts
 from sppda_lab.network_file import save_network
 from sppda_lab.probe import Status, await_ready, fetch_metrics, fetch_status
+from sppda_server.status import READING_LIBRARY
 
 _STUCK_SECONDS = 120
 _STOP_SECONDS = 10
@@ -128,7 +129,7 @@ class Cluster:
             for waiting in status["waiting_for"]:
                 if "cannot write" in waiting:
                     raise SppdaError(f"Placement failed: {waiting} in {self.folder}.")
-            if status["placement_bytes"] != mark or not status["files"]:
+            if status["placement_bytes"] != mark or READING_LIBRARY in status["waiting_for"]:
                 mark, moved_at = status["placement_bytes"], time.monotonic()
             elif time.monotonic() - moved_at > _STUCK_SECONDS and not status["ready"]:
                 raise SppdaError(f"The network did not get ready: {status['waiting_for'][0]}.")

@@ -32,7 +32,7 @@ def run_demo(
 ) -> Trial:
     array = deployment.array
     sizes = _file_sizes(deployment, file_size)
-    demands = _demands(deployment, sizes)
+    demands = choose_demands(deployment, sizes)
     if out is not None:
         make_output_folder(out)
     with scratch() as folder, _hosts(deployment, serve) as hosts:
@@ -79,7 +79,7 @@ def _file_sizes(deployment: Deployment, file_size: int | None) -> dict[bytes, in
     return {name: signature.size for name, signature in found.items()}
 
 
-def _demands(deployment: Deployment, sizes: dict[bytes, int]) -> list[Demand]:
+def choose_demands(deployment: Deployment, sizes: dict[bytes, int]) -> list[Demand]:
     """Without demands, user k asks for the k-th file, hidden ones last."""
     names = sorted(sizes, key=lambda name: (b"/." in b"/" + name, name))
     if not deployment.demands:

@@ -6,6 +6,7 @@ from enum import StrEnum
 from pathlib import Path
 
 from sppda import SPPDA, InputError
+from sppda.wire.addresses import parse_bitrate, parse_group
 from sppda.wire.names import as_name
 
 DEFAULT_GROUP = "239.255.87.1:8787"
@@ -27,6 +28,18 @@ class ServerOptions:
     multicast: str | None = None
     interface: str | None = None
     max_bitrate: str | None = None
+
+    def __post_init__(self) -> None:
+        """Refuse now what a server would refuse later, perhaps in a log that nobody is reading."""
+        if self.window is not None and not 0 <= self.window <= 60:
+            raise InputError(f"The window is {self.window:g}; give seconds, from 0 to 60.")
+        if self.multicast:
+            parse_group(self.multicast)
+        if self.max_bitrate:
+            parse_bitrate(self.max_bitrate)
+
+    def overridden_by(self, flags: "ServerOptions") -> "ServerOptions":
+        return replace(self, **{key: one for key, one in vars(flags).items() if one is not None})
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,6 @@ from sppda.errors import SppdaError
 from sppda.wire.dial import new_session
 from sppda_client.get import Fetcher
 from sppda_lab.cluster import Cluster
-from sppda_lab.probe import Status
 
 Demand = tuple[int, bytes]
 OnProgress = Callable[[Demand, int], None]
@@ -77,7 +76,10 @@ def run_trial(
     out: Path | None = None,
     on_progress: OnProgress = lambda demand, done: None,
 ) -> Trial:
-    """With `out`, the files are kept as out/user-<k>/<NAME>."""
+    """With `out`, the files are kept as out/user-<k>/<NAME>.
+
+    Bytes are checked against the server's digest, and also against the library if it is here.
+    """
     before, served = cluster.status(), _served(cluster)
     kernel = cluster.hosts.sent_bytes()
     started = time.perf_counter()
@@ -102,12 +104,8 @@ def run_trial(
         helper_bytes=helper_bytes,
         relay_bytes=relay_bytes,
         links=dict(Counter(after["links"]) - Counter(before["links"])),
-        paths=_paths(after),
+        paths=[user["path"] for user in after["users"]],
     )
-
-
-def _paths(status: Status) -> list[str]:
-    return [user["path"] for user in status["users"]]
 
 
 def _served(cluster: Cluster) -> tuple[int, int]:
@@ -121,28 +119,34 @@ async def _deliver(
     cluster: Cluster, demands: Sequence[Demand], out: Path | None, on_progress: OnProgress
 ) -> list[Delivered]:
     library = cluster.deployment.library
-    assert library is not None
     slots: dict[int, asyncio.Semaphore] = defaultdict(lambda: asyncio.Semaphore(8))
 
-    async def deliver(user: int, name: bytes) -> Delivered:
+    async def fetch(user: int, name: bytes, progress: Callable[[int], None]) -> None:
         fetcher, path = Fetcher(http, cluster.url(f"user-{user}")), os.fsdecode(name)
-        size, problem = 0, ""
+        if library is None:
+            with open(os.devnull, "wb") as nowhere:
+                return await fetcher.copy(name, nowhere, progress)
+        with (library / path).open("rb") as original:
+            if out is None:
+                return await fetcher.copy(name, _Comparison(original), progress)
+            await fetcher.save(name, out / f"user-{user}" / path, progress)
+            await asyncio.to_thread(_compare, out / f"user-{user}" / path, _Comparison(original))
+        return None
+
+    async def deliver(user: int, name: bytes) -> Delivered:
+        size = 0
 
         def progress(done: int) -> None:
+            nonlocal size
+            size = done
             on_progress((user, name), done)
 
         try:
             async with slots[user]:
-                with (library / path).open("rb") as original:
-                    size, sink = os.fstat(original.fileno()).st_size, _Comparison(original)
-                    if out is None:
-                        await fetcher.copy(name, sink, progress)
-                    else:
-                        await fetcher.save(name, out / f"user-{user}" / path, progress)
-                        await asyncio.to_thread(_compare, out / f"user-{user}" / path, sink)
+                await fetch(user, name, progress)
         except (SppdaError, OSError) as error:
-            problem = str(error)
-        return Delivered(user, name, size, problem)
+            return Delivered(user, name, size, str(error))
+        return Delivered(user, name, size, "")
 
     async with new_session(cluster.access) as http:
         return await asyncio.gather(*(deliver(user, name) for user, name in demands))

@@ -119,6 +119,8 @@ class Placement:
 
     def _drop(self, digests: list[bytes]) -> None:
         self._no_longer_lacking(digests)
+        if not self._lacking:
+            self.problem = ""
         for digest in digests:
             self._to_send.pop(digest, None)
         for start in range(0, len(digests) if len(self._rows) else 0, MOST_DIGESTS):

@@ -9,6 +9,7 @@ from sppda.wire.names import shown
 from sppda_server.hub import Hub
 from sppda_server.nodes import Node
 
+READING_LIBRARY = "the library is being read"
 _ROUTE_GRACE_SECONDS = 5
 """How long readiness waits for a user's relay or multicast before it accepts the fallback."""
 
@@ -116,7 +117,7 @@ def _waiting_for(hub: Hub) -> list[str]:
     """What keeps the network from being ready. A helper without users is not needed."""
     array, waiting = hub.layout.array, []
     if not hub.catalogue.scanned.is_set():
-        waiting.append("the library is being read")
+        waiting.append(READING_LIBRARY)
     needed = [("helper", n) for n, users in enumerate(array.profile, 1) if users]
     for role, number in needed + [("user", n) for n in range(1, array.users + 1)]:
         node = hub.nodes.of_role(role).get(number)

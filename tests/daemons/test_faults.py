@@ -84,6 +84,14 @@ def test_downloads_survive_a_kill_and_restart_and_nothing_is_placed_again(net, n
 
 
 @shared
+def test_a_lone_download_goes_on_when_its_helper_dies_with_stripes_queued(net):
+    with net.open("user-1", "/files/f1") as response:
+        start = response.read(MIB)
+        net.stop("helper-1", how=signal.SIGKILL)
+        assert same(start + response.read(), FILES["f1"])
+
+
+@shared
 def test_a_restarted_user_never_takes_the_old_streams_bytes(net):
     caches = snapshot(net)
     with in_mid_download(net, finishing=(1, 3)) as responses:

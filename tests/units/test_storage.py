@@ -40,9 +40,7 @@ def test_other_rows_start_an_empty_cache_and_remove_only_the_old_one(tmp_path):
     (tmp_path / "cache" / "notes").mkdir()
     assert len(Cache(tmp_path, 3, ROWS)) == 1
     assert len(Cache(tmp_path, 3, np.array([0, 1]))) == 0
-    assert [path.name for path in (tmp_path / "cache").rglob("*") if "rows" not in path.name] == [
-        "notes"
-    ]
+    assert [path.name for path in (tmp_path / "cache").rglob("*")] == ["notes"]
 
 
 def test_a_state_folder_has_one_owner_one_process_and_a_known_format(tmp_path):

@@ -10,8 +10,8 @@ import numpy as np
 
 from sppda.coding.layout import Index
 
-_MOST_STEPS = 40_000_000
-"""Set elements touched. Past this the remaining packets are simply sent."""
+_MOST_STEPS = 12_000_000
+"""Set elements touched: about half a second. Past this the remaining packets are simply sent."""
 
 
 def redundant_packets(

@@ -33,13 +33,12 @@ class Cache:
         self._subfiles, self._held = subfiles, len(rows)
         placement = digest_of(as_bytes(np.array([subfiles, *rows], "<i4").view(np.uint8)))
         folder = state / "cache" / f"rows-{placement[:8].hex()}"
-        folder.mkdir(parents=True, exist_ok=True)
-        for other in folder.parent.iterdir():
+        for other in folder.parent.glob("*"):
             if other != folder and _PLACEMENT.fullmatch(other.name):
                 shutil.rmtree(other, ignore_errors=True)
         self._folder = str(folder)
         self._checksums: dict[bytes, bytes] = {}
-        for name in os.listdir(folder):
+        for name in self._listing():
             entry = _ENTRY.fullmatch(name)
             if entry and bytes.fromhex(entry[1]) not in self._checksums:
                 self._checksums[bytes.fromhex(entry[1])] = bytes.fromhex(entry[2])
@@ -60,7 +59,7 @@ class Cache:
         checksum = digest_of(blocks)[:_CHECKSUM_BYTES]
         try:
             write_atomically(self._path(digest, checksum), blocks, durable=False)
-        except FileNotFoundError:  # someone removed the whole folder
+        except FileNotFoundError:  # the first entry, or someone removed the whole folder
             os.makedirs(self._folder, exist_ok=True)
             write_atomically(self._path(digest, checksum), blocks, durable=False)
         self._checksums[digest] = checksum
@@ -82,10 +81,7 @@ class Cache:
     def vanished(self) -> list[bytes]:
         """The entries whose files are gone."""
         expected = self.digests()
-        try:
-            present = {name[:64] for name in os.listdir(self._folder)}
-        except FileNotFoundError:
-            present = set()
+        present = {name[:64] for name in self._listing()}
         return [digest for digest in expected if digest.hex() not in present]
 
     def read(self, stripes: Sequence[Stripe], used: Sequence[Index]) -> Blocks:
@@ -101,6 +97,12 @@ class Cache:
     def _read_into(self, stripe: Stripe, used: Index, out: Blocks) -> None:
         with self.open(stripe.digest) as file:
             read_blocks(file.fileno(), 0, out.size, used, out)
+
+    def _listing(self) -> list[str]:
+        try:
+            return os.listdir(self._folder)
+        except FileNotFoundError:
+            return []
 
     def _path(self, digest: bytes, checksum: bytes) -> str:
         return f"{self._folder}/{digest.hex()}.{checksum.hex()}"

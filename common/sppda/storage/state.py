@@ -1,6 +1,7 @@
 """A daemon's state folder: versioned, and used by one process at a time."""
 
 import contextlib
+import errno
 import fcntl
 import json
 import os
@@ -41,7 +42,11 @@ def _check_marker(marker: Path, owner: str) -> None:
         version, previous = found["format"], found["owner"]
     except (FileNotFoundError, ValueError, KeyError, TypeError):
         # Everything else in the folder carries its own checks, so a damaged marker loses nothing.
-        write_atomically(marker, json.dumps({"format": STATE_FORMAT, "owner": owner}).encode())
+        try:
+            write_atomically(marker, json.dumps({"format": STATE_FORMAT, "owner": owner}).encode())
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT):  # a daemon outlasts a full disk
+                raise
         return
     if version != STATE_FORMAT:
         raise InputError(

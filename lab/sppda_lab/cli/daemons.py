@@ -31,7 +31,7 @@ from sppda_lab.cli.scheme_options import (
     PrivateMemory,
     Profile,
 )
-from sppda_lab.deployment import DEFAULT_GROUP, Transport
+from sppda_lab.deployment import DEFAULT_GROUP, ServerOptions, Transport
 
 if TYPE_CHECKING:
     from sppda.wire.udp import Interface
@@ -96,30 +96,29 @@ def server(
 
     scheme = (array, profile, helper_memory, private_memory, max_subfiles)
     deployment = choose_deployment(config, *scheme, or_example=False)
-    file = deployment.server
-    library, state = library or deployment.library, state or file.state
-    if library is None or state is None:
+    flags = ServerOptions(listen, state, window, multicast, interface, max_bitrate)
+    chosen, library = deployment.server.overridden_by(flags), library or deployment.library
+    if library is None or chosen.state is None:
         raise InputError(f"The server needs --{'state' if library else 'library'} DIR.")
-    address = parse_address(listen or file.listen or "8700")
+    address = parse_address(chosen.listen or "8700")
     access = _access(address, insecure, allow_host, tls_cert, tls_key, None)
-    window = next(value for value in (window, file.window, DEFAULT_WINDOW) if value is not None)
-    if not 0 <= window <= 60:
-        raise InputError(f"The window is {window:g}; give seconds, from 0 to 60.")
     if not 0 <= ttl <= 255:
         raise InputError(f"--ttl is {ttl}; give 0 to 255.")
-    interface, max_bitrate = interface or file.interface, max_bitrate or file.max_bitrate
-    implied = DEFAULT_GROUP if deployment.transport == Transport.MULTICAST else None
     group = None
-    if multicast := multicast or file.multicast or implied:
-        most_bits = parse_bitrate(max_bitrate) if max_bitrate else None
+    if chosen.multicast or deployment.transport == Transport.MULTICAST:
         group = MulticastSettings(
-            parse_group(multicast), _interface(interface, address), ttl, most_bits, not no_offload
+            parse_group(chosen.multicast or DEFAULT_GROUP),
+            _interface(chosen.interface, address),
+            ttl,
+            parse_bitrate(chosen.max_bitrate) if chosen.max_bitrate else None,
+            offload=not no_offload,
         )
-    elif max_bitrate:
+    elif chosen.max_bitrate:
         raise InputError("--max-bitrate paces multicast, so it needs --multicast GROUP:PORT.")
+    window = DEFAULT_WINDOW if chosen.window is None else chosen.window
     names = (deployment.helper_names, deployment.user_names)
     settings = ServerSettings(
-        deployment.array, library, state, window, not uncoded, group, *names, demo_button
+        deployment.array, library, chosen.state, window, not uncoded, group, *names, demo_button
     )
     run_daemon("server", run_server(settings, address, access), log_level, lifeline)
 

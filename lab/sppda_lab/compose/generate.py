@@ -15,7 +15,6 @@ from pathlib import Path
 from typing import Any
 
 from sppda import InputError
-from sppda.wire.addresses import parse_bitrate, parse_group
 from sppda_lab import scheme
 from sppda_lab.compose.contract import (
     LIBRARY,
@@ -85,13 +84,6 @@ def _check(deployment: Deployment, swarm: bool) -> None:
     if swarm and deployment.transport == Transport.MULTICAST:
         raise InputError("Swarm's overlay networks carry no multicast; give --transport relay.")
     deployment.parse_demands(deployment.demands)
-    server = deployment.server
-    if server.window is not None and not 0 <= server.window <= 60:
-        raise InputError(f"The window is {server.window:g}; give seconds, from 0 to 60.")
-    if server.multicast:
-        parse_group(server.multicast)
-    if server.max_bitrate:
-        parse_bitrate(server.max_bitrate)
     if not swarm and deployment.library and not deployment.library.is_dir():
         raise InputError(f"The library {deployment.library} is not a folder.")
 
