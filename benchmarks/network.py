@@ -62,7 +62,7 @@ def speed(score: Score) -> None:
     for transport in SHARED:
         with arena(example(), 48 * MIB, transport) as here:
             _race(score, f"Example 1, {transport}, 200 Mbit/s", here, 200e6, 3.0, 5)
-            _race(score, f"Example 1, {transport}, 1 Gbit/s", here, 1e9, 1.2, 5)
+            _race(score, f"Example 1, {transport}, 1 Gbit/s", here, 1e9, 1.2, 21)
 
 
 def many(score: Score) -> None:

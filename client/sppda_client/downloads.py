@@ -9,10 +9,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from sppda.coding.layout import Stripe, stripes_of
+from sppda.errors import Unavailable
 from sppda.wire.messages import Manifest, Progress
 from sppda.wire.names import shown
 from sppda_client.demands import Appetite
-from sppda_client.server_api import MID_BODY_SECONDS, ServerApi, Unavailable
+from sppda_client.server_api import MID_BODY_SECONDS, ServerApi
 
 MOST_DOWNLOADS = 32
 _QUEUE_SECONDS = 60

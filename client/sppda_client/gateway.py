@@ -11,12 +11,12 @@ from urllib.parse import quote, unquote_to_bytes
 
 from aiohttp import web
 
-from sppda.errors import SppdaError
+from sppda.errors import SppdaError, Unavailable
 from sppda.wire.messages import Manifest
 from sppda.wire.names import as_name, as_text, is_safe, shown
 from sppda_client import conditions, listing
 from sppda_client.downloads import Downloads
-from sppda_client.server_api import ServerApi, Unavailable
+from sppda_client.server_api import ServerApi
 
 log = logging.getLogger("sppda")
 

@@ -5,7 +5,7 @@ import time
 import aiohttp
 
 from sppda.coding.layout import DIGEST_BYTES, Stripe, digest_of
-from sppda.errors import SppdaError
+from sppda.errors import Unavailable
 from sppda.wire.dial import NETWORK_ERRORS, Backoff, silence, unreachable
 from sppda.wire.messages import API, Listing, Manifest, ProtocolError, unpack
 
@@ -13,14 +13,6 @@ NEW_REQUEST_SECONDS = 5
 """How long a new request waits for a server that is away."""
 MID_BODY_SECONDS = 30
 """How long a running download does."""
-
-
-class Unavailable(SppdaError):
-    """A request cannot be served, with the HTTP status that says so."""
-
-    def __init__(self, status: int, message: str) -> None:
-        super().__init__(message)
-        self.status = status
 
 
 class ServerApi:

@@ -11,3 +11,11 @@ class InputError(SppdaError, ValueError):
     """An argument or a file is not acceptable."""
 
     exit_code = 2
+
+
+class Unavailable(SppdaError):
+    """A daemon cannot serve a request, with the HTTP status that says so. Private."""
+
+    def __init__(self, status: int, message: str) -> None:
+        super().__init__(message)
+        self.status = status

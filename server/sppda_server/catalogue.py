@@ -17,7 +17,7 @@ import numpy as np
 
 from sppda.coding.layout import Blocks, Index, Layout, Stripe, as_bytes, digest_of, stripes_of
 from sppda.daemon.tasks import wait_for_event
-from sppda.errors import SppdaError
+from sppda.errors import Unavailable
 from sppda.storage.blocks import read_blocks, stacked
 from sppda.wire.names import composed, is_safe, shown
 from sppda_server.index import Index as StoredIndex
@@ -28,14 +28,6 @@ log = logging.getLogger("sppda")
 _REST_SECONDS = 0.5
 _SCAN_SECONDS = 1.0
 _SCAN_SHARE = 0.05
-
-
-class NotServed(SppdaError):
-    """Why a name gives no file, with the HTTP status that says so."""
-
-    def __init__(self, status: int, message: str) -> None:
-        super().__init__(message)
-        self.status = status
 
 
 class StripeGone(OSError):
@@ -106,27 +98,27 @@ class Catalogue:
 
     async def lookup(self, name: bytes) -> FileEntry:
         """The present version of a file. A file that is newer than the last scan is waited for."""
-        absent = NotServed(404, f"{shown(name)} is not in the library.")
+        absent = Unavailable(404, f"{shown(name)} is not in the library.")
         status = self._library.status(name) if is_safe(name) else None
         if status is None:
             spellings = self.snapshot.spellings.get(composed(name), [])
             if len(spellings) > 1:
                 choices = " and ".join(ascii(shown(other)) for other in sorted(spellings))
-                raise NotServed(409, f"{shown(name)} is ambiguous: the library has {choices}.")
+                raise Unavailable(409, f"{shown(name)} is ambiguous: the library has {choices}.")
             if not spellings or (status := self._library.status(spellings[0])) is None:
                 raise absent
             name = spellings[0]
         if stat.S_ISDIR(status.st_mode):
-            raise NotServed(422, f"{shown(name)} is a folder.")
+            raise Unavailable(422, f"{shown(name)} is a folder.")
         if not stat.S_ISREG(status.st_mode):
             raise absent
         entry = self.snapshot.files.get(name)
         if entry and entry.signature == Signature.of(status):
             return entry
         if not await self.refresh(10):
-            raise NotServed(503, f"{shown(name)} is still being catalogued; ask again soon.")
+            raise Unavailable(503, f"{shown(name)} is still being catalogued; ask again soon.")
         if name in self.skipped:
-            raise NotServed(503, f"{shown(name)} cannot be served now: {self.skipped[name]}.")
+            raise Unavailable(503, f"{shown(name)} cannot be served now: {self.skipped[name]}.")
         if entry := self.snapshot.files.get(name):
             return entry
         raise absent

@@ -8,12 +8,13 @@ from aiohttp import web
 from sppda.coding.layout import as_bytes
 from sppda.daemon.tasks import alongside, forever, wait_for_event
 from sppda.daemon.web import new_app, serve
+from sppda.errors import Unavailable
 from sppda.storage.state import claim_state
 from sppda.wire.addresses import Address
 from sppda.wire.auth import Access
 from sppda.wire.messages import API, Listing, Manifest, ProtocolError, pack
 from sppda.wire.names import composed
-from sppda_server.catalogue import NotServed, StripeGone
+from sppda_server.catalogue import StripeGone
 from sppda_server.dashboard import add_routes
 from sppda_server.hub import Hub, ServerSettings
 from sppda_server.library import Library
@@ -34,7 +35,7 @@ class _Routes:
     async def manifest(self, request: web.Request) -> web.StreamResponse:
         try:
             name, signature, digest, stripes = await self._catalogue.lookup(_hex(request, "name"))
-        except NotServed as error:
+        except Unavailable as error:
             return await self._send(request, str(error).encode(), error.status)
         stripe_size = self._hub.layout.stripe_size
         manifest = Manifest(name, signature.size, signature.modified, digest, stripe_size, stripes)

@@ -40,7 +40,7 @@ def measure(
     json: Json = False,
 ) -> None:
     """Measure traffic and time through real processes, beside uncoded delivery and no caches."""
-    from sppda_lab.display import console, parse_size, table
+    from sppda_lab.display import console, parse_size
     from sppda_lab.measure import meter, results
     from sppda_lab.samples import default_size
 
@@ -60,14 +60,12 @@ def measure(
     link, size = meter.possible(link), size or default_size(first.array.users)
     points = meter.measure(deployment, arrays, size, link, baselines=not no_baselines)
 
-    about, rows = results.conditions(deployment, points, link), results.rows(points)
-    out = console(stderr=json)
-    out.print(f"\n{about}\n")
-    out.print(table(results.HEADINGS, rows, numeric=range(1, len(results.HEADINGS))))
+    about = results.conditions(deployment, points, link)
+    results.print_tables(about, points, console(stderr=json))
     if csv:
         write_atomically(csv, results.as_csv([dataclasses.asdict(point) for point in points]))
     if html:
-        figure, cells = charts.measurement_chart(points), [results.HEADINGS, *rows]
+        figure, cells = charts.measurement_chart(points), [results.HEADINGS, *results.rows(points)]
         report = charts.page("sppda measurement", [about, link.limitation], figure, cells)
         write_atomically(html, report)
     if json:

@@ -1,33 +1,29 @@
 """The options that choose an array. `sppda_lab.scheme.resolve` gives them meaning."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-
-def _option(flag: str, metavar: str, help: str) -> Any:
-    envvar = "SPPDA_" + flag.upper().replace("-", "_")
-    return typer.Option(f"--{flag}", metavar=metavar, envvar=envvar, help=help)
-
+from sppda_lab.cli.options import option
 
 ArrayFile = Annotated[
-    Path | None, _option("array", "FILE", "An array as text, CSV, TSV, JSON or LaTeX.")
+    Path | None, option("array", "FILE", "An array as text, CSV, TSV, JSON or LaTeX.")
 ]
 Profile = Annotated[
     str | None,
-    _option("profile", "P", "Users of each helper: 3,2 or 3x8 (eight helpers of three users)."),
+    option("profile", "P", "Users of each helper: 3,2 or 3x8 (eight helpers of three users)."),
 ]
 HelperMemory = Annotated[
     str | None,
-    _option("helper-memory", "SHARE", "Most of the library a helper may hold: 1/2, 0.5 or 50%."),
+    option("helper-memory", "SHARE", "Most of the library a helper may hold: 1/2, 0.5 or 50%."),
 ]
 PrivateMemory = Annotated[
-    str | None, _option("private-memory", "SHARE", "Most of the library a user may hold.")
+    str | None, option("private-memory", "SHARE", "Most of the library a user may hold.")
 ]
 MaxSubfiles = Annotated[
     int | None,
-    _option("max-subfiles", "N", "Most subfiles (F) the planner may use; 4096 if unset."),
+    option("max-subfiles", "N", "Most subfiles (F) the planner may use; 4096 if unset."),
 ]
 
 Output = Annotated[

@@ -79,7 +79,7 @@ def measurement_chart(points: Sequence[Point]) -> Figure:
     counted = "kernel's count" if points[0].kernel_bytes is not None else "bytes written"
     traffic.set(title=f"Traffic on the shared link ({counted})", ylabel="files", ylim=0)
     time.set(title="First request to last verified byte", ylabel="seconds", ylim=0)
-    traffic.legend(frameon=False)
+    traffic.legend(frameon=False, markerscale=0.5 if len(traffic.patches) else 1)
     return figure
 
 

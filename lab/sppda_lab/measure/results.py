@@ -3,11 +3,14 @@
 import csv
 import dataclasses
 import io
+import textwrap
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
 
+from rich.console import Console
+
 from sppda_lab.deployment import Deployment
-from sppda_lab.display import spell_size
+from sppda_lab.display import spell_size, table
 from sppda_lab.measure.meter import Link, Point
 
 HEADINGS = [
@@ -60,6 +63,15 @@ def rows(points: Sequence[Point]) -> list[list[str]]:
         ]
         for point in points
     ]
+
+
+def print_tables(about: str, points: Sequence[Point], out: Console) -> None:
+    """Two tables, so that each fits 80 columns."""
+    out.print(f"\n{textwrap.fill(about, 79)}")
+    for columns in (range(8), [0, 1, *range(8, len(HEADINGS))]):
+        headings, *cells = ([row[n] for n in columns] for row in [HEADINGS, *rows(points)])
+        out.print()
+        out.print(table(headings, cells, numeric=range(1, len(headings))))
 
 
 def as_json(deployment: Deployment, points: Sequence[Point], link: Link) -> dict[str, object]:
