@@ -12,6 +12,7 @@ from tests.support import distinct_files
 
 def test_the_driver_fails_with_code_1_unless_every_byte_is_right(network, monkeypatch, capsys):
     net = network(distinct_files(3, 60_000))
+    net.deployment = dataclasses.replace(net.deployment, library=None)  # as in its container
     drive(net)
     assert capsys.readouterr().out.count("verified") == 3
 

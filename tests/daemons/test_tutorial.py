@@ -2,11 +2,14 @@ import functools
 import operator
 import os
 import re
+import shutil
 import signal
 import socket
 import subprocess
 import sys
 from pathlib import Path
+
+import pytest
 
 from tests.support import EXAMPLES, ROOT, run_sppda
 
@@ -17,6 +20,7 @@ def blocks(language):
     return re.findall(rf"```{language}\n(.*?)```", PAGE, re.DOTALL)
 
 
+@pytest.mark.skipif(not shutil.which("curl"), reason="curl is not installed")
 def test_the_tutorials_commands_print_what_it_shows(tmp_path):
     """Only the ports differ, so that the test can run beside a real deployment."""
     (tmp_path / "examples").symlink_to(EXAMPLES)

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import secrets
+import time
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from sppda.coding.layout import Layout
 from sppda.daemon.tasks import alongside
 from sppda.daemon.web import Metric
 from sppda.errors import InputError
-from sppda.wire.channel import Channel, ChannelClosed
+from sppda.wire.channel import Channel
 from sppda.wire.dial import NETWORK_ERRORS, Backoff, dial, explain, unreachable
 from sppda.wire.messages import API, Beat, Hello, ProtocolError, Refused, Welcome, unpack_array
 
@@ -50,6 +51,7 @@ class Uplink:
         """Run `session` on each connection. Only a refusal before the first one ends the daemon."""
         backoff = Backoff()
         while True:
+            dialled_at = time.monotonic()
             try:
                 async with dial(self._http, f"{self.url}{API}/node", _HEARTBEAT_SECONDS) as channel:
                     channel.send(hello)
@@ -63,8 +65,8 @@ class Uplink:
                 denied = isinstance(error, aiohttp.ClientResponseError) and error.status == 401
                 if denied and not self._connections:
                     raise unreachable("server", self.url, error) from None
-                if not self.problem and isinstance(error, ChannelClosed):
-                    backoff.reset()
+                if not self.problem and time.monotonic() - dialled_at > _BEAT_SECONDS:
+                    backoff.reset()  # not after a connection that failed at once
                 if explain(error) != self.problem:
                     self.problem = explain(error)
                     log.warning("%s Trying again.", unreachable("server", self.url, error))
