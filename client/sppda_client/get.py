@@ -25,8 +25,8 @@ from sppda.wire.names import as_name, is_safe, shown
 from sppda_client.selection import Item, fixed_folder, is_glob, select
 
 _ATTEMPTS = 3
-_SILENCE_SECONDS = 400
-"""Longer than any wait of the daemon's own, so that its clearer error comes first."""
+# Longer than the daemon's own waits, so that its clearer error comes first.
+_LOOKUP_SECONDS, _DOWNLOAD_SECONDS = 40, 400
 
 OnProgress = Callable[[int], None]
 """Is given the bytes of the file that are there so far."""
@@ -134,14 +134,15 @@ class Fetcher:
         raise _Mismatch("its bytes do not have the file's digest")
 
     async def _request(
-        self, method: str, name: bytes, *, start: int = 0, json: bool = False
+        self, method: str, name: bytes, *, start: int | None = None, json: bool = False
     ) -> aiohttp.ClientResponse:
+        """`start` marks a download, and is its first byte."""
         try:
             reply = await self._http.request(
                 method,
                 URL(f"{self._url}/files/{quote(name)}{'?json' if json else ''}", encoded=True),
                 headers={"Range": f"bytes={start}-"} if start else {},
-                timeout=silence(_SILENCE_SECONDS),
+                timeout=silence(_LOOKUP_SECONDS if start is None else _DOWNLOAD_SECONDS),
                 allow_redirects=False,
             )
             if reply.status in (401, 403):

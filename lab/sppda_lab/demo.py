@@ -14,7 +14,7 @@ from sppda_lab import scheme
 from sppda_lab.cli.output import note
 from sppda_lab.cluster import Cluster
 from sppda_lab.deployment import Deployment, Transport
-from sppda_lab.display import progress_bars, spell_size
+from sppda_lab.display import progress_bars, spell_files, spell_size
 from sppda_lab.hosts import Hosts, SealedNetwork, why_not_sealed
 from sppda_lab.samples import default_size, make_library, sample_names
 from sppda_lab.trial import Demand, Trial, run_trial
@@ -48,11 +48,11 @@ def run_demo(
         with Cluster(deployment, folder, Access(token), hosts) as cluster:
             cluster.flags["server"] += ["--demo-button"] if serve else []
             note(
-                f"Array: {scheme.summary(array)}. Library: {len(sizes)} files, {spell_size(total)}."
+                f"Array: {scheme.summary(array)}. Library: {spell_files(len(sizes))}, {spell_size(total)}."
             )
             note(f"Starting {len(cluster.nodes)} processes and placing the caches ...")
             bring_up(cluster)
-            note(f"Delivering {len(demands)} files by {deployment.transport} ...")
+            note(f"Delivering {spell_files(len(demands))} by {deployment.transport} ...")
             trial = _deliver(cluster, demands, sizes, out)
             report(trial)
             if serve:
@@ -87,11 +87,11 @@ def choose_demands(deployment: Deployment, sizes: dict[bytes, int]) -> list[Dema
     demands = []
     for user, name in deployment.parse_demands(deployment.demands):
         matches = [name] if name in sizes else [n for n in names if composed(n) == composed(name)]
+        if inside := [n for n in names if n.startswith(name.rstrip(b"/") + b"/")]:
+            raise InputError(f"{shown(name)} is a folder; name a file, such as {shown(inside[0])}.")
         if len(matches) != 1:
             problem = "has several spellings in" if matches else "is not in"
-            raise InputError(
-                f"{shown(name)} {problem} the library, which starts with {shown(names[0])}."
-            )
+            raise InputError(f"{shown(name)} {problem} the library; try {shown(names[0])!r}.")
         demands.append((user, matches[0]))
     return demands
 

@@ -41,6 +41,10 @@ def progress_bars() -> progress.Progress:
     )
 
 
+def spell_files(count: int) -> str:
+    return "1 file" if count == 1 else f"{count} files"
+
+
 def spell_size(size: float) -> str:
     for unit in ("B", "KiB", "MiB", "GiB"):
         if size < 1024:

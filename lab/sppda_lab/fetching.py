@@ -51,6 +51,8 @@ def _targets(items: list[Item], output: str | None, *, one_file: bool) -> list[t
     """One named file goes to `output` itself, unless that is a folder. Others keep their paths."""
     path = Path(output or ".")
     if one_file and output and (output == "-" or not (output.endswith("/") or path.is_dir())):
+        if path.is_symlink() and not is_special(path):
+            path = Path(os.path.realpath(path))  # write through the link, as cp does
         return [(items[0], _STANDARD_OUTPUT if output == "-" else path)]
     if output == "-" or (path.exists() and not path.is_dir()):
         raise InputError(f"Several files need a folder, and {output} is not one.")

@@ -49,12 +49,14 @@ def check_room(folder: Path, array: SPPDA, library_bytes: int, more_bytes: int =
 def bring_up(cluster: Cluster) -> Status:
     """Start every node and wait until the caches are placed."""
     with progress_bars() as bars:
-        task = bars.add_task("Placing", total=None)
+        task = bars.add_task("Placing", visible=False)
 
         def show(status: Status) -> None:
             nodes = status["helpers"] + status["users"]
             total = sum(node["full_cache_bytes"] for node in nodes)
-            bars.update(task, total=total or None, completed=sum(n["cache_bytes"] for n in nodes))
+            bars.update(
+                task, visible=total > 0, total=total, completed=sum(n["cache_bytes"] for n in nodes)
+            )
 
         cluster.start()
         return cluster.wait_ready(show)

@@ -1,5 +1,6 @@
 """The nodes that are connected, and who may join."""
 
+import textwrap
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -69,7 +70,9 @@ class Nodes:
         numbers = {str(n): n for n in range(1, len(names) + 1)}
         numbers |= {name: n for n, name in enumerate(names, 1) if name}
         if hello.node not in numbers:
-            reason = f"its scheme has {hello.role}s 1 to {len(names)}, and no {hello.node[:80]!r}"
+            named = textwrap.shorten(", ".join(filter(None, names)), 200, placeholder=" ...")
+            known = f"{hello.role}s 1 to {len(names)}" + (f" ({named})" if named else "")
+            reason = f"its scheme has {known}, and no {hello.node[:80]!r}"
             return Refused(reason, final=True)
         other = peers.get(numbers[hello.node])
         if other and other.hello.instance != hello.instance and not other.silent:

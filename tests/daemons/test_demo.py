@@ -126,6 +126,8 @@ def test_bad_input_gives_one_sentence_and_exit_code_2(tmp_path):
         (["client", "--id", "1", "--server", "1:1", *folders[2:], "--interface", "no0"], "no0"),
     ]:
         assert_one_sentence(run_sppda(*arguments), 2, word)
+    usage = run_sppda("ls", "--json")
+    assert usage.returncode == 2 and "--client" in json.loads(usage.stdout)["error"]
 
 
 def test_a_port_in_use_or_an_unreachable_server_gives_one_sentence_and_exit_code_1(tmp_path):

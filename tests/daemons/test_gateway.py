@@ -152,6 +152,12 @@ def test_ls_and_get_take_names_folders_and_globs(net, tmp_path):
     assert run_sppda("get", "names/[a]*", *client, "-o", "-").stdout == "[a]*" * 3
 
 
+def test_get_takes_the_listings_url_and_writes_through_a_link(net, tmp_path):
+    (tmp_path / "link").symlink_to("target")
+    run_json("get", "page.html", "--client", f"{net.url('user-1')}/files/", "-o", tmp_path / "link")
+    assert (tmp_path / "target").read_bytes() == FILES[b"page.html"]
+
+
 def test_an_unknown_name_is_404_a_non_zero_exit_and_no_file(net, tmp_path):
     assert net.get(1, "nope").status == net.get(1, "nope/").status == 404
     for name, words in [("nope", "nope is not in the library"), ("no*", "Nothing")]:

@@ -76,7 +76,8 @@ def add_public(app: web.Application, path: str, handler: Handler) -> None:
 
 
 def _unauthorized(request: web.Request) -> web.HTTPUnauthorized:
-    refusal = web.HTTPUnauthorized(text="This daemon needs the token in SPPDA_TOKEN.\n")
+    advice = 'send "Authorization: Bearer TOKEN", or give it as the password'
+    refusal = web.HTTPUnauthorized(text=f"This daemon needs its token: {advice}.\n")
     refusal.headers.add("WWW-Authenticate", 'Bearer realm="sppda"')
     if request.headers.get("Sec-Fetch-Dest") != "empty":  # a script asks for the token itself
         refusal.headers.add("WWW-Authenticate", 'Basic realm="sppda"')

@@ -14,7 +14,7 @@ import aiohttp
 from sppda.errors import SppdaError
 from sppda.wire.auth import Access
 from sppda.wire.channel import FRAME_BYTES, Channel
-from sppda.wire.messages import PROTOCOL_VERSION
+from sppda.wire.messages import PROTOCOL_VERSION, ProtocolError
 
 _READ_BYTES = 2 << 20
 NETWORK_ERRORS = (aiohttp.ClientError, OSError)
@@ -67,16 +67,16 @@ def explain(error: BaseException) -> str:
     """Why a call failed, as the end of a sentence."""
     if isinstance(error, ssl.CertificateError):
         reason = getattr(getattr(error, "certificate_error", error), "verify_message", "refused")
-        return f"its certificate is not trusted ({reason}); check --tls-ca"
+        return f"its certificate is not trusted ({reason}); check the URL's host and --tls-ca"
     if isinstance(error, aiohttp.ClientSSLError | ssl.SSLError):
         return "TLS failed; check that it was started with --tls-cert"
     if isinstance(error, aiohttp.ClientConnectorDNSError | socket.gaierror):
         return "its name does not resolve"
     if isinstance(error, aiohttp.ClientResponseError):
         return {
-            401: "it wants another token; set SPPDA_TOKEN to the shared secret",
+            401: "the token is missing or wrong; set SPPDA_TOKEN to the shared secret",
             403: "it does not answer under that name; see --allow-host",
-            404: f"it is not that kind of sppda daemon, of protocol version {PROTOCOL_VERSION}",
+            404: f"something else listens there, or its protocol version is not {PROTOCOL_VERSION}",
         }.get(error.status, f"it answered with HTTP status {error.status}")
     if isinstance(error, aiohttp.ServerDisconnectedError):
         return "it closed the connection (if it uses TLS, write https://)"
@@ -90,7 +90,10 @@ def explain(error: BaseException) -> str:
 
 
 def unreachable(what: str, url: str, error: BaseException) -> SppdaError:
-    return SppdaError(f"Cannot reach the {what} at {url}: {explain(error)}.")
+    answered = isinstance(error, aiohttp.ClientResponseError | ProtocolError)
+    return SppdaError(
+        f"Cannot {'use' if answered else 'reach'} the {what} at {url}: {explain(error)}."
+    )
 
 
 class Backoff:

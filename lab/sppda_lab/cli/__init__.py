@@ -4,7 +4,7 @@ import io
 import os
 import sys
 
-from sppda_lab.cli.output import fail
+from sppda_lab.cli.output import fail, fail_in_json
 
 
 def main() -> None:
@@ -21,5 +21,10 @@ def main() -> None:
         fail(str(error))
         sys.exit(error.exit_code)
     except OSError as error:
-        fail(f"{error.filename}: {error.strerror}." if error.filename else f"{error}.")
+        fail(f"{error.filename or 'Input or output failed'}: {error.strerror or error}.")
         sys.exit(1)
+    except SystemExit as ending:
+        # Typer has printed its own usage errors, but not as JSON.
+        if ending.code and (explain := getattr(ending.__context__, "format_message", None)):
+            fail_in_json(explain())
+        raise

@@ -13,7 +13,12 @@ from sppda_lab.cli.options import TlsCa, option
 from sppda_lab.cli.output import Json, note, print_json
 
 ClientUrl = Annotated[str, option("client", "URL", "A user daemon, such as http://127.0.0.1:8702.")]
-_NAMES = typer.Argument(metavar="NAME...", help="Files, folders or globs; quote the globs.")
+_NAMES = typer.Argument(metavar="NAME", help="Files, folders or globs; quote the globs.")
+
+
+def _client_url(text: str) -> str:
+    """People paste the address of the listing."""
+    return parse_url(text).removesuffix("/files")
 
 
 def ls(
@@ -27,7 +32,7 @@ def ls(
 
     access = Access(token_from_environment(), tls_ca=tls_ca)
     patterns = [os.fsencode(name) for name in names or [""]]
-    items = asyncio.run(list_files(parse_url(client), access, patterns))
+    items = asyncio.run(list_files(_client_url(client), access, patterns))
     if json:
         files = [{"name": as_text(item.name), "size": item.size} for item in items]
         print_json({"ok": True, "files": files})
@@ -61,12 +66,17 @@ def get(
         raise InputError("Standard output cannot hold both the file and the JSON.")
     access = Access(token_from_environment(), tls_ca=tls_ca)
     patterns = [os.fsencode(name) for name in names]
-    saved, problems = asyncio.run(get_files(parse_url(client), access, patterns, output))
+    try:
+        saved, problems = asyncio.run(get_files(_client_url(client), access, patterns, output))
+    except KeyboardInterrupt:
+        note("Interrupted. Run the same command again to resume.")
+        raise
     for problem in problems:
         note(f"sppda: {problem}")
     if json:
         files = [{"name": as_text(i.name), "size": i.size, "path": str(p)} for i, p in saved]
-        print_json({"ok": not problems, "files": files, "errors": problems})
+        failure = {"error": " ".join(problems)} if problems else {}
+        print_json({"ok": not problems, "files": files} | failure)
     elif saved and output != "-":
         what = shown(os.fsencode(saved[0][1])) if len(saved) == 1 else f"{len(saved)} files"
         note(f"Saved {what}, {spell_size(sum(item.size for item, _ in saved))}.")

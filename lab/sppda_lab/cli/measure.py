@@ -1,5 +1,6 @@
 """`sppda measure` and `sppda figures`."""
 
+import contextlib
 import dataclasses
 from pathlib import Path
 from typing import Annotated
@@ -94,7 +95,7 @@ def figures(
 
 
 def _loss(text: str | None) -> float:
-    share = as_share(text or 0, "loss")
-    if share > 0.3:
-        raise InputError(f"A loss of {text} is over the limit of 30%; write one percent as 1%.")
-    return float(share)
+    with contextlib.suppress(InputError):
+        if (share := as_share(text or 0, "loss")) <= 0.3:
+            return float(share)
+    raise InputError(f"--loss {text} is not a share from 0 to 30%; write one percent as 1%.")

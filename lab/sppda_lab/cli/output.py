@@ -1,5 +1,6 @@
 """What commands print. With --json, standard output holds one JSON object and nothing else."""
 
+import contextlib
 import json
 import sys
 from collections.abc import Mapping
@@ -21,5 +22,10 @@ def note(text: str) -> None:
 
 def fail(message: str) -> None:
     note(f"sppda: {message}")
+    fail_in_json(message)
+
+
+def fail_in_json(message: str) -> None:
     if "--json" in sys.argv[1:]:
-        print_json({"ok": False, "error": message})
+        with contextlib.suppress(OSError):  # standard output may be what failed
+            print_json({"ok": False, "error": message})

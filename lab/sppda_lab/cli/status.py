@@ -47,13 +47,13 @@ def _waiting(found: dict[str, Any]) -> str:
 
 
 def _print(found: dict[str, Any]) -> None:
-    from sppda_lab.display import console, spell_size, table
+    from sppda_lab.display import console, spell_files, spell_size, table
 
     out = console()
     out.print("Ready." if found["ready"] else f"Not ready: {_waiting(found)}.")
     counts = " ".join(f"{key}={found[key]}" for key in ("K", "F", "Z", "Zh", "S"))
     out.print(f"Array:   {counts}, rate {found['rate']:.4g}")
-    out.print(f"Library: {found['files']} files, {spell_size(found['library_bytes'])}")
+    out.print(f"Library: {spell_files(found['files'])}, {spell_size(found['library_bytes'])}")
     for name, reason in found["skipped"].items():
         out.print(f"         not served: {name}: {reason}")
     kinds = ("payload", "link", "repair", "uncoded", "placement")

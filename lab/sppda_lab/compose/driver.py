@@ -19,7 +19,7 @@ from sppda_lab.compose.contract import PORT, STATE
 from sppda_lab.demo import choose_demands
 from sppda_lab.demo_report import print_report
 from sppda_lab.deployment import Deployment
-from sppda_lab.display import console, spell_size
+from sppda_lab.display import console, spell_files, spell_size
 from sppda_lab.trial import run_trial
 
 _COUNTERS = ("payload_bytes", "link_bytes", "repair_bytes", "uncoded_bytes")
@@ -49,8 +49,8 @@ def drive(cluster: Cluster) -> None:
         demands = choose_demands(deployment, sizes)
     except InputError as error:
         raise SppdaError(str(error)) from None
-    note(f"Library: {status['files']} files, {spell_size(status['library_bytes'])}.")
-    note(f"Delivering {len(demands)} files by {deployment.transport} ...")
+    note(f"Library: {spell_files(status['files'])}, {spell_size(status['library_bytes'])}.")
+    note(f"Delivering {spell_files(len(demands))} by {deployment.transport} ...")
     trial = run_trial(cluster, demands)
     print_report(deployment, trial, console())
     if not trial.ok:
