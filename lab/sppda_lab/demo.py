@@ -47,9 +47,8 @@ def run_demo(
         deployment = deployment.with_window(2.0 if everyone and not serve else 0.3)
         with Cluster(deployment, folder, Access(token), hosts) as cluster:
             cluster.flags["server"] += ["--demo-button"] if serve else []
-            note(
-                f"Array: {scheme.summary(array)}. Library: {spell_files(len(sizes))}, {spell_size(total)}."
-            )
+            library = f"{spell_files(len(sizes))}, {spell_size(total)}"
+            note(f"Array: {scheme.summary(array)}. Library: {library}.")
             note(f"Starting {len(cluster.nodes)} processes and placing the caches ...")
             bring_up(cluster)
             note(f"Delivering {spell_files(len(demands))} by {deployment.transport} ...")

@@ -5,7 +5,7 @@ from rich.console import Console
 from sppda.wire.names import as_text, shown
 from sppda_lab import scheme
 from sppda_lab.deployment import Deployment
-from sppda_lab.display import spell_files, spell_size, table
+from sppda_lab.display import spell_size, table
 from sppda_lab.trial import Trial
 
 _LINKS = {
@@ -76,6 +76,5 @@ def print_report(deployment: Deployment, trial: Trial, out: Console) -> None:
     if fallen := trial.paths.count("fallback"):
         out.print(f"{fallen} users could not use {deployment.transport}, and fell back to direct.")
     if trial.ok:
-        out.print(
-            f"{spell_files(len(trial.files))} match{'es' * (len(trial.files) == 1)} the library byte for byte ({trial.seconds:.2f} s)."
-        )
+        match = "1 file matches" if len(trial.files) == 1 else f"{len(trial.files)} files match"
+        out.print(f"{match} the library byte for byte ({trial.seconds:.2f} s).")

@@ -123,7 +123,10 @@ def test_bad_input_gives_one_sentence_and_exit_code_2(tmp_path):
         (["demo", "--library", tmp_path / "absent"], "absent"),
         (["server", *EXAMPLE, *folders, "--listen", "0.0.0.0:0"], "SPPDA_TOKEN"),
         (["server", *EXAMPLE, *folders, "--multicast", "127.0.0.1:1"], "multicast group"),
-        (["client", "--id", "1", "--server", "1:1", *folders[2:], "--interface", "no0"], "no0"),
+        (
+            ["client", "--id", "1", "--server", "127.0.0.1:1", *folders[2:], "--interface", "no0"],
+            "no0",
+        ),
     ]:
         assert_one_sentence(run_sppda(*arguments), 2, word)
     usage = run_sppda("ls", "--json")

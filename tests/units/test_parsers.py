@@ -147,6 +147,7 @@ def test_typed_values():
     )
     assert str(addresses.parse_address("[::1]:80")) == "[::1]:80"
     assert addresses.parse_url("wss://host:1/") == "https://host:1"
+    assert addresses.parse_url("8702") == "http://127.0.0.1:8702"
     assert addresses.parse_bitrate("1.5Gbit") == 1.5e9
     assert [parse_size(text) for text in ("16MiB", "16M", "16 MB", "7")] == [2**24, 2**24, 16e6, 7]
 

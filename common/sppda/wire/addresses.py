@@ -35,7 +35,8 @@ def parse_group(text: str) -> Address:
 
 
 def parse_url(text: str) -> str:
-    """A daemon's base URL. The scheme may be left out, and ws:// means http://."""
+    """A daemon's base URL. The scheme may be left out, and a bare port means loopback."""
+    text = re.sub(r"^\s*:?(?=[0-9]+\s*$)", "127.0.0.1:", text)
     url = text.strip() if "://" in text else f"http://{text.strip()}"
     url = re.sub(r"^ws(s?)://", r"http\1://", url)
     try:
