@@ -64,7 +64,7 @@ def test_multicast_puts_one_copy_on_a_closed_link(stack):
 def test_a_driver_that_gets_no_file_exits_with_1(stack):
     arguments = ["run", "--rm", "--no-deps", "-T", "-e", "SPPDA_TOKEN=another", "driver"]
     done = stack.compose(*arguments, check=False)
-    assert done.returncode == 1 and "another token" in done.stdout + done.stderr
+    assert done.returncode == 1 and "the token is missing or wrong" in done.stdout + done.stderr
 
 
 @pytest.mark.parametrize(("service", "path"), [("server", "/v1/status"), ("user-1", "/files/f1")])
