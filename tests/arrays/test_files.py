@@ -73,7 +73,7 @@ def test_arrays_load_as_people_write_them(text):
         ("* 70 70\n20 * 30\n40 50 *\n", "C3 fails: 70 is at row 1"),
         ("\\begin{bmatrix}\n* & 1\\\\\n1 & \\dots\\end{bmatrix}", "line 3, column 2"),
         ("\\begin{bmatrix}1\\end{bmatrix}\n \\begin{bmatrix}2", "line 2, column 2: a second"),
-        ("[[1,\n2,]]", "line 2, column 3: this is not JSON"),
+        ("[[1,\n2 x]]", "line 2, column 3: this is not JSON"),
         ("[[1, true]]", "row 1, column 2"),
         ('{"version": 2, "cells": [[1]]}', "version 2"),
         ('{"cells": [[1]], "profile": [1], "Zh": "many"}', "Zh"),
