@@ -170,12 +170,6 @@ class Cluster:
         deployment, network = self.deployment, self.folder / "network.toml"
         save_network(deployment, network)
         arguments = ["--config", str(network), "--library", str(deployment.library)]
-        if deployment.server.window is not None:
-            arguments += ["--window", str(deployment.server.window)]
-        if deployment.transport == Transport.MULTICAST:
-            # The server multicasts on the interface that it listens on: loopback, or a sealed one.
-            group = DEFAULT_GROUP.rpartition(":")[0]
-            arguments += ["--multicast", f"{group}:{self._ports['server']}"]
-            if deployment.server.max_bitrate:
-                arguments += ["--max-bitrate", deployment.server.max_bitrate]
-        return arguments
+        # The server multicasts on the interface that it listens on: loopback, or a sealed one.
+        group = f"{DEFAULT_GROUP.rpartition(':')[0]}:{self._ports['server']}"
+        return arguments + deployment.server_flags(group)

@@ -63,6 +63,15 @@ class Deployment:
             return self
         return replace(self, server=replace(self.server, window=seconds))
 
+    def server_flags(self, group: str) -> list[str]:
+        """The window, and with multicast the group and its rate, for a server started here."""
+        options = self.server
+        flags = [] if options.window is None else ["--window", str(options.window)]
+        if self.transport == Transport.MULTICAST:
+            flags += ["--multicast", group]
+            flags += ["--max-bitrate", options.max_bitrate] if options.max_bitrate else []
+        return flags
+
     def user_number(self, user: str) -> int:
         numbers = {str(n): n for n in range(1, self.array.users + 1)}
         numbers |= {name: n for n, name in enumerate(self.user_names, 1) if name}

@@ -3,6 +3,7 @@
 import time
 from typing import Any
 
+from sppda.arrays.bounds import uncoded_rate
 from sppda.daemon.web import Metric
 from sppda.wire.messages import PROTOCOL_VERSION
 from sppda.wire.names import shown
@@ -39,7 +40,7 @@ def status(hub: Hub) -> dict[str, Any]:
         "Zh": array.helper_rows,
         "S": array.packets,
         "rate": float(array.rate),
-        "uncoded_rate": array.users * (array.subfiles - array.stars) / array.subfiles,
+        "uncoded_rate": float(uncoded_rate(array)),
         "profile": list(array.profile),
         "stripe_bytes": hub.layout.stripe_size,
         "files": len(snapshot.files),

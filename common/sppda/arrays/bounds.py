@@ -1,4 +1,4 @@
-"""Lower bounds on the rate when all users want different files. Each bounds a different thing."""
+"""Bounds on the rate when all users want different files. Each bounds a different thing."""
 
 from fractions import Fraction
 from itertools import accumulate
@@ -9,6 +9,11 @@ from sppda.arrays.pda import PDA
 
 _BEAM_STEPS = 200_000
 _MAX_STEPS = 2_000_000
+
+
+def uncoded_rate(array: PDA) -> Fraction:
+    """K(1 - Z/F): what the same caches need without coding, and so an upper bound on S/F."""
+    return Fraction(array.users * (array.subfiles - array.stars), array.subfiles)
 
 
 def cut_set_bound(

@@ -4,6 +4,7 @@ import textwrap
 from fractions import Fraction
 
 import sppda
+from sppda.arrays.bounds import uncoded_rate
 from sppda.arrays.network import as_memories
 from sppda.arrays.writing import check_destination
 from sppda_lab import scheme
@@ -49,7 +50,7 @@ def plan(
         "array": sppda.array_bound(array.profile, **memories),
         "cut_set": sppda.cut_set_bound(array.profile, **memories),
     }
-    uncoded = Fraction(array.users * (array.subfiles - array.stars), array.subfiles)
+    uncoded = uncoded_rate(array)
     if output is not None:
         sppda.save_array(array, output)
     if json:

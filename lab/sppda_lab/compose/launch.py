@@ -48,14 +48,11 @@ def prepare_server() -> list[str]:
             "allow that with `chmod -R o+rX` on the folder."
         )
     save_network(deployment, network)
-    options = deployment.server
     arguments = ["server", "--config", str(network), "--library", str(LIBRARY), "--demo-button"]
-    if options.window is not None:
-        arguments += ["--window", str(options.window)]
+    arguments += deployment.server_flags(deployment.server.multicast or DEFAULT_GROUP)
     if deployment.transport == Transport.MULTICAST:
         address = next(a for a in _addresses() if ipaddress.ip_address(a) in MULTICAST_HOSTS)
-        arguments += ["--multicast", options.multicast or DEFAULT_GROUP, "--interface", address]
-        arguments += ["--max-bitrate", options.max_bitrate] if options.max_bitrate else []
+        arguments += ["--interface", address]
     return arguments
 
 

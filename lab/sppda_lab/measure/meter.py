@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from sppda import SPPDA, SppdaError
+from sppda.arrays.bounds import uncoded_rate
 from sppda.wire.auth import Access
 from sppda_lab import scheme
 from sppda_lab.cli.output import note
@@ -141,13 +142,12 @@ def _point(kind: Kind, cluster: Cluster, names: list[str], link: Link) -> Point:
         trial = run_trial(cluster, [(k, name.encode()) for k, name in enumerate(names, 1)])
     _check(trial)
     array = cluster.deployment.array
-    uncoded = array.users * (array.subfiles - array.stars)
     return Point(
         kind,
         float(array.helper_memory),
         float(array.private_memory),
         *(array.users, array.subfiles, array.stars, array.helper_rows, array.packets),
-        rate=(array.packets if kind == "coded" else uncoded) / array.subfiles,
+        rate=float(array.rate if kind == "coded" else uncoded_rate(array)),
         file_bytes=trial.file_bytes,
         payload_bytes=trial.payload_bytes,
         link_bytes=trial.link_bytes,
