@@ -95,9 +95,13 @@ class Downloads:
 
     async def _cut_anew(self, old: Manifest) -> Manifest:
         """A stripe is gone. If only the scheme changed, the same bytes are there in new stripes."""
-        new = await self._server.manifest(old.name, MID_BODY_SECONDS)
+        changed = f"{shown(old.name)} changed during delivery"
+        try:
+            new = await self._server.manifest(old.name, MID_BODY_SECONDS)
+        except Unavailable as error:
+            raise Unavailable(error.status, f"{changed}. {error}") from None
         if new.digest != old.digest or new.stripe_size == old.stripe_size:
-            raise Unavailable(503, f"{shown(old.name)} changed during delivery; ask again.")
+            raise Unavailable(503, f"{changed}; ask again.")
         return new
 
     async def _read(

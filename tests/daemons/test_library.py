@@ -1,5 +1,6 @@
 """A library that changes under a running server."""
 
+import contextlib
 import http.client
 import os
 
@@ -55,18 +56,28 @@ def test_a_file_still_being_written_is_an_error_and_then_whole(net):
 
 
 @shared
-def test_a_file_changed_during_delivery_breaks_the_connection_and_never_mixes(net):
-    old, new = random_bytes(32 * MIB, 1), random_bytes(32 * MIB, 2)
-    net.write("changing", old)
-    with net.open("user-1", "/files/changing") as response:
+@pytest.mark.parametrize("name", ["replaced", "being-written", "removed"])
+def test_a_file_changed_during_delivery_breaks_the_connection_and_never_mixes(net, name):
+    old, new = random_bytes(32 * MIB, f"old {name}"), random_bytes(32 * MIB, f"new {name}")
+    path, draft = net.library / name, net.library.parent / "draft"
+    net.write(name, old)
+    with net.open("user-1", f"/files/{name}") as response, contextlib.ExitStack() as writing:
         start = response.read(1000)
-        net.write("changing", new)
+        if name == "replaced":
+            draft.write_bytes(new)
+            draft.replace(path)
+        elif name == "being-written":
+            writing.enter_context(path.open("wb")).write(new)
+        else:
+            path.unlink()
         with pytest.raises((http.client.IncompleteRead, ConnectionError)) as broken:
             response.read()
     assert old.startswith(start + getattr(broken.value, "partial", b""))
-    assert same(net.get(1, "changing").body, new)
-    assert "changed during delivery" in net.log("user-1")
-    (net.library / "changing").unlink()
+    wait_until(lambda: f"{name} changed during delivery" in net.log("user-1"))
+    if name != "removed":
+        assert same(net.get(1, name).body, new)
+        path.unlink()
+    assert net.get(1, name).status == 404
 
 
 @shared
