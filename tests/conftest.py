@@ -55,6 +55,7 @@ def _without_the_developers_settings():
         for key in [key for key in os.environ if key.startswith("SPPDA_")]:
             patch.delenv(key)
         patch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)  # hundreds of daemons start
+        patch.setenv("SSL_CERT_FILE", os.devnull)  # and none needs to load a public authority
         yield
 
 

@@ -151,6 +151,8 @@ class Cluster:
         inherited = {
             key: value for key, value in os.environ.items() if not key.startswith("SPPDA_")
         }
+        # Nodes talk only to each other. Loading public authorities takes a third of their start.
+        inherited["SSL_CERT_FILE"] = os.devnull
         return inherited | {f"SPPDA_{key}": str(value) for key, value in settings.items() if value}
 
     def _arguments(self, node: str) -> list[str]:

@@ -1,5 +1,7 @@
 """The `sppda` command: it turns every failure into one sentence and an exit code."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -12,8 +14,15 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the locale lacks is no failure
         sys.stdout.reconfigure(errors="backslashreplace")
+    # Modules live as long as the process. Searching them for garbage, while they load and again
+    # at exit, would take a fifth of a short command's time.
+    gc.disable()
     from sppda.errors import SppdaError
     from sppda_lab.cli.app import app
+
+    gc.freeze()
+    gc.enable()
+    atexit.register(gc.freeze)
 
     try:
         app(prog_name="sppda")
