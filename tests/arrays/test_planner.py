@@ -1,12 +1,25 @@
+import csv
+import functools
 from fractions import Fraction
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from typer.testing import CliRunner
 
 import sppda
 from sppda.arrays.schemes import paper_schemes
+from sppda_lab.cli.app import app
 from tests.arrays.helpers import SKEWED, is_pda, profiles, seeded, shared_rows
+from tests.support import ROOT
+
+remembered_plan = functools.cache(sppda.plan)
+
+
+@pytest.fixture
+def plans_are_shared(monkeypatch):
+    """The figures need the plans of the skewed network too, and each takes seconds."""
+    monkeypatch.setattr(sppda, "plan", remembered_plan)
 
 
 def checked_plan(profile, helper, private, max_subfiles):
@@ -25,6 +38,8 @@ def checked_plan(profile, helper, private, max_subfiles):
     return plan
 
 
+@pytest.mark.xdist_group("plans")
+@pytest.mark.usefixtures("plans_are_shared")
 @pytest.mark.parametrize(
     ("private", "max_subfiles", "paper", "reached"),
     [
@@ -42,6 +57,27 @@ def test_the_skewed_network_keeps_its_documented_rates(private, max_subfiles, pa
     plan = checked_plan(SKEWED, "1/2", private, max_subfiles)
     assert round(float(plan.paper.rate), 3) == paper
     assert float(plan.array.rate) <= reached
+
+
+@pytest.mark.xdist_group("plans")
+@pytest.mark.usefixtures("plans_are_shared")
+def test_the_redrawn_figures_have_the_papers_points_and_our_curve_below_them(tmp_path):
+    done = CliRunner().invoke(app, ["figures", "--no-measure", "-o", str(tmp_path)])
+    assert done.exit_code == 0, done.output
+    with (
+        (tmp_path / "figures.csv").open() as ours,
+        (ROOT / "tests/arrays/data/figures.csv").open() as paper,
+    ):
+        for row, point in zip(csv.DictReader(ours), csv.DictReader(paper), strict=True):
+            assert float(row["scheme_2_rate"]) == int(point["S_man"]) / int(point["F_man"])
+            assert float(row["construction_a_rate"]) == int(point["S_a"]) / int(point["F_a"])
+            assert (
+                float(row["bound"])
+                <= float(row["planner_rate"])
+                <= float(row["construction_a_rate"])
+            )
+            assert int(row["planner_F"]) <= int(point["F_a"])
+    assert (tmp_path / "figures.png").read_bytes().startswith(b"\x89PNG")
 
 
 @seeded(15)

@@ -37,7 +37,8 @@ def test_the_driver_fails_with_code_1_unless_every_byte_is_right(network, monkey
         drive(net)
     assert failure.value.exit_code == 1
 
-
-def test_an_empty_library_is_a_failure(network):
+    net.deployment = dataclasses.replace(net.deployment, demands=())
+    for path in net.library.iterdir():
+        path.unlink()
     with pytest.raises(SppdaError, match="holds no files"):
-        drive(network({}))
+        drive(net)

@@ -6,7 +6,7 @@ import subprocess
 import pytest
 
 from sppda_lab.hosts import why_not_sealed
-from tests.support import ROOT, SPPDA_COMMAND, assert_one_sentence, run_json, run_sppda
+from tests.support import SPPDA_COMMAND, assert_one_sentence, run_json, run_sppda
 
 PAIR = ["--profile", "2", "--helper-memory", "0", "--max-subfiles", "2"]
 SIZE = 4_000_000
@@ -67,21 +67,3 @@ def test_bad_options_are_refused_before_anything_runs(tmp_path):
         ("--csv", tmp_path / "no/p.csv"),
     ]:
         assert_one_sentence(run_sppda("measure", option, value), 2, str(value))
-
-
-def test_the_redrawn_figures_have_the_papers_points_and_our_curve_below_them(tmp_path):
-    assert run_sppda("figures", "--no-measure", "-o", tmp_path).returncode == 0
-    with (
-        (tmp_path / "figures.csv").open() as ours,
-        (ROOT / "tests/arrays/data/figures.csv").open() as paper,
-    ):
-        for row, given in zip(csv.DictReader(ours), csv.DictReader(paper), strict=True):
-            assert float(row["scheme_2_rate"]) == int(given["S_man"]) / int(given["F_man"])
-            assert float(row["construction_a_rate"]) == int(given["S_a"]) / int(given["F_a"])
-            assert (
-                float(row["bound"])
-                <= float(row["planner_rate"])
-                <= float(row["construction_a_rate"])
-            )
-            assert int(row["planner_F"]) <= int(given["F_a"])
-    assert (tmp_path / "figures.png").read_bytes().startswith(b"\x89PNG")
