@@ -55,6 +55,20 @@ def test_one_broadcast_serves_all_and_parity_mends_independent_losses(net):
     )
 
 
+@pytest.mark.parametrize("node", ["server", "user-1"])
+def test_a_node_without_raptorq_has_lost_rounds_repaired_over_http(net, node, tmp_path):
+    (tmp_path / "raptorq.py").write_text("raise ImportError")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PYTHONPATH", str(tmp_path))
+        net.start(node)
+    net.start(*(other for other in net.nodes if other != node))
+    net.wait_ready()
+    net.hosts.lose(0.02)
+    net.assert_delivers(FILES)
+    repaired = [net.metrics(u)['sppda_user_stripes_total{how="repaired"}'] > 0 for u in net.users]
+    assert repaired == [True, node == "server", node == "server"]
+
+
 def test_stray_replayed_and_forged_datagrams_never_give_wrong_bytes(net):
     net.flags["server"] += ["--no-offload", "--max-bitrate", "100mbit"]
     ready(net)
