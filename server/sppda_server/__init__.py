@@ -1,1 +1,1 @@
-"""The server and the relay. Private: use the `sppda` command."""
+"""The server daemon. Private: use the `sppda` command."""

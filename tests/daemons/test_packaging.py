@@ -7,6 +7,8 @@ import zipfile
 
 from tests.support import ROOT
 
+ROLES = ["server", "relay", "helper", "client"]
+
 
 def test_a_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     """The wheel comes first on the path, so its packages hide those of the editable install."""
@@ -16,7 +18,7 @@ def test_a_wheel_runs_the_demo_outside_the_checkout(tmp_path):
         wheel.extractall(tmp_path / "site")
         names = wheel.namelist()
     packages = {name.partition("/")[0] for name in names if "dist-info" not in name}
-    assert packages == {"sppda", "sppda_server", "sppda_helper", "sppda_client", "sppda_lab"}
+    assert packages == {"sppda", "sppda_lab", *(f"sppda_{r}" for r in ROLES)}
     assert "sppda/py.typed" in names
 
     path = os.pathsep.join([str(tmp_path / "site"), sysconfig.get_path("purelib")])

@@ -4,10 +4,11 @@ import pytest
 
 from tests.support import ROOT
 
-DAEMONS = {"sppda_server", "sppda_helper", "sppda_client"}
+DAEMONS = {"sppda_server", "sppda_relay", "sppda_helper", "sppda_client"}
 MAY_IMPORT = {
     "common/sppda": {"sppda"},
     "server/sppda_server": {"sppda", "sppda_server"},
+    "relay/sppda_relay": {"sppda", "sppda_relay"},
     "helper_node/sppda_helper": {"sppda", "sppda_helper"},
     "client/sppda_client": {"sppda", "sppda_client"},
     "lab/sppda_lab": {"sppda", "sppda_lab", *DAEMONS},

@@ -136,7 +136,7 @@ def relay(
 ) -> None:
     """Take each round once over the slow link, and fan it out to users."""
     from sppda.daemon.process import run_daemon
-    from sppda_server.relay import run_relay
+    from sppda_relay.daemon import run_relay
 
     address = parse_address(listen or "8701")
     access = _access(address, insecure, allow_host, tls_cert, tls_key, tls_ca)

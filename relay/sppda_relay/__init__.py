@@ -1,0 +1,1 @@
+"""The relay daemon. Private: use the `sppda` command."""
