@@ -19,7 +19,7 @@ from sppda_lab.hosts import Hosts, SealedNetwork, why_not_sealed
 from sppda_lab.samples import default_size, make_library, sample_names
 from sppda_lab.trial import Demand, Trial, run_trial
 from sppda_lab.workspace import bring_up, check_room, make_output_folder, scratch
-from sppda_server.library import Library
+from sppda_server.library.folder import Library
 
 
 def run_demo(

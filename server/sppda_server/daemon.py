@@ -14,10 +14,10 @@ from sppda.wire.addresses import Address
 from sppda.wire.auth import Access
 from sppda.wire.messages import API, Listing, Manifest, ProtocolError, pack
 from sppda.wire.names import composed
-from sppda_server.catalogue import StripeGone
 from sppda_server.dashboard import add_routes
 from sppda_server.hub import Hub, ServerSettings
-from sppda_server.library import Library
+from sppda_server.library.catalogue import StripeGone
+from sppda_server.library.folder import Library
 from sppda_server.status import metrics, status
 
 log = logging.getLogger("sppda")

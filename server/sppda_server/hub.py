@@ -18,14 +18,14 @@ from sppda.wire.addresses import Address, is_wildcard, parse_url
 from sppda.wire.channel import ChannelClosed, accept
 from sppda.wire.datagrams import SMALLEST_DATAGRAM
 from sppda.wire.messages import Hello, HelperAt, Message, ProtocolError, Refused, Welcome
-from sppda_server.catalogue import Catalogue
-from sppda_server.delivery import Delivery
-from sppda_server.index import Index
-from sppda_server.library import Library
-from sppda_server.multicast import Multicaster, MulticastSettings
-from sppda_server.nodes import Node, Nodes
-from sppda_server.placement import Placement
-from sppda_server.traffic import Traffic
+from sppda_server.delivery.multicast import Multicaster, MulticastSettings
+from sppda_server.delivery.nodes import Node, Nodes
+from sppda_server.delivery.runner import Delivery
+from sppda_server.delivery.traffic import Traffic
+from sppda_server.library.catalogue import Catalogue
+from sppda_server.library.folder import Library
+from sppda_server.library.index import Index
+from sppda_server.placement.filling import Placement
 
 log = logging.getLogger("sppda")
 

@@ -7,8 +7,8 @@ from sppda.arrays.bounds import uncoded_rate
 from sppda.daemon.web import Metric
 from sppda.wire.messages import PROTOCOL_VERSION
 from sppda.wire.names import shown
+from sppda_server.delivery.nodes import Node
 from sppda_server.hub import Hub
-from sppda_server.nodes import Node
 
 READING_LIBRARY = "the library is being read"
 _ROUTE_GRACE_SECONDS = 5

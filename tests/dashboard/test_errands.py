@@ -7,7 +7,7 @@ import pytest
 from sppda.coding.layout import Layout
 from sppda.wire.messages import Beat, Fetch, Hello, Progress
 from sppda_server.dashboard.errands import CannotStart, Errands
-from sppda_server.nodes import Node, Nodes
+from sppda_server.delivery.nodes import Node, Nodes
 from tests.dashboard.example import EXAMPLE
 
 

@@ -1,7 +1,7 @@
 """The burst of traffic that the chart shows."""
 
 from sppda_server.dashboard.history import History
-from sppda_server.traffic import Traffic
+from sppda_server.delivery.traffic import Traffic
 
 
 class Server:

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from sppda.coding.layout import Member, Stripe, as_blocks
 from sppda.wire.datagrams import HAS_PARITY, Inbox, Outgoing, probes
 from sppda.wire.messages import Poll, ProtocolError, Round
-from sppda_server.pacing import Pacer
+from sppda_server.delivery.pacing import Pacer
 from tests.support import random_bytes, same
 
 SESSION, KEY, DIGEST = b"session1", bytes(32), bytes(32)

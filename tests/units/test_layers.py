@@ -36,6 +36,6 @@ def test_imports_point_down_only(package):
 def test_the_codec_and_the_scheduler_know_no_socket_clock_or_disk():
     paths = [
         *(ROOT / "common/sppda/coding").glob("*.py"),
-        ROOT / "server/sppda_server/scheduler.py",
+        ROOT / "server/sppda_server/delivery/scheduler.py",
     ]
     assert not imports(paths) & {"asyncio", "aiohttp", "socket", "time", "os", "pathlib"}

@@ -6,7 +6,7 @@ import itertools
 import pytest
 
 from sppda.coding.layout import Stripe
-from sppda_server.scheduler import Scheduler
+from sppda_server.delivery.scheduler import Scheduler
 
 SIZE = 2 << 20
 WINDOW = 0.1

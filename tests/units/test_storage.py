@@ -9,8 +9,8 @@ from sppda.coding.layout import Stripe, digest_of
 from sppda.storage.atomic import write_atomically
 from sppda.storage.cache import Cache
 from sppda.storage.state import MARKER, claim_state
-from sppda_server.index import Index
-from sppda_server.library import Changing, Library
+from sppda_server.library.folder import Changing, Library
+from sppda_server.library.index import Index
 
 ROWS = np.array([0, 2])
 STRIPE = Stripe(digest_of(b"aabbcc"), 6)

@@ -91,8 +91,8 @@ def server(
     """Serve a library: place the caches and run the rounds."""
     from sppda.daemon.process import run_daemon
     from sppda_server.daemon import run_server
+    from sppda_server.delivery.multicast import MulticastSettings
     from sppda_server.hub import DEFAULT_WINDOW, ServerSettings
-    from sppda_server.multicast import MulticastSettings
 
     scheme = (array, profile, helper_memory, private_memory, max_subfiles)
     deployment = choose_deployment(config, *scheme, or_example=False)

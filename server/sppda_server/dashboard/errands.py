@@ -11,8 +11,8 @@ from typing import Any, Literal
 from sppda.errors import SppdaError
 from sppda.wire.messages import Fetch
 from sppda.wire.names import shown
-from sppda_server.catalogue import Catalogue
-from sppda_server.nodes import Node, Nodes
+from sppda_server.delivery.nodes import Node, Nodes
+from sppda_server.library.catalogue import Catalogue
 
 _PATIENCE_SECONDS = 15
 """How long a user may report neither the download nor its bytes."""

@@ -7,7 +7,7 @@ samples its own counters, and keeps a burst until the next one begins.
 from collections import deque
 from typing import NamedTuple
 
-from sppda_server.traffic import Traffic
+from sppda_server.delivery.traffic import Traffic
 
 _KEPT_SECONDS = 60
 _QUIET_SECONDS = 3

@@ -20,8 +20,8 @@ from sppda.daemon.tasks import wait_for_event
 from sppda.errors import Unavailable
 from sppda.storage.blocks import read_blocks, stacked
 from sppda.wire.names import composed, is_safe, shown
-from sppda_server.index import Index as StoredIndex
-from sppda_server.library import Changing, FileEntry, Library, Signature
+from sppda_server.library.folder import Changing, FileEntry, Library, Signature
+from sppda_server.library.index import Index as StoredIndex
 
 log = logging.getLogger("sppda")
 

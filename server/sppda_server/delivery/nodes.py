@@ -9,7 +9,7 @@ from typing import Literal
 from sppda.coding.layout import Layout
 from sppda.wire.channel import Channel
 from sppda.wire.messages import Beat, Hello, Refused, Route
-from sppda_server.placement import Placement
+from sppda_server.placement.filling import Placement
 
 MOST_RELAYS = 64
 _ALIVE_SECONDS = 3

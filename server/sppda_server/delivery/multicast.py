@@ -20,9 +20,9 @@ from sppda.wire.addresses import Address
 from sppda.wire.datagrams import HAS_PARITY, Outgoing, datagram_for, probes
 from sppda.wire.messages import Declined, Group, Lacking, Poll, ProtocolError, Round
 from sppda.wire.udp import Interface, MulticastSender
-from sppda_server.nodes import Node
-from sppda_server.pacing import Pacer
-from sppda_server.traffic import Traffic
+from sppda_server.delivery.nodes import Node
+from sppda_server.delivery.pacing import Pacer
+from sppda_server.delivery.traffic import Traffic
 
 log = logging.getLogger("sppda")
 

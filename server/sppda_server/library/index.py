@@ -6,7 +6,7 @@ import sqlite3
 from collections.abc import Iterable
 from pathlib import Path
 
-from sppda_server.library import FileEntry, Signature
+from sppda_server.library.folder import FileEntry, Signature
 
 log = logging.getLogger("sppda")
 

@@ -7,11 +7,11 @@ from sppda.coding.layout import Layout, Member, as_bytes
 from sppda.coding.rounds import RoundPlan, cheapest_plan, plan_round
 from sppda.daemon.tasks import wait_for_event
 from sppda.wire.messages import MOST_DEMANDS, Declined, Demand, ProtocolError, Round, Share
-from sppda_server.catalogue import Catalogue, StripeGone
-from sppda_server.multicast import Multicaster
-from sppda_server.nodes import Node, Nodes
-from sppda_server.scheduler import Scheduler
-from sppda_server.traffic import Traffic
+from sppda_server.delivery.multicast import Multicaster
+from sppda_server.delivery.nodes import Node, Nodes
+from sppda_server.delivery.scheduler import Scheduler
+from sppda_server.delivery.traffic import Traffic
+from sppda_server.library.catalogue import Catalogue, StripeGone
 
 _WORTH_A_THREAD_SECONDS = 0.01
 """A round is encoded in a thread if the last one was slow: a large network, or a cold disk."""

@@ -11,7 +11,7 @@ from sppda.daemon.tasks import wait_for_event
 from sppda.wire.channel import Channel
 from sppda.wire.dial import Backoff
 from sppda.wire.messages import MOST_DIGESTS, Drop, Holding, Lost, Place, ProtocolError, Stored
-from sppda_server.catalogue import Catalogue, StripeGone
+from sppda_server.library.catalogue import Catalogue, StripeGone
 
 _BATCH_BYTES = 1 << 20
 _BATCH_STRIPES = 256

@@ -1,0 +1,1 @@
+"""The files that are served: the folder on disk, its stored index and its live catalogue."""

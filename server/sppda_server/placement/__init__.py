@@ -1,0 +1,1 @@
+"""Filling the caches, and keeping them as the library is."""
