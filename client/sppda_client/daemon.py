@@ -9,8 +9,8 @@ from sppda.wire.auth import Access
 from sppda.wire.dial import new_session
 from sppda.wire.messages import Hello
 from sppda.wire.udp import find_interface
-from sppda_client.gateway import Gateway
-from sppda_client.user import User, UserSettings
+from sppda_client.core.user import User, UserSettings
+from sppda_client.gateway.routes import Gateway
 
 
 async def run_client(settings: UserSettings, listen: Address, access: Access) -> None:

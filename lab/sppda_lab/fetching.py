@@ -11,8 +11,8 @@ from sppda.storage.atomic import is_special
 from sppda.wire.auth import Access
 from sppda.wire.dial import new_session
 from sppda.wire.names import shown
-from sppda_client.get import Fetcher, OnProgress
-from sppda_client.selection import Item, tidy
+from sppda_client.get.fetcher import Fetcher, OnProgress
+from sppda_client.get.selection import Item, tidy
 from sppda_lab.display import progress_bars
 
 _AT_ONCE = 8

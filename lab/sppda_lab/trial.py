@@ -11,7 +11,7 @@ from typing import BinaryIO
 
 from sppda.errors import SppdaError
 from sppda.wire.dial import new_session
-from sppda_client.get import Fetcher
+from sppda_client.get.fetcher import Fetcher
 from sppda_lab.cluster import Cluster
 
 Demand = tuple[int, bytes]

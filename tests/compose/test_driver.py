@@ -5,7 +5,7 @@ import dataclasses
 import pytest
 
 from sppda import SppdaError
-from sppda_client import get
+from sppda_client.get import fetcher
 from sppda_lab.compose.driver import drive
 from tests.support import distinct_files
 
@@ -16,7 +16,7 @@ def test_the_driver_fails_with_code_1_unless_every_byte_is_right(network, monkey
     drive(net)
     assert capsys.readouterr().out.count("verified") == 3
 
-    read, flipped = get._read, []
+    read, flipped = fetcher._read, []
 
     async def flip_one_bit(reply):
         data = await read(reply)
@@ -25,7 +25,7 @@ def test_the_driver_fails_with_code_1_unless_every_byte_is_right(network, monkey
             return bytes([data[0] ^ 1]) + data[1:]
         return data
 
-    monkeypatch.setattr(get, "_read", flip_one_bit)
+    monkeypatch.setattr(fetcher, "_read", flip_one_bit)
     with pytest.raises(SppdaError, match="Not every user") as failure:
         drive(net)
     report = capsys.readouterr().out

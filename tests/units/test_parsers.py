@@ -13,7 +13,8 @@ from sppda.coding.layout import Layout, Member, Stripe
 from sppda.wire import addresses, messages, names
 from sppda.wire.auth import Access, is_foreign
 from sppda.wire.messages import ProtocolError
-from sppda_client import conditions, selection
+from sppda_client.gateway import conditions
+from sppda_client.get import selection
 from sppda_lab.display import parse_size
 from sppda_lab.scheme import example
 

@@ -11,7 +11,7 @@ import time
 from sppda import InputError, SppdaError
 from sppda.wire.auth import Access
 from sppda.wire.dial import new_session
-from sppda_client.get import Fetcher
+from sppda_client.get.fetcher import Fetcher
 from sppda_lab import scheme
 from sppda_lab.cli.output import note
 from sppda_lab.cluster import Cluster

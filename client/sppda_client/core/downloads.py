@@ -12,8 +12,8 @@ from sppda.coding.layout import Stripe, stripes_of
 from sppda.errors import Unavailable
 from sppda.wire.messages import Manifest, Progress
 from sppda.wire.names import shown
-from sppda_client.demands import Appetite
-from sppda_client.server_api import MID_BODY_SECONDS, ServerApi
+from sppda_client.core.demands import Appetite
+from sppda_client.core.server_api import MID_BODY_SECONDS, ServerApi
 
 MOST_DOWNLOADS = 32
 _QUEUE_SECONDS = 60

@@ -19,13 +19,13 @@ from sppda.errors import SppdaError
 from sppda.wire import messages as wire
 from sppda.wire.auth import Access
 from sppda.wire.channel import Channel, ChannelClosed
-from sppda_client.demands import Undeliverable
-from sppda_client.downloads import Downloads
-from sppda_client.helper_link import HelperLink
-from sppda_client.multicast_route import MulticastRoute
-from sppda_client.relay_route import follow_relay
-from sppda_client.server_api import ServerApi
-from sppda_client.session import Session
+from sppda_client.core.demands import Undeliverable
+from sppda_client.core.downloads import Downloads
+from sppda_client.core.helper_link import HelperLink
+from sppda_client.core.multicast_route import MulticastRoute
+from sppda_client.core.relay_route import follow_relay
+from sppda_client.core.server_api import ServerApi
+from sppda_client.core.session import Session
 
 log = logging.getLogger("sppda")
 

@@ -12,7 +12,7 @@ from sppda.wire.datagrams import HAS_PARITY, Inbox, needed_for
 from sppda.wire.dial import Backoff
 from sppda.wire.messages import Group, Lacking, Poll, Probe, ProtocolError, Route
 from sppda.wire.udp import MulticastReceiver, find_interface
-from sppda_client.demands import Demands
+from sppda_client.core.demands import Demands
 
 log = logging.getLogger("sppda")
 

@@ -14,9 +14,9 @@ from aiohttp import web
 from sppda.errors import SppdaError, Unavailable
 from sppda.wire.messages import Manifest
 from sppda.wire.names import as_name, as_text, is_safe, shown
-from sppda_client import conditions, listing
-from sppda_client.downloads import Downloads
-from sppda_client.server_api import ServerApi
+from sppda_client.core.downloads import Downloads
+from sppda_client.core.server_api import ServerApi
+from sppda_client.gateway import conditions, listing
 
 log = logging.getLogger("sppda")
 

@@ -10,8 +10,8 @@ from sppda.coding.layout import Member, Stripe
 from sppda.daemon.keeper import Keeper
 from sppda.daemon.uplink import Connection
 from sppda.wire.messages import Assist
-from sppda_client.demands import Appetite, Arrival, Demands, Undeliverable
-from sppda_client.helper_link import HelperLink
+from sppda_client.core.demands import Appetite, Arrival, Demands, Undeliverable
+from sppda_client.core.helper_link import HelperLink
 
 _DECODED_AT_ONCE = 3
 _LONGEST_WAIT_SECONDS = 300

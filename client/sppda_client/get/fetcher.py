@@ -22,7 +22,7 @@ from sppda.errors import SppdaError
 from sppda.storage.atomic import TEMPORARY_SUFFIX, publish
 from sppda.wire.dial import NETWORK_ERRORS, Backoff, explain, silence, unreachable
 from sppda.wire.names import as_name, is_safe, shown
-from sppda_client.selection import Item, fixed_folder, is_glob, select
+from sppda_client.get.selection import Item, fixed_folder, is_glob, select
 
 _ATTEMPTS = 3
 # Longer than the daemon's own waits, so that its clearer error comes first.

@@ -8,7 +8,7 @@ from sppda.daemon.uplink import INSTANCE, Connection
 from sppda.wire.channel import Channel
 from sppda.wire.dial import NETWORK_ERRORS, Backoff, dial, unreachable
 from sppda.wire.messages import API, Attached, Hello, ProtocolError, Refused, Route, Share
-from sppda_client.demands import Demands
+from sppda_client.core.demands import Demands
 
 log = logging.getLogger("sppda")
 

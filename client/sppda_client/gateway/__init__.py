@@ -1,0 +1,1 @@
+"""HTTP for people and their programs: files, ranges and listings."""

@@ -1,0 +1,1 @@
+"""The other end of a gateway, for `sppda get` and `sppda ls`."""
