@@ -18,12 +18,12 @@ import psutil
 import sppda
 from benchmarks.peers import Request, arena, fetch
 from benchmarks.scoring import Score, run
-from sppda_lab.cluster import Cluster
-from sppda_lab.deployment import Deployment, Transport
-from sppda_lab.samples import make_library, write_random
-from sppda_lab.scheme import example
-from sppda_lab.trial import run_trial
-from sppda_lab.workspace import scratch
+from sppda_lab.config.deployment import Deployment, Transport
+from sppda_lab.config.scheme import example
+from sppda_lab.testbed.cluster import Cluster
+from sppda_lab.testbed.samples import make_library, write_random
+from sppda_lab.testbed.trial import run_trial
+from sppda_lab.testbed.workspace import scratch
 
 MIB = 1 << 20
 

@@ -14,10 +14,10 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
-from sppda_lab.cluster import Cluster
-from sppda_lab.deployment import Deployment
-from sppda_lab.scheme import example
-from sppda_lab.workspace import scratch
+from sppda_lab.config.deployment import Deployment
+from sppda_lab.config.scheme import example
+from sppda_lab.testbed.cluster import Cluster
+from sppda_lab.testbed.workspace import scratch
 
 _SIZES = [0, 1, 999, 70_000, 1_500_000, 2_097_408, 5_000_000, 11_000_000]
 _HANG_SECONDS = 90

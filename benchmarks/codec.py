@@ -19,7 +19,7 @@ from sppda.coding.decode import Decoder, HelperCoder
 from sppda.coding.layout import Blocks, Index, Layout, Member, Reader, Stripe, as_bytes, digest_of
 from sppda.coding.rounds import plan_round
 from sppda.daemon.process import keep_freed_memory
-from sppda_lab.scheme import example
+from sppda_lab.config.scheme import example
 
 
 def _best(job: Callable[[], object]) -> float:

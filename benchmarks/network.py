@@ -11,8 +11,8 @@ from statistics import median
 import sppda
 from benchmarks.peers import Arena, Run, Sink, arena
 from benchmarks.scoring import Score, run
-from sppda_lab.deployment import Transport
-from sppda_lab.scheme import example
+from sppda_lab.config.deployment import Transport
+from sppda_lab.config.scheme import example
 
 MIB = 1 << 20
 SHARED = (Transport.RELAY, Transport.MULTICAST)

@@ -12,12 +12,12 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from sppda import SPPDA
-from sppda_lab.cluster import Cluster
-from sppda_lab.deployment import Deployment, Transport
-from sppda_lab.hosts import LINK, Hosts, SealedNetwork
+from sppda_lab.config.deployment import Deployment, Transport
 from sppda_lab.measure.meter import Link, placed
-from sppda_lab.samples import make_library
-from sppda_lab.workspace import scratch
+from sppda_lab.testbed.cluster import Cluster
+from sppda_lab.testbed.hosts import LINK, Hosts, SealedNetwork
+from sppda_lab.testbed.samples import make_library
+from sppda_lab.testbed.workspace import scratch
 
 _NGINX = """
 daemon off; user root; worker_processes auto; pid {folder}/nginx.pid; error_log stderr;

@@ -13,7 +13,7 @@ import subprocess
 import pytest
 from hypothesis import settings
 
-from sppda_lab.hosts import why_not_sealed
+from sppda_lab.testbed.hosts import why_not_sealed
 from tests.support import Network
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

@@ -16,8 +16,8 @@ from typing import NamedTuple
 from urllib.parse import quote
 
 from sppda import SPPDA, man
-from sppda_lab.cluster import Cluster
-from sppda_lab.deployment import Deployment, ServerOptions, Transport
+from sppda_lab.config.deployment import Deployment, ServerOptions, Transport
+from sppda_lab.testbed.cluster import Cluster
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "examples"

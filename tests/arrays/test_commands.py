@@ -6,8 +6,8 @@ import sys
 import pytest
 
 import sppda
-from sppda_lab import scheme
 from sppda_lab.cli import main
+from sppda_lab.config import scheme
 from tests.arrays.helpers import DATA, ROOT, counts, paper
 
 NO_FLAGS = dict.fromkeys(["array", "profile", "helper_memory", "private_memory", "max_subfiles"])

@@ -2,7 +2,7 @@
 
 import pytest
 
-from sppda_lab.samples import make_library
+from sppda_lab.testbed.samples import make_library
 from tests.compose.stack import DAEMONS, Stack, composes, docker, rates
 from tests.support import MIB, same, wait_until
 

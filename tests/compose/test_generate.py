@@ -7,11 +7,11 @@ import pytest
 import yaml
 
 from sppda import SPPDA, InputError, man
-from sppda_lab import scheme
 from sppda_lab.compose import launch
 from sppda_lab.compose.contract import from_environment
 from sppda_lab.compose.generate import generate
-from sppda_lab.deployment import Deployment, ServerOptions, Transport
+from sppda_lab.config import scheme
+from sppda_lab.config.deployment import Deployment, ServerOptions, Transport
 from tests.support import EXAMPLES, ROOT, TRIO, assert_one_sentence, run_sppda
 
 

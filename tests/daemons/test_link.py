@@ -5,7 +5,7 @@ import time
 import pytest
 
 from sppda import SPPDA, man
-from sppda_lab.scheme import example
+from sppda_lab.config.scheme import example
 from tests.support import MIB, behind_proxy, distinct_files, same, together
 
 SIZE = 16 * MIB

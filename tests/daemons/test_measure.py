@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from sppda_lab.hosts import why_not_sealed
+from sppda_lab.testbed.hosts import why_not_sealed
 from tests.support import SPPDA_COMMAND, assert_one_sentence, run_json, run_sppda
 
 PAIR = ["--profile", "2", "--helper-memory", "0", "--max-subfiles", "2"]

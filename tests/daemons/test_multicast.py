@@ -8,8 +8,8 @@ import threading
 import pytest
 
 from sppda.wire.auth import Access
-from sppda_lab.deployment import DEFAULT_GROUP
-from sppda_lab.hosts import LINK, SealedNetwork
+from sppda_lab.config.deployment import DEFAULT_GROUP
+from sppda_lab.testbed.hosts import LINK, SealedNetwork
 from tests.support import MIB, SPPDA_COMMAND, Network, distinct_files, random_bytes
 
 pytestmark = [pytest.mark.root, pytest.mark.xdist_group("multicast")]

@@ -11,7 +11,7 @@ from sppda.coding import xor
 from sppda.coding.decode import Decoder, HelperCoder
 from sppda.coding.layout import Layout, Member, Stripe, digest_of, stripes_of
 from sppda.coding.rounds import cheapest_plan, plan_round
-from sppda_lab.scheme import example
+from sppda_lab.config.scheme import example
 from tests.support import random_bytes
 
 

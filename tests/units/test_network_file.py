@@ -7,8 +7,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from sppda import InputError
-from sppda_lab.network_file import load_network, save_network
-from sppda_lab.scheme import example
+from sppda_lab.config.network_file import load_network, save_network
+from sppda_lab.config.scheme import example
 from tests.support import EXAMPLES
 
 TEXT = (EXAMPLES / "network.toml").read_text()

@@ -15,8 +15,8 @@ from sppda.wire.auth import Access, is_foreign
 from sppda.wire.messages import ProtocolError
 from sppda_client.gateway import conditions
 from sppda_client.get import selection
-from sppda_lab.display import parse_size
-from sppda_lab.scheme import example
+from sppda_lab.config.scheme import example
+from sppda_lab.config.sizes import parse_size
 
 DIGEST = bytes(range(32))
 MEMBERS = [Member(1, Stripe(DIGEST, 5))]

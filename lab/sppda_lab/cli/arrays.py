@@ -8,9 +8,10 @@ import typer
 import sppda
 from sppda.arrays.network import spell_profile
 from sppda.arrays.writing import draw
-from sppda_lab import scheme
-from sppda_lab.cli.output import Json, note, print_json
+from sppda_lab.cli.output import Json, print_json
 from sppda_lab.cli.scheme_options import Effort, HelperMemory, Output, Profile, Seed
+from sppda_lab.config import scheme
+from sppda_lab.terminal.notes import note
 
 app = typer.Typer(help="Build, check, improve and convert arrays.", no_args_is_help=True)
 

@@ -7,7 +7,6 @@ from typing import Annotated
 import typer
 
 from sppda_lab.cli.options import Config, TransportChoice, choose_deployment
-from sppda_lab.cli.output import note
 from sppda_lab.cli.scheme_options import (
     ArrayFile,
     HelperMemory,
@@ -15,6 +14,7 @@ from sppda_lab.cli.scheme_options import (
     PrivateMemory,
     Profile,
 )
+from sppda_lab.terminal.notes import note
 
 _MOST_HELPERS = 25
 """Docker's default address pools hold 31 networks, and a stack takes three besides the helpers'."""

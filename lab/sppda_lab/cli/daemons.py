@@ -31,7 +31,7 @@ from sppda_lab.cli.scheme_options import (
     PrivateMemory,
     Profile,
 )
-from sppda_lab.deployment import DEFAULT_GROUP, ServerOptions, Transport
+from sppda_lab.config.deployment import DEFAULT_GROUP, ServerOptions, Transport
 
 if TYPE_CHECKING:
     from sppda.wire.udp import Interface

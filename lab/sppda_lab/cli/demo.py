@@ -13,7 +13,7 @@ from sppda_lab.cli.options import (
     TransportChoice,
     choose_deployment,
 )
-from sppda_lab.cli.output import Json, note, print_json
+from sppda_lab.cli.output import Json, print_json
 from sppda_lab.cli.scheme_options import (
     ArrayFile,
     HelperMemory,
@@ -21,6 +21,7 @@ from sppda_lab.cli.scheme_options import (
     PrivateMemory,
     Profile,
 )
+from sppda_lab.terminal.notes import note
 
 
 def demo(
@@ -46,10 +47,11 @@ def demo(
     json: Json = False,
 ) -> None:
     """Run a whole network on this machine: the paper's Example 2, or your own."""
-    from sppda_lab.demo import run_demo
-    from sppda_lab.demo_report import as_json, print_report
-    from sppda_lab.display import console, parse_size
-    from sppda_lab.trial import Trial
+    from sppda_lab.config.sizes import parse_size
+    from sppda_lab.demo.run import run_demo
+    from sppda_lab.terminal.display import console
+    from sppda_lab.testbed.report import as_json, print_report
+    from sppda_lab.testbed.trial import Trial
 
     size = parse_size(file_size) if file_size else None
     scheme = (array, profile, helper_memory, private_memory, max_subfiles)

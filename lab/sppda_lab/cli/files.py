@@ -10,7 +10,8 @@ from sppda.wire.addresses import parse_url
 from sppda.wire.auth import Access, token_from_environment
 from sppda.wire.names import as_text, shown
 from sppda_lab.cli.options import TlsCa, option
-from sppda_lab.cli.output import Json, note, print_json
+from sppda_lab.cli.output import Json, print_json
+from sppda_lab.terminal.notes import note
 
 ClientUrl = Annotated[str, option("client", "URL", "A user daemon, such as http://127.0.0.1:8702.")]
 _NAMES = typer.Argument(metavar="NAME", help="Files, folders or globs; quote the globs.")
@@ -28,7 +29,7 @@ def ls(
     json: Json = False,
 ) -> None:
     """List the library's files and their sizes."""
-    from sppda_lab.fetching import list_files
+    from sppda_lab.cli.fetching import list_files
 
     access = Access(token_from_environment(), tls_ca=tls_ca)
     patterns = [os.fsencode(name) for name in names or [""]]
@@ -59,8 +60,8 @@ def get(
 ) -> None:
     """Download files from a user daemon. An interrupted download resumes when run again."""
     from sppda import InputError
-    from sppda_lab.display import spell_size
-    from sppda_lab.fetching import get_files
+    from sppda_lab.cli.fetching import get_files
+    from sppda_lab.terminal.display import spell_size
 
     if json and output == "-":
         raise InputError("Standard output cannot hold both the file and the JSON.")

@@ -12,8 +12,9 @@ from sppda.arrays.network import as_share
 from sppda.storage.atomic import write_atomically
 from sppda.wire.addresses import parse_bitrate
 from sppda_lab.cli.options import Config, FileSize, TransportChoice, choose_deployment, option
-from sppda_lab.cli.output import Json, note, print_json
+from sppda_lab.cli.output import Json, print_json
 from sppda_lab.cli.scheme_options import ArrayFile, HelperMemory, MaxSubfiles, Profile
+from sppda_lab.terminal.notes import note
 
 
 def measure(
@@ -41,9 +42,10 @@ def measure(
     json: Json = False,
 ) -> None:
     """Measure traffic and time through real processes, beside uncoded delivery and no caches."""
-    from sppda_lab.display import console, parse_size
+    from sppda_lab.config.sizes import parse_size
     from sppda_lab.measure import meter, results
-    from sppda_lab.samples import default_size
+    from sppda_lab.terminal.display import console
+    from sppda_lab.testbed.samples import default_size
 
     size = parse_size(file_size) if file_size else None
     link = meter.Link(parse_bitrate(link_rate) if link_rate else None, _loss(loss))
@@ -83,10 +85,10 @@ def figures(
     ] = False,
 ) -> None:
     """Redraw the paper's figures, with the planner's curve and measured points on them."""
-    from sppda_lab.display import parse_size
+    from sppda_lab.config.sizes import parse_size
     from sppda_lab.measure.figures import redraw
     from sppda_lab.measure.meter import Link, possible
-    from sppda_lab.workspace import make_output_folder
+    from sppda_lab.testbed.workspace import make_output_folder
 
     size = parse_size(file_size or "2MiB")
     make_output_folder(output)

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 import typer
 
 from sppda import InputError
-from sppda_lab import scheme
-from sppda_lab.deployment import Deployment, Transport
+from sppda_lab.config import scheme
+from sppda_lab.config.deployment import Deployment, Transport
 
 
 def option(flag: str, metavar: str | None, help: str, *, hidden: bool = False) -> Any:
@@ -53,7 +53,7 @@ def choose_deployment(
         x is not None for x in (array, profile, helper_memory, private_memory, max_subfiles)
     )
     if config is not None:
-        from sppda_lab.network_file import load_network
+        from sppda_lab.config.network_file import load_network
 
         if given:
             raise InputError("The network file sets the scheme; give --config or a scheme's flags.")

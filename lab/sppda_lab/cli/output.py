@@ -8,16 +8,13 @@ from typing import Annotated
 
 import typer
 
+from sppda_lab.terminal.notes import note
+
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
 
 
 def print_json(result: Mapping[str, object]) -> None:
     print(json.dumps(result), flush=True)
-
-
-def note(text: str) -> None:
-    """Tell the person something that is not the command's result."""
-    print(text, file=sys.stderr, flush=True)
 
 
 def fail(message: str) -> None:

@@ -7,8 +7,7 @@ import sppda
 from sppda.arrays.bounds import uncoded_rate
 from sppda.arrays.network import as_memories
 from sppda.arrays.writing import check_destination
-from sppda_lab import scheme
-from sppda_lab.cli.output import Json, note, print_json
+from sppda_lab.cli.output import Json, print_json
 from sppda_lab.cli.scheme_options import (
     Effort,
     HelperMemory,
@@ -18,6 +17,8 @@ from sppda_lab.cli.scheme_options import (
     Profile,
     Seed,
 )
+from sppda_lab.config import scheme
+from sppda_lab.terminal.notes import note
 
 _BOUNDS = {
     "placement": "any delivery from this array's stars",

@@ -1,4 +1,4 @@
-"""The options that choose an array. `sppda_lab.scheme.resolve` gives them meaning."""
+"""The options that choose an array. `sppda_lab.config.scheme.resolve` gives them meaning."""
 
 from pathlib import Path
 from typing import Annotated

@@ -8,7 +8,8 @@ from sppda import InputError
 from sppda.wire.addresses import parse_url
 from sppda.wire.auth import Access, token_from_environment
 from sppda_lab.cli.options import ServerUrl, TlsCa
-from sppda_lab.cli.output import Json, note, print_json
+from sppda_lab.cli.output import Json, print_json
+from sppda_lab.terminal.notes import note
 
 
 def status(
@@ -21,7 +22,7 @@ def status(
     json: Json = False,
 ) -> None:
     """Show a server's nodes, caches and traffic."""
-    from sppda_lab.probe import await_ready, fetch_status
+    from sppda_lab.testbed.probe import await_ready, fetch_status
 
     url, access = parse_url(server), Access(token_from_environment(), tls_ca=tls_ca)
     access.client_tls()
@@ -47,7 +48,7 @@ def _waiting(found: dict[str, Any]) -> str:
 
 
 def _print(found: dict[str, Any]) -> None:
-    from sppda_lab.display import console, spell_files, spell_size, table
+    from sppda_lab.terminal.display import console, spell_files, spell_size, table
 
     out = console()
     out.print("Ready." if found["ready"] else f"Not ready: {_waiting(found)}.")

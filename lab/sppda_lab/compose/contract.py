@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from sppda import SPPDA, InputError, format_array, parse_array
-from sppda_lab.deployment import Deployment, ServerOptions
+from sppda_lab.config.deployment import Deployment, ServerOptions
 
 PORT = 8700
 STATE, LIBRARY, SAMPLES = Path("/state"), Path("/library"), Path("/samples")

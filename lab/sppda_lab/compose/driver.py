@@ -12,15 +12,14 @@ from sppda import InputError, SppdaError
 from sppda.wire.auth import Access
 from sppda.wire.dial import new_session
 from sppda_client.get.fetcher import Fetcher
-from sppda_lab import scheme
-from sppda_lab.cli.output import note
-from sppda_lab.cluster import Cluster
 from sppda_lab.compose.contract import PORT, STATE
-from sppda_lab.demo import choose_demands
-from sppda_lab.demo_report import print_report
-from sppda_lab.deployment import Deployment
-from sppda_lab.display import console, spell_files, spell_size
-from sppda_lab.trial import run_trial
+from sppda_lab.config import scheme
+from sppda_lab.config.deployment import Deployment
+from sppda_lab.terminal.display import console, spell_files, spell_size
+from sppda_lab.terminal.notes import note
+from sppda_lab.testbed.cluster import Cluster
+from sppda_lab.testbed.report import print_report
+from sppda_lab.testbed.trial import choose_demands, run_trial
 
 _COUNTERS = ("payload_bytes", "link_bytes", "repair_bytes", "uncoded_bytes")
 _NAMING_SECONDS = 20

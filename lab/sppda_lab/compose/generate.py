@@ -15,7 +15,6 @@ from pathlib import Path
 from typing import Any
 
 from sppda import InputError
-from sppda_lab import scheme
 from sppda_lab.compose.contract import (
     LIBRARY,
     MULTICAST_HOSTS,
@@ -26,7 +25,8 @@ from sppda_lab.compose.contract import (
     to_environment,
 )
 from sppda_lab.compose.yaml_text import Shared, dump, merging
-from sppda_lab.deployment import Deployment, Transport
+from sppda_lab.config import scheme
+from sppda_lab.config.deployment import Deployment, Transport
 
 Node = dict[str, Any]
 

@@ -11,7 +11,6 @@ from pathlib import Path
 from sppda import InputError
 from sppda.wire.addresses import is_loopback
 from sppda.wire.udp import interfaces
-from sppda_lab.cli.output import note
 from sppda_lab.compose.contract import (
     LIBRARY,
     MULTICAST_HOSTS,
@@ -21,9 +20,10 @@ from sppda_lab.compose.contract import (
     STATE,
     from_environment,
 )
-from sppda_lab.deployment import DEFAULT_GROUP, Deployment, Transport
-from sppda_lab.network_file import save_network
-from sppda_lab.samples import default_size, make_library, sample_names
+from sppda_lab.config.deployment import DEFAULT_GROUP, Deployment, Transport
+from sppda_lab.config.network_file import save_network
+from sppda_lab.terminal.notes import note
+from sppda_lab.testbed.samples import default_size, make_library, sample_names
 
 
 def chosen_transport() -> Transport:

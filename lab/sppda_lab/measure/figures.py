@@ -7,12 +7,12 @@ from pathlib import Path
 
 import sppda
 from sppda.storage.atomic import write_atomically
-from sppda_lab.cli.output import note
-from sppda_lab.deployment import Deployment
-from sppda_lab.display import spell_size
+from sppda_lab.config.deployment import Deployment
 from sppda_lab.measure import charts
 from sppda_lab.measure.meter import Link, measure
 from sppda_lab.measure.results import as_csv
+from sppda_lab.terminal.display import spell_size
+from sppda_lab.terminal.notes import note
 
 _NETWORKS = [(3,) * 8, (10, 4, 2, 2, 2, 2, 1, 1)]
 

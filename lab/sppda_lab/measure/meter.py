@@ -10,14 +10,14 @@ from typing import Literal
 from sppda import SPPDA, SppdaError
 from sppda.arrays.bounds import uncoded_rate
 from sppda.wire.auth import Access
-from sppda_lab import scheme
-from sppda_lab.cli.output import note
-from sppda_lab.cluster import Cluster
-from sppda_lab.deployment import Deployment
-from sppda_lab.hosts import Hosts, SealedNetwork, why_not_sealed
-from sppda_lab.samples import make_library
-from sppda_lab.trial import Trial, run_trial
-from sppda_lab.workspace import bring_up, check_room, scratch
+from sppda_lab.config import scheme
+from sppda_lab.config.deployment import Deployment
+from sppda_lab.terminal.notes import note
+from sppda_lab.testbed.cluster import Cluster
+from sppda_lab.testbed.hosts import Hosts, SealedNetwork, why_not_sealed
+from sppda_lab.testbed.samples import make_library
+from sppda_lab.testbed.trial import Trial, run_trial
+from sppda_lab.testbed.workspace import bring_up, check_room, scratch
 
 Kind = Literal["coded", "uncoded", "no caches"]
 

@@ -9,9 +9,9 @@ from fractions import Fraction
 
 from rich.console import Console
 
-from sppda_lab.deployment import Deployment
-from sppda_lab.display import spell_size, table
+from sppda_lab.config.deployment import Deployment
 from sppda_lab.measure.meter import Link, Point
+from sppda_lab.terminal.display import spell_size, table
 
 HEADINGS = [
     "delivery",

@@ -9,16 +9,15 @@ from pathlib import Path
 
 from sppda import InputError
 from sppda.wire.auth import Access, token_from_environment
-from sppda.wire.names import composed, shown
-from sppda_lab import scheme
-from sppda_lab.cli.output import note
-from sppda_lab.cluster import Cluster
-from sppda_lab.deployment import Deployment, Transport
-from sppda_lab.display import progress_bars, spell_files, spell_size
-from sppda_lab.hosts import Hosts, SealedNetwork, why_not_sealed
-from sppda_lab.samples import default_size, make_library, sample_names
-from sppda_lab.trial import Demand, Trial, run_trial
-from sppda_lab.workspace import bring_up, check_room, make_output_folder, scratch
+from sppda_lab.config import scheme
+from sppda_lab.config.deployment import Deployment, Transport
+from sppda_lab.terminal.display import progress_bars, spell_files, spell_size
+from sppda_lab.terminal.notes import note
+from sppda_lab.testbed.cluster import Cluster
+from sppda_lab.testbed.hosts import Hosts, SealedNetwork, why_not_sealed
+from sppda_lab.testbed.samples import default_size, make_library, sample_names
+from sppda_lab.testbed.trial import Demand, Trial, choose_demands, run_trial
+from sppda_lab.testbed.workspace import bring_up, check_room, make_output_folder, scratch
 from sppda_server.library.folder import Library
 
 
@@ -76,23 +75,6 @@ def _file_sizes(deployment: Deployment, file_size: int | None) -> dict[bytes, in
     if not found:
         raise InputError(f"The library {deployment.library} holds no files.")
     return {name: signature.size for name, signature in found.items()}
-
-
-def choose_demands(deployment: Deployment, sizes: dict[bytes, int]) -> list[Demand]:
-    """Without demands, user k asks for the k-th file, hidden ones last."""
-    names = sorted(sizes, key=lambda name: (b"/." in b"/" + name, name))
-    if not deployment.demands:
-        return [(k + 1, names[k % len(names)]) for k in range(deployment.array.users)]
-    demands = []
-    for user, name in deployment.parse_demands(deployment.demands):
-        matches = [name] if name in sizes else [n for n in names if composed(n) == composed(name)]
-        if inside := [n for n in names if n.startswith(name.rstrip(b"/") + b"/")]:
-            raise InputError(f"{shown(name)} is a folder; name a file, such as {shown(inside[0])}.")
-        if len(matches) != 1:
-            problem = "has several spellings in" if matches else "is not in"
-            raise InputError(f"{shown(name)} {problem} the library; try {shown(names[0])!r}.")
-        demands.append((user, matches[0]))
-    return demands
 
 
 def _deliver(

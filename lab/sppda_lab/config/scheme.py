@@ -6,7 +6,7 @@ from sppda import PDA, SPPDA, InputError, Plan, load_array, plan, regroup
 from sppda.arrays.network import as_share, spell_profile
 from sppda.arrays.planner.search import DEFAULT_MAX_SUBFILES
 from sppda.arrays.writing import parameters
-from sppda_lab.cli.output import note
+from sppda_lab.terminal.notes import note
 
 __all__ = ["example", "grouped", "parameters", "planned", "resolve", "summary"]
 

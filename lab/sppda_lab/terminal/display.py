@@ -1,13 +1,10 @@
 """Numbers, tables and progress on a terminal. Users' text is never read as markup."""
 
-import re
 from collections.abc import Iterable, Sequence
 
 from rich import box, progress
 from rich.console import Console
 from rich.table import Table
-
-from sppda.errors import InputError
 
 
 def console(*, stderr: bool = False) -> Console:
@@ -51,13 +48,3 @@ def spell_size(size: float) -> str:
             return f"{size:.0f} B" if unit == "B" else f"{size:.1f} {unit}"
         size /= 1024
     return f"{size:.1f} TiB"
-
-
-def parse_size(text: str) -> int:
-    """16MiB and 16M are powers of 1024, 16MB of 1000."""
-    found = re.fullmatch(r"(\d+(?:\.\d+)?)\s*([kmgt]?)(i?b?)", text.strip().lower())
-    base = 1000 if found and found[3] == "b" else 1024
-    size = int(float(found[1]) * base ** " kmgt".index(found[2] or " ")) if found else 0
-    if size < 1:
-        raise InputError(f"{text!r} is not a file size; write it like 16MiB or 1500000.")
-    return size

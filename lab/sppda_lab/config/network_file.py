@@ -18,8 +18,8 @@ from sppda.arrays.network import as_profile, spell_profile
 from sppda.storage.atomic import write_atomically
 from sppda.textfile import read_text
 from sppda.wire.names import as_name, shown
-from sppda_lab import scheme
-from sppda_lab.deployment import Deployment, ServerOptions, Transport
+from sppda_lab.config import scheme
+from sppda_lab.config.deployment import Deployment, ServerOptions, Transport
 
 NETWORK_FORMAT = 1
 _TYPED_AS = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u00a0\u202f\u3000", '"""\'\'   ')

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from sppda import SPPDA, InputError, SppdaError
-from sppda_lab.cluster import Cluster
-from sppda_lab.display import progress_bars, spell_size
-from sppda_lab.probe import Status
+from sppda_lab.terminal.display import progress_bars, spell_size
+from sppda_lab.testbed.cluster import Cluster
+from sppda_lab.testbed.probe import Status
 
 
 @contextlib.contextmanager

@@ -9,10 +9,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
 
-from sppda.errors import SppdaError
+from sppda.errors import InputError, SppdaError
 from sppda.wire.dial import new_session
+from sppda.wire.names import composed, shown
 from sppda_client.get.fetcher import Fetcher
-from sppda_lab.cluster import Cluster
+from sppda_lab.config.deployment import Deployment
+from sppda_lab.testbed.cluster import Cluster
 
 Demand = tuple[int, bytes]
 OnProgress = Callable[[Demand, int], None]
@@ -68,6 +70,23 @@ class _Comparison:
     def flush(self) -> None:
         if self._original.read(1):
             raise SppdaError("It is shorter than the library's file.")
+
+
+def choose_demands(deployment: Deployment, sizes: dict[bytes, int]) -> list[Demand]:
+    """Without demands, user k asks for the k-th file, hidden ones last."""
+    names = sorted(sizes, key=lambda name: (b"/." in b"/" + name, name))
+    if not deployment.demands:
+        return [(k + 1, names[k % len(names)]) for k in range(deployment.array.users)]
+    demands = []
+    for user, name in deployment.parse_demands(deployment.demands):
+        matches = [name] if name in sizes else [n for n in names if composed(n) == composed(name)]
+        if inside := [n for n in names if n.startswith(name.rstrip(b"/") + b"/")]:
+            raise InputError(f"{shown(name)} is a folder; name a file, such as {shown(inside[0])}.")
+        if len(matches) != 1:
+            problem = "has several spellings in" if matches else "is not in"
+            raise InputError(f"{shown(name)} {problem} the library; try {shown(names[0])!r}.")
+        demands.append((user, matches[0]))
+    return demands
 
 
 def run_trial(

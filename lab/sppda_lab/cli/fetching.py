@@ -13,7 +13,7 @@ from sppda.wire.dial import new_session
 from sppda.wire.names import shown
 from sppda_client.get.fetcher import Fetcher, OnProgress
 from sppda_client.get.selection import Item, tidy
-from sppda_lab.display import progress_bars
+from sppda_lab.terminal.display import progress_bars
 
 _AT_ONCE = 8
 _MOST_FAILURES = 10

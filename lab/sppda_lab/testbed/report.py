@@ -1,12 +1,12 @@
-"""What a demo ends with."""
+"""What a trial cost, as tables and as JSON."""
 
 from rich.console import Console
 
 from sppda.wire.names import as_text, shown
-from sppda_lab import scheme
-from sppda_lab.deployment import Deployment
-from sppda_lab.display import spell_size, table
-from sppda_lab.trial import Trial
+from sppda_lab.config import scheme
+from sppda_lab.config.deployment import Deployment
+from sppda_lab.terminal.display import spell_size, table
+from sppda_lab.testbed.trial import Trial
 
 _LINKS = {
     "relay": "server to relay",

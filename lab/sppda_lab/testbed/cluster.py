@@ -15,10 +15,10 @@ from typing import Self
 
 from sppda.errors import SppdaError
 from sppda.wire.auth import Access
-from sppda_lab.deployment import DEFAULT_GROUP, Deployment, Transport
-from sppda_lab.hosts import Hosts
-from sppda_lab.network_file import save_network
-from sppda_lab.probe import Status, await_ready, fetch_metrics, fetch_status
+from sppda_lab.config.deployment import DEFAULT_GROUP, Deployment, Transport
+from sppda_lab.config.network_file import save_network
+from sppda_lab.testbed.hosts import Hosts
+from sppda_lab.testbed.probe import Status, await_ready, fetch_metrics, fetch_status
 from sppda_server.status import READING_LIBRARY
 
 _STUCK_SECONDS = 120

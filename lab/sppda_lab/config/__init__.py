@@ -1,0 +1,1 @@
+"""What people write down: schemes, sizes, deployments and network files."""
