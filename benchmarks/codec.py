@@ -16,7 +16,7 @@ import numpy as np
 import sppda
 from benchmarks.scoring import Score, run
 from sppda.coding.decode import Decoder, HelperCoder
-from sppda.coding.layout import Blocks, Index, Layout, Member, Reader, Stripe, as_bytes, digest_of
+from sppda.coding.layout import Blocks, Ints, Layout, Member, Reader, Stripe, as_bytes, digest_of
 from sppda.coding.rounds import plan_round
 from sppda.daemon.process import keep_freed_memory
 from sppda_lab.config.scheme import example
@@ -43,11 +43,11 @@ def _contiguous(xored: int, out_size: int) -> float:
     return _best(job)
 
 
-def _reader(data: dict[Stripe, Blocks], rows: Index | slice) -> Reader:
+def _reader(data: dict[Stripe, Blocks], rows: Ints | slice) -> Reader:
     """Blocks that are in memory already, as the peer's are."""
     kept: dict[tuple[Stripe, ...], Blocks] = {}
 
-    def read(stripes: Sequence[Stripe], used: Sequence[Index]) -> Blocks:
+    def read(stripes: Sequence[Stripe], used: Sequence[Ints]) -> Blocks:
         if (key := tuple(stripes)) not in kept:
             kept[key] = np.concatenate([data[stripe][rows] for stripe in stripes])
         return kept[key]

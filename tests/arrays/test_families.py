@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import sppda
-from sppda.arrays.planner.catalogue import Catalogue
+from sppda.arrays.planner.factors import FactorTable
 from tests.arrays.helpers import counts, is_pda, paper
 
 
@@ -36,8 +36,8 @@ def test_man_from_no_memory_to_full():
         assert is_pda(array.cells)
 
 
-def test_every_catalogue_entry_matches_the_array_it_builds():
-    factors = Catalogue((3, 2), 36).factors
+def test_every_factor_matches_the_array_it_builds():
+    factors = FactorTable((3, 2), 36).factors
     assert {factor.name.split("(")[0] for factor in factors} == {"MaN", "A", "B", "CJYT", "Subsets"}
     for factor in factors:
         array = factor.build()

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sppda.coding.layout import Blocks, Index, Layout, Member, Reader, Stripe, as_bytes, digest_of
+from sppda.coding.layout import Blocks, Ints, Layout, Member, Reader, Stripe, as_bytes, digest_of
 from sppda.coding.xor import Mixer, positions
 
 _MOST_RUNS = 8
@@ -22,7 +22,7 @@ _MOST_RUNS = 8
 class _Canceller:
     """Sums the terms that lie in one cache's rows, into the slot that each packet is given."""
 
-    def __init__(self, layout: Layout, rows: Index, slot_of_packet: Index) -> None:
+    def __init__(self, layout: Layout, rows: Ints, slot_of_packet: Ints) -> None:
         self._layout, self._held = layout, len(rows)
         self._block_of_row = positions(rows, layout.subfiles)
         self._slot_of_packet = slot_of_packet
@@ -41,12 +41,12 @@ class _Canceller:
 class _Helped:
     """Which of a user's packets have a term in its helper's rows. Both ends must agree on it."""
 
-    def __init__(self, layout: Layout, helper_rows: Index) -> None:
+    def __init__(self, layout: Layout, helper_rows: Ints) -> None:
         self._layout = layout
         self._in_helper = positions(helper_rows, layout.subfiles) >= 0
         self._cached = lru_cache(maxsize=4)(self._packets_with_a_term)
 
-    def places(self, user: int, members: Sequence[Member]) -> Index:
+    def places(self, user: int, members: Sequence[Member]) -> Ints:
         has_term = self._cached(tuple(member.user for member in members))
         return np.flatnonzero(has_term[self._layout.packets[user - 1]])
 
@@ -107,7 +107,7 @@ class Decoder:
         runs = np.split(self.helper_rows, np.flatnonzero(np.diff(self.helper_rows) > 1) + 1)
         self._helper_runs = [(run[0], run[-1] + 1) for run in runs if len(run)]
         self.private_rows = layout.private_rows(user)
-        self.missing_rows: Index = layout.missing[user - 1]
+        self.missing_rows: Ints = layout.missing[user - 1]
         place_of_packet = positions(layout.packets[user - 1], layout.array.packets)
         self._canceller = _Canceller(layout, self.private_rows, place_of_packet)
         self._helped = _Helped(layout, self.helper_rows)

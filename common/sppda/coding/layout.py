@@ -17,7 +17,8 @@ from sppda import SPPDA
 
 Blocks = NDArray[np.uint8]
 """A matrix of bytes, one block a row."""
-Index = NDArray[np.intp]
+Ints = NDArray[np.intp]
+"""Numbers of rows, packets or slots, or their lengths."""
 
 DIGEST_BYTES = 32
 _STRIPE_BYTES = 2 << 20
@@ -37,7 +38,7 @@ class Member(NamedTuple):
     stripe: Stripe
 
 
-Reader = Callable[[Sequence[Stripe], Sequence[Index]], Blocks]
+Reader = Callable[[Sequence[Stripe], Sequence[Ints]], Blocks]
 """Returns the blocks that a node holds of some stripes of one block size, stacked in order.
 
 The second argument names, for each stripe, the blocks that will be used. Others may hold anything.
@@ -102,10 +103,10 @@ class Layout:
     def width(self, stripe: Stripe) -> int:
         return block_size(stripe.size, self.subfiles)
 
-    def helper_rows(self, helper: int) -> Index:
+    def helper_rows(self, helper: int) -> Ints:
         return np.array(self.array.helper_cache(helper), np.intp) - 1
 
-    def private_rows(self, user: int) -> Index:
+    def private_rows(self, user: int) -> Ints:
         return np.array(self.array.private_cache(user), np.intp) - 1
 
     def check_round(self, members: Sequence[Member]) -> None:

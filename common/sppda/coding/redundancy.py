@@ -8,14 +8,14 @@ must agree, so any change to its result is a change of protocol version.
 
 import numpy as np
 
-from sppda.coding.layout import Index
+from sppda.coding.layout import Ints
 
 _MOST_STEPS = 12_000_000
 """Set elements touched: about half a second. Past this the remaining packets are simply sent."""
 
 
 def redundant_packets(
-    packets: Index, rows: Index, stripes: Index, lengths: Index, subfiles: int
+    packets: Ints, rows: Ints, stripes: Ints, lengths: Ints, subfiles: int
 ) -> dict[int, list[int]]:
     """Map each packet that need not be sent to the sent packets whose XOR it is.
 
@@ -54,7 +54,7 @@ def redundant_packets(
     return redundant
 
 
-def _without_lone_blocks(owners: Index, blocks: Index, packets: int) -> tuple[Index, Index]:
+def _without_lone_blocks(owners: Ints, blocks: Ints, packets: int) -> tuple[Ints, Ints]:
     """Drop packets that hold a block which no other packet does: they are in no dependency."""
     while len(owners):
         independent = np.zeros(packets, bool)

@@ -10,7 +10,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from sppda.coding.layout import Blocks, Index, Layout, Member, Reader, as_blocks, as_bytes
+from sppda.coding.layout import Blocks, Ints, Layout, Member, Reader, as_blocks, as_bytes
 from sppda.coding.redundancy import redundant_packets
 from sppda.coding.xor import Mixer, Sums, fresh_sums, positions
 
@@ -93,7 +93,7 @@ class RoundPlan:
             slots = np.where(first.reshape(slots.shape), slots, -1)
         return Mixer(slots, self._rows, self._widths, self._subfiles)
 
-    def _plan_share(self, packets: Index) -> list[Sums]:
+    def _plan_share(self, packets: Ints) -> list[Sums]:
         places, slots = np.arange(len(packets)), self._slot_of[packets]
         unsent = np.flatnonzero(slots < 0)
         if len(unsent):

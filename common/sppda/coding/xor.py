@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sppda.coding.layout import Blocks, Index, Reader, Stripe
+from sppda.coding.layout import Blocks, Ints, Reader, Stripe
 
 _PIECE_BYTES = 256 << 10
 _LARGE_BLOCK_BYTES = 32 << 10
@@ -21,14 +21,14 @@ _BATCH_BYTES = 24 << 20
 class Sums:
     """Pairs of slot and block, ordered once so that they can be applied to many rounds."""
 
-    def __init__(self, slots: Index, blocks: Index) -> None:
+    def __init__(self, slots: Ints, blocks: Ints) -> None:
         blocks = blocks[np.argsort(slots, kind="stable")]
         distinct, counts = np.unique(slots, return_counts=True)
         fullest_first = np.argsort(-counts, kind="stable")
         starts = (np.cumsum(counts) - counts)[fullest_first]
-        self.slots: Index = distinct[fullest_first]
+        self.slots: Ints = distinct[fullest_first]
         # Layer n holds the n-th term of each slot that has so many: always the first few slots.
-        self._layers: list[Index] = [
+        self._layers: list[Ints] = [
             blocks[starts[: np.count_nonzero(counts > n)] + n] for n in range(counts.max(initial=0))
         ]
 
@@ -72,7 +72,7 @@ class Sums:
 
 class _Batch(NamedTuple):
     stripes: list[int]
-    used: list[Index]
+    used: list[Ints]
     sums: Sums
 
 
@@ -83,7 +83,7 @@ class Mixer:
     leaves that term out. A stripe has `held` blocks on this node.
     """
 
-    def __init__(self, slots: Index, blocks: Index, widths: Sequence[int], held: int) -> None:
+    def __init__(self, slots: Ints, blocks: Ints, widths: Sequence[int], held: int) -> None:
         wanted = (slots >= 0) & (blocks >= 0)
         by_width: dict[int, list[int]] = {}
         for n in np.flatnonzero(wanted.any(axis=1)).tolist():
@@ -124,7 +124,7 @@ def _load(batch: _Batch, stripes: Sequence[Stripe], read: Reader) -> Blocks:
     return read([stripes[n] for n in batch.stripes], batch.used)
 
 
-def positions(items: Index, size: int) -> Index:
+def positions(items: Ints, size: int) -> Ints:
     """The inverse of a list of indices: where each of range(size) stands in it, or -1."""
     inverse = np.full(size, -1, np.intp)
     inverse[items] = np.arange(len(items))

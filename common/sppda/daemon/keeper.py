@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterable
 from pathlib import Path
 
-from sppda.coding.layout import Index, block_size
+from sppda.coding.layout import Ints, block_size
 from sppda.daemon.tasks import wait_for_event
 from sppda.daemon.uplink import Connection
 from sppda.daemon.web import Metric
@@ -34,7 +34,7 @@ class Keeper:
         self._damaged = 0
 
     @classmethod
-    async def open(cls, state: Path, rows: Index, connection: Connection) -> "Keeper":
+    async def open(cls, state: Path, rows: Ints, connection: Connection) -> "Keeper":
         """Open the cache of these rows, and tell the server what it holds."""
         cache = await asyncio.to_thread(Cache, state, connection.layout.subfiles, rows)
         held = cache.digests()

@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from sppda.coding.layout import Blocks, Index, Stripe, as_bytes, block_size
+from sppda.coding.layout import Blocks, Ints, Stripe, as_bytes, block_size
 
 _WORTH_A_READ = 16 << 10
 
 
-def read_blocks(descriptor: int, start: int, size: int, used: Index | None, out: Blocks) -> None:
+def read_blocks(descriptor: int, start: int, size: int, used: Ints | None, out: Blocks) -> None:
     """Fill at least the `used` rows of `out` from `size` bytes of a file, padded with zeros."""
     width, view = out.shape[1], as_bytes(out)
     spans = [(0, len(view))]
@@ -25,10 +25,10 @@ def read_blocks(descriptor: int, start: int, size: int, used: Index | None, out:
 
 def stacked(
     stripes: Sequence[Stripe],
-    used: Sequence[Index],
+    used: Sequence[Ints],
     held: int,
     subfiles: int,
-    read_into: Callable[[Stripe, Index, Blocks], None],
+    read_into: Callable[[Stripe, Ints, Blocks], None],
 ) -> Blocks:
     """What a `Reader` returns, from a function that reads one stripe's blocks."""
     out = np.empty((len(stripes), held, block_size(stripes[0].size, subfiles)), np.uint8)

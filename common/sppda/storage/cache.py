@@ -17,7 +17,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sppda.coding.layout import Blocks, Index, Stripe, as_bytes, digest_of
+from sppda.coding.layout import Blocks, Ints, Stripe, as_bytes, digest_of
 from sppda.storage.atomic import TEMPORARY_SUFFIX, write_atomically
 from sppda.storage.blocks import read_blocks, stacked
 
@@ -29,7 +29,7 @@ _PLACEMENT = re.compile(r"rows-[0-9a-f]{16}")
 class Cache:
     """Methods may run in several threads, as long as no two change the same stripe at once."""
 
-    def __init__(self, state: Path, subfiles: int, rows: Index) -> None:
+    def __init__(self, state: Path, subfiles: int, rows: Ints) -> None:
         self._subfiles, self._held = subfiles, len(rows)
         placement = digest_of(as_bytes(np.array([subfiles, *rows], "<i4").view(np.uint8)))
         folder = state / "cache" / f"rows-{placement[:8].hex()}"
@@ -84,7 +84,7 @@ class Cache:
         present = {name[:64] for name in self._listing()}
         return [digest for digest in expected if digest.hex() not in present]
 
-    def read(self, stripes: Sequence[Stripe], used: Sequence[Index]) -> Blocks:
+    def read(self, stripes: Sequence[Stripe], used: Sequence[Ints]) -> Blocks:
         """A `Reader`. Raises OSError for a stripe that is absent or cut short."""
         return stacked(stripes, used, self._held, self._subfiles, self._read_into)
 
@@ -94,7 +94,7 @@ class Cache:
             raise OSError("a stripe is not in the cache")
         return io.FileIO(self._path(digest, checksum))
 
-    def _read_into(self, stripe: Stripe, used: Index, out: Blocks) -> None:
+    def _read_into(self, stripe: Stripe, used: Ints, out: Blocks) -> None:
         with self.open(stripe.digest) as file:
             read_blocks(file.fileno(), 0, out.size, used, out)
 

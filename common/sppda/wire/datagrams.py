@@ -14,7 +14,7 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from numpy.typing import NDArray
 
-from sppda.coding.layout import Blocks, Index, as_blocks, as_bytes
+from sppda.coding.layout import Blocks, Ints, as_blocks, as_bytes
 from sppda.wire.messages import PROTOCOL_VERSION, Poll, ProtocolError, Round, pack, unpack
 
 try:
@@ -161,7 +161,7 @@ def needed_for(poll: Poll) -> list[int]:
     return _segments(poll.size, poll.symbol)
 
 
-def _in_segment(ids: Index, segment: int, poll: Poll) -> NDArray[np.bool_]:
+def _in_segment(ids: Ints, segment: int, poll: Poll) -> NDArray[np.bool_]:
     """Datagrams sent after the poll are left for the next one, so that none is counted twice."""
     return (ids >= segment << 24) & (ids < (segment << 24) + poll.sent[segment])
 
@@ -174,13 +174,13 @@ def _cost(batch: Blocks) -> int:
     return batch.size + 512  # the objects around a batch, so that tiny ones are bounded too
 
 
-def _ids(batches: Sequence[Blocks]) -> Index:
+def _ids(batches: Sequence[Blocks]) -> Ints:
     """Each datagram's segment and its number in that segment, as one integer."""
     columns = [batch[:, 12:HEADER_BYTES] for batch in batches] or [np.empty((0, 4), np.uint8)]
     return np.concatenate(columns).view(">u4").ravel().astype(np.intp)
 
 
-def _restore(symbols: Blocks, places: Index, numbers: Index, needed: int) -> bytes | memoryview:
+def _restore(symbols: Blocks, places: Ints, numbers: Ints, needed: int) -> bytes | memoryview:
     """A segment's data from its symbols' places and ascending numbers, or nothing if too few."""
     if numbers[needed - 1] == needed - 1:
         in_order = (np.diff(places[:needed]) == 1).all()

@@ -6,7 +6,7 @@ from typing import TypedDict
 import numpy as np
 from numpy.typing import NDArray
 
-from sppda.coding.layout import Index, Layout
+from sppda.coding.layout import Ints, Layout
 
 HELPER_STAR = -1
 """In a window, a star that the user's helper holds. A star in its private cache stays 0."""
@@ -49,7 +49,7 @@ class ArrayView:
         return Packet(number=number, terms=terms, helped=helped)
 
     @cached_property
-    def _helper_of_column(self) -> Index:
+    def _helper_of_column(self) -> Ints:
         return np.repeat(np.arange(len(self._array.profile)), self._array.profile)
 
     @cached_property

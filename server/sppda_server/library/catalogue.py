@@ -15,13 +15,13 @@ from functools import cached_property
 
 import numpy as np
 
-from sppda.coding.layout import Blocks, Index, Layout, Stripe, as_bytes, digest_of, stripes_of
+from sppda.coding.layout import Blocks, Ints, Layout, Stripe, as_bytes, digest_of, stripes_of
 from sppda.daemon.tasks import wait_for_event
 from sppda.errors import Unavailable
 from sppda.storage.blocks import read_blocks, stacked
 from sppda.wire.names import composed, is_safe, shown
 from sppda_server.library.folder import Changing, FileEntry, Library, Signature
-from sppda_server.library.index import Index as StoredIndex
+from sppda_server.library.index import Index
 
 log = logging.getLogger("sppda")
 
@@ -60,7 +60,7 @@ class Snapshot:
 
 
 class Catalogue:
-    def __init__(self, library: Library, index: StoredIndex, layout: Layout) -> None:
+    def __init__(self, library: Library, index: Index, layout: Layout) -> None:
         self.snapshot = Snapshot({}, layout)
         self.skipped: dict[bytes, str] = {}
         self.scanned = asyncio.Event()
@@ -123,7 +123,7 @@ class Catalogue:
             return entry
         raise absent
 
-    def read(self, stripes: Sequence[Stripe], used: Sequence[Index]) -> Blocks:
+    def read(self, stripes: Sequence[Stripe], used: Sequence[Ints]) -> Blocks:
         """A `Reader` of whole stripes. Blocks; raises StripeGone."""
         subfiles = self._layout.subfiles
         return stacked(stripes, used, subfiles, subfiles, self._read_into)
@@ -143,7 +143,7 @@ class Catalogue:
             return place
         raise StripeGone(digest)
 
-    def _read_into(self, stripe: Stripe, used: Index | None, out: Blocks) -> None:
+    def _read_into(self, stripe: Stripe, used: Ints | None, out: Blocks) -> None:
         _, entry, start = self._locate(stripe.digest)
         try:
             with self._library.open(entry.name, entry.signature) as descriptor:

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from sppda.coding.layout import Index, Layout, as_bytes
+from sppda.coding.layout import Ints, Layout, as_bytes
 from sppda.daemon.tasks import wait_for_event
 from sppda.wire.channel import Channel
 from sppda.wire.dial import Backoff
@@ -22,7 +22,7 @@ _RETRY_SECONDS = 5
 class Placement:
     """One connection's placement. The node's inventory, not the server, remembers what is held."""
 
-    def __init__(self, channel: Channel, rows: Index, layout: Layout, catalogue: Catalogue) -> None:
+    def __init__(self, channel: Channel, rows: Ints, layout: Layout, catalogue: Catalogue) -> None:
         self.problem = ""
         self._channel, self._rows = channel, rows
         self._layout, self._catalogue = layout, catalogue

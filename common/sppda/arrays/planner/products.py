@@ -1,4 +1,4 @@
-"""All products of two catalogue factors for one network: estimated at once, built on demand.
+"""All products of two factors for one network: estimated at once, built on demand.
 
 Helpers are merged into as many bins as the outer factor has columns. A factor that is too wide is
 trimmed, and an inner factor that is too narrow for a bin is grouped.
@@ -17,7 +17,7 @@ from sppda.arrays.ordering import best_orders
 from sppda.arrays.pda import PDA
 from sppda.arrays.planner import merging
 from sppda.arrays.planner.budget import Budget, Reals
-from sppda.arrays.planner.catalogue import Catalogue
+from sppda.arrays.planner.factors import FactorTable
 from sppda.arrays.product import expand
 
 _EXACT_COLUMNS = 12
@@ -33,25 +33,25 @@ class Products:
 
     def __init__(self, budget: Budget) -> None:
         self._profile = profile = budget.profile
-        self._catalogue = catalogue = Catalogue(profile, budget.max_subfiles)
+        self._table = table = FactorTable(profile, budget.max_subfiles)
         self._helpers = int(np.count_nonzero(profile))
         self._bins = cache(lambda count: merging.balanced(profile, count))
         self._loads = cache(lambda count: np.array(merging.loads(profile, self._bins(count))))
-        self._inner_labels = cache(lambda size: catalogue.labels(slice(None), size))
+        self._inner_labels = cache(lambda size: table.labels(slice(None), size))
         self._factor = cache(self._build_factor)
         self.build = cache(self._build)
 
-        inner_shared = np.array([factor.shared_rows(max(profile)) for factor in catalogue.factors])
-        usable = np.flatnonzero(catalogue.users <= max(2 * len(profile), _OUTER_WIDTH))
-        room = budget.max_subfiles // catalogue.subfiles[usable]
-        partners = np.searchsorted(catalogue.subfiles, room, side="right")
+        inner_shared = np.array([factor.shared_rows(max(profile)) for factor in table.factors])
+        usable = np.flatnonzero(table.users <= max(2 * len(profile), _OUTER_WIDTH))
+        room = budget.max_subfiles // table.subfiles[usable]
+        partners = np.searchsorted(table.subfiles, room, side="right")
         outer = np.repeat(usable, partners)
         inner = np.concatenate([np.arange(count) for count in partners])
         packets = np.concatenate(list(map(self._estimate, usable.tolist(), partners.tolist())))
-        whole = catalogue.stars[outer] * catalogue.subfiles[inner]
-        others = catalogue.subfiles[outer] - catalogue.stars[outer]
-        subfiles = catalogue.subfiles[outer] * catalogue.subfiles[inner]
-        stars = whole + others * catalogue.stars[inner]
+        whole = table.stars[outer] * table.subfiles[inner]
+        others = table.subfiles[outer] - table.stars[outer]
+        subfiles = table.subfiles[outer] * table.subfiles[inner]
+        stars = whole + others * table.stars[inner]
         shared = whole + others * inner_shared[inner]
 
         # Of the products with the same F, Z and shared rows, keep the one with the fewest packets.
@@ -63,11 +63,11 @@ class Products:
         self._outer, self._inner = outer[kept], inner[kept]
 
     def _new_labels(self, outer: int, bins: int) -> Reals:
-        return np.diff(self._catalogue.labels(outer, np.arange(bins + 1)))
+        return np.diff(self._table.labels(outer, np.arange(bins + 1)))
 
     def _estimate(self, outer: int, partners: int) -> Reals:
         """S for one outer factor with each of the first `partners` inner factors."""
-        loads = self._loads(min(int(self._catalogue.users[outer]), self._helpers))
+        loads = self._loads(min(int(self._table.users[outer]), self._helpers))
         weights = np.bincount(loads, self._new_labels(outer, len(loads)))
         total = np.zeros(partners)
         for size in np.flatnonzero(weights).tolist():
@@ -75,14 +75,14 @@ class Products:
         return total.round(2)
 
     def _build_factor(self, index: int) -> tuple[PDA, Columns]:
-        array = self._catalogue.factors[index].build()
+        array = self._table.factors[index].build()
         return array, Columns(array)
 
     def _merge(self, outer: int, inner: int) -> merging.Bins:
         """The even bins, adjusted to what these two factors charge for each load."""
-        bins = self._bins(min(int(self._catalogue.users[outer]), self._helpers))
+        bins = self._bins(min(int(self._table.users[outer]), self._helpers))
         weights = self._new_labels(outer, len(bins)).tolist()
-        labels = self._catalogue.labels(inner, np.arange(sum(self._profile) + 1)).tolist()
+        labels = self._table.labels(inner, np.arange(sum(self._profile) + 1)).tolist()
         return merging.improved(
             self._profile,
             bins,
@@ -121,7 +121,7 @@ class Products:
         return text + (", columns reordered" if reordered else "")
 
     def _fitted(self, index: int, columns: int) -> str:
-        factor = self._catalogue.factors[index]
+        factor = self._table.factors[index]
         if columns == factor.users:
             return factor.name
         if factor.users == 1:

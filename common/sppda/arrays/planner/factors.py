@@ -45,7 +45,7 @@ class Factor(NamedTuple):
         return max(0, self.subfiles - users * (self.subfiles - self.stars))
 
 
-class Catalogue:
+class FactorTable:
     """Factors by rising F, with their parameters also as vectors."""
 
     def __init__(self, profile: Profile, max_subfiles: int) -> None:
