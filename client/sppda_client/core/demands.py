@@ -31,6 +31,8 @@ class Appetite(NamedTuple):
 
 
 class Demands:
+    """The user as a `Recipient`."""
+
     def __init__(
         self, channel: Channel, layout: Layout, user: int, appetite: Callable[[], Appetite]
     ) -> None:
@@ -42,7 +44,8 @@ class Demands:
         self._due = self._closed = False
         self._timer: asyncio.TimerHandle | None = None
 
-    def __bool__(self) -> bool:
+    @property
+    def waiting(self) -> bool:
         return bool(self._awaited)
 
     def awaits(self, digest: bytes) -> bool:

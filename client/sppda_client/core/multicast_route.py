@@ -7,12 +7,12 @@ from collections.abc import Iterator
 
 from sppda.daemon.uplink import Connection
 from sppda.errors import InputError
+from sppda.receiving.recipient import Recipient
 from sppda.wire.addresses import Address
 from sppda.wire.datagrams import HAS_PARITY, Inbox, needed_for
 from sppda.wire.dial import Backoff
 from sppda.wire.messages import Group, Lacking, Poll, Probe, ProtocolError, Route
 from sppda.wire.udp import MulticastReceiver, find_interface
-from sppda_client.core.demands import Demands
 
 log = logging.getLogger("sppda")
 
@@ -27,10 +27,15 @@ class _Deaf(Exception):
 
 class MulticastRoute:
     def __init__(
-        self, connection: Connection, group: Group, demands: Demands, interface: str, offload: bool
+        self,
+        connection: Connection,
+        group: Group,
+        recipient: Recipient,
+        interface: str,
+        offload: bool,
     ) -> None:
         self._channel, self._session = connection.channel, connection.welcome.session
-        self._group, self._demands = group, demands
+        self._group, self._recipient = group, recipient
         self._address = Address(group.address, group.port)
         self._interface, self._offload = interface or self._channel.local_host, offload
         self._polls: asyncio.Queue[Poll] = asyncio.Queue(1024)
@@ -62,7 +67,7 @@ class MulticastRoute:
                 log.warning("%s. Falling back to WebSocket.", problem)
                 self._channel.send(route)
             if told.datagram:
-                self._demands.ask_again()
+                self._recipient.ask_again()
             told = route
             await backoff.wait()
 
@@ -89,7 +94,7 @@ class MulticastRoute:
 
     def _drain(self, receiver: MulticastReceiver) -> None:
         for datagrams in receiver.drain():
-            self._inbox.add(datagrams, keep=bool(self._demands))
+            self._inbox.add(datagrams, keep=self._recipient.waiting)
 
     async def _probe(self, receiver: MulticastReceiver, where: str) -> int:
         """The largest datagram that gets here."""
@@ -125,7 +130,7 @@ class MulticastRoute:
             else:
                 unheard_datagrams = unheard_polls = 0
             if any(lacking) and not HAS_PARITY:
-                self._demands.decline(poll.digest, "datagrams were lost, and raptorq is missing")
+                self._recipient.decline(poll.digest, "datagrams were lost, and raptorq is missing")
                 lacking = [0] * len(lacking)
             if not any(lacking):
                 self._inbox.forget(poll)
@@ -134,7 +139,7 @@ class MulticastRoute:
     async def _take(self, poll: Poll, receiver: MulticastReceiver) -> list[int]:
         """Pass the round on if it is whole. Returns what it lacks."""
         nothing = [0] * len(needed_for(poll))
-        if not self._demands.awaits(poll.digest):
+        if not self._recipient.awaits(poll.digest):
             return nothing
         self._drain(receiver)
         if any(self._inbox.lacking(poll)):  # the poll may have overtaken the last datagrams
@@ -143,9 +148,9 @@ class MulticastRoute:
         try:
             opened = self._inbox.open(poll)
         except ProtocolError as error:
-            self._demands.decline(poll.digest, str(error))
+            self._recipient.decline(poll.digest, str(error))
             return nothing
         if isinstance(opened, list):
             return opened
-        self._demands.arrive(*opened)
+        self._recipient.arrive(*opened)
         return nothing

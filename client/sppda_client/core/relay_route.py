@@ -5,10 +5,10 @@ import logging
 import aiohttp
 
 from sppda.daemon.uplink import INSTANCE, Connection
+from sppda.receiving.recipient import Recipient
 from sppda.wire.channel import Channel
 from sppda.wire.dial import NETWORK_ERRORS, Backoff, dial, unreachable
 from sppda.wire.messages import API, Attached, Hello, ProtocolError, Refused, Route, Share
-from sppda_client.core.demands import Demands
 
 log = logging.getLogger("sppda")
 
@@ -16,7 +16,7 @@ _HEARTBEAT_SECONDS = 4
 
 
 async def follow_relay(
-    http: aiohttp.ClientSession, url: str, connection: Connection, demands: Demands
+    http: aiohttp.ClientSession, url: str, connection: Connection, recipient: Recipient
 ) -> None:
     """Stay attached, and tell the server whenever that starts or stops being so."""
     backoff, told = Backoff(most=1), Route()
@@ -31,14 +31,14 @@ async def follow_relay(
                     message, body = await channel.receive()
                     if not isinstance(message, Share):
                         raise ProtocolError(f"it sent a {type(message).__name__} message")
-                    demands.arrive(message, body)
+                    recipient.arrive(message, body)
         except (*NETWORK_ERRORS, ProtocolError) as error:
             route = Route(problem=str(unreachable("relay", url, error))[:1000])
             if route != told:
                 log.warning("%s Packets come straight from the server meanwhile.", route.problem)
                 connection.channel.send(route)
             if told.relay:
-                demands.ask_again()
+                recipient.ask_again()
             told = route
         await backoff.wait()
 

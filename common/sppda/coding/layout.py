@@ -13,7 +13,7 @@ import numpy as np
 from blake3 import blake3
 from numpy.typing import NDArray
 
-from sppda import SPPDA
+from sppda.arrays.pda import SPPDA
 
 Blocks = NDArray[np.uint8]
 """A matrix of bytes, one block a row."""

@@ -12,7 +12,7 @@ import msgspec
 import numpy as np
 from msgspec import Meta, Struct
 
-from sppda import SPPDA
+from sppda.arrays.pda import SPPDA
 from sppda.coding.layout import DIGEST_BYTES, Member
 from sppda.errors import SppdaError
 
