@@ -16,14 +16,14 @@ from sppda.daemon.tasks import alongside, wait_for_event
 from sppda.daemon.uplink import Connection
 from sppda.daemon.web import Metric
 from sppda.errors import SppdaError
+from sppda.receiving.multicast import MulticastRoute
+from sppda.receiving.relay import follow_relay
 from sppda.wire import messages as wire
 from sppda.wire.auth import Access
 from sppda.wire.channel import Channel, ChannelClosed
 from sppda_client.core.demands import Undeliverable
 from sppda_client.core.downloads import Downloads
 from sppda_client.core.helper_link import HelperLink
-from sppda_client.core.multicast_route import MulticastRoute
-from sppda_client.core.relay_route import follow_relay
 from sppda_client.core.server_api import ServerApi
 from sppda_client.core.session import Session
 
