@@ -14,7 +14,7 @@ from sppda.wire.addresses import Address
 from sppda.wire.auth import Access
 from sppda.wire.messages import API, Listing, Manifest, ProtocolError, pack
 from sppda.wire.names import composed
-from sppda_server.dashboard import add_routes
+from sppda_server.dashboard import Sources, add_routes
 from sppda_server.hub import Hub, ServerSettings
 from sppda_server.library.catalogue import StripeGone
 from sppda_server.library.folder import Library
@@ -97,7 +97,8 @@ async def run_server(settings: ServerSettings, listen: Address, access: Access) 
         app.router.add_get(f"{API}/manifest", routes.manifest, allow_head=False)
         app.router.add_get(f"{API}/listing", routes.listing, allow_head=False)
         app.router.add_get(f"{API}/stripe", routes.stripe, allow_head=False)
-        add_routes(app, hub)
+        parts = (hub.layout, hub.catalogue, hub.nodes, hub.traffic, hub.session)
+        add_routes(app, Sources(*parts, lambda: status(hub), settings.demo_button))
         async with serve(app, listen, access):
             log.info("serving %r", settings.array)
             jobs = [hub.catalogue.run(), hub.delivery.run()]

@@ -1,5 +1,5 @@
 """The page that the server shows at /. Its routes under /dashboard/ are private to that page."""
 
-from sppda_server.dashboard.routes import add_routes
+from sppda_server.dashboard.routes import Sources, add_routes
 
-__all__ = ["add_routes"]
+__all__ = ["Sources", "add_routes"]

@@ -2,20 +2,23 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from importlib.resources import files
 from pathlib import PurePath
+from typing import Any, NamedTuple
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from sppda.coding.layout import Layout
 from sppda.daemon.tasks import alongside
 from sppda.daemon.web import add_public
 from sppda_server.dashboard.array_view import ArrayView
 from sppda_server.dashboard.errands import CannotStart, Errands
 from sppda_server.dashboard.history import History
-from sppda_server.hub import Hub
-from sppda_server.status import status
+from sppda_server.delivery.nodes import Nodes
+from sppda_server.delivery.traffic import Traffic
+from sppda_server.library.catalogue import Catalogue
 
 _MOST_WINDOW_SIDE = 128
 _BUSY_SAMPLE_SECONDS = 0.02
@@ -38,38 +41,50 @@ _HEADERS = {
 }
 
 
-def add_routes(app: web.Application, hub: Hub) -> None:
+class Sources(NamedTuple):
+    """The parts of the running server that the page shows."""
+
+    layout: Layout
+    catalogue: Catalogue
+    nodes: Nodes
+    traffic: Traffic
+    session: bytes
+    status: Callable[[], dict[str, Any]]
+    button: bool
+
+
+def add_routes(app: web.Application, sources: Sources) -> None:
     for file in files(__package__).joinpath("static").iterdir():
         if content_type := _TYPES.get(PurePath(file.name).suffix):
             path = "/" if file.name == "index.html" else f"/dashboard/static/{file.name}"
             add_public(app, path, _constant(file.read_bytes(), content_type))
-    routes = _Routes(hub)
+    routes = _Routes(sources)
     app.router.add_get("/dashboard/state", routes.state)
     app.router.add_get("/dashboard/cells", routes.cells)
     app.router.add_get("/dashboard/packet", routes.packet)
-    if hub.settings.demo_button:
+    if sources.button:
         app.router.add_post("/dashboard/deliver", routes.deliver)
     app.cleanup_ctx.append(routes.recording)
 
 
 class _Routes:
-    def __init__(self, hub: Hub) -> None:
-        self._hub, self._array = hub, hub.layout.array
-        self._view = ArrayView(hub.layout)
-        self._history = History(hub.traffic, time.monotonic())
-        self._errands = Errands(hub.nodes, hub.catalogue)
+    def __init__(self, sources: Sources) -> None:
+        self._sources, self._array = sources, sources.layout.array
+        self._view = ArrayView(sources.layout)
+        self._history = History(sources.traffic, time.monotonic())
+        self._errands = Errands(sources.nodes, sources.catalogue)
 
     async def state(self, request: web.Request) -> web.Response:
         now = time.monotonic()
         self._sample(now)
         extras = {
-            "session": self._hub.session.hex(),
-            "button": self._hub.settings.demo_button,
+            "session": self._sources.session.hex(),
+            "button": self._sources.button,
             "errands": self._errands.report(now),
             "samples": self._history.samples(),
             "flowing": self._history.flowing(now),
         }
-        return _json(status(self._hub) | extras)
+        return _json(self._sources.status() | extras)
 
     async def cells(self, request: web.Request) -> web.Response:
         row = _number(request, "row", self._array.subfiles)
@@ -103,7 +118,7 @@ class _Routes:
             await asyncio.sleep(_BUSY_SAMPLE_SECONDS if busy else _IDLE_SAMPLE_SECONDS)
 
     def _sample(self, now: float) -> None:
-        users = self._hub.nodes.users.values()
+        users = self._sources.nodes.users.values()
         self._history.record(now, any(user.beat.downloads for user in users))
 
 
