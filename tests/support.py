@@ -38,6 +38,13 @@ def distinct_files(count, size):
     return {f"f{k}": random_bytes(size, k) for k in range(1, count + 1)}
 
 
+def make_library(folder, files):
+    for name, data in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(data)
+    return folder
+
+
 def wait_until(condition, seconds=45):
     """The condition's first true value."""
     deadline = time.monotonic() + seconds

@@ -1,0 +1,118 @@
+"""Whatever comes from the network is parsed, or refused with our own error."""
+
+import contextlib
+
+import msgpack
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from sppda.coding.layout import Layout, Member, Stripe
+from sppda.wire import messages
+from sppda.wire.messages import ProtocolError
+from sppda_lab.config.scheme import example
+
+DIGEST = bytes(range(32))
+MEMBERS = [Member(1, Stripe(DIGEST, 5))]
+SAMPLES = [
+    messages.Hello("user", "1", b"i", "http://127.0.0.1:1", True),
+    messages.Refused("no", True),
+    messages.Welcome(1, b"s", [3, 2], 6, 3, messages.Group("239.1.1.1", 1, 1472, DIGEST)),
+    messages.Holding([DIGEST], True),
+    messages.Place([(DIGEST, 5)]),
+    messages.Stored([DIGEST], "full"),
+    messages.Drop([DIGEST]),
+    messages.Lost([DIGEST]),
+    messages.Beat(1, [messages.Progress(b"\xff", 1, 2)]),
+    messages.HelperAt("u"),
+    messages.Route(b"r", 8, "p"),
+    messages.Attached(b"r", b"s"),
+    messages.Demand([DIGEST], [], [DIGEST], True),
+    messages.Declined(DIGEST),
+    messages.Round(MEMBERS, True),
+    messages.Share(MEMBERS, False),
+    messages.Probe(),
+    messages.Poll(1, DIGEST, 2, 64, [1]),
+    messages.Lacking(1, [1], [0]),
+    messages.Fetch(b"a"),
+]
+BODIES = [messages.Assist, messages.Suspect, messages.Manifest, messages.Listing, messages.Round]
+values = st.recursive(
+    st.none()
+    | st.booleans()
+    | st.integers(-(2**63), 2**64 - 1)
+    | st.floats()
+    | st.binary()
+    | st.text(),
+    lambda inner: (
+        st.lists(inner, max_size=6) | st.dictionaries(st.text() | st.integers(0, 9), inner)
+    ),
+    max_leaves=8,
+)
+
+
+def test_every_message_survives_the_wire():
+    assert {type(sample) for sample in SAMPLES} == set(messages.Message.__args__)
+    for sample in SAMPLES:
+        assert messages.unpack_envelope(messages.pack_envelope(sample, 7)) == (7, sample)
+
+
+def test_the_wire_form_of_version_1_is_fixed():
+    packed = messages.pack_envelope(messages.Round(MEMBERS, True), 7)
+    assert msgpack.unpackb(packed) == [7, ["round", [[1, [DIGEST, 5]]], True]]
+
+
+def test_a_later_release_may_append_fields():
+    newer = msgpack.packb([0, ["declined", DIGEST, "a new field"]])
+    assert messages.unpack_envelope(newer) == (0, messages.Declined(DIGEST))
+
+
+def assert_parsed_or_refused(data):
+    with contextlib.suppress(ProtocolError):
+        size, message = messages.unpack_envelope(data)
+        assert messages.unpack_envelope(messages.pack_envelope(message, size)) == (size, message)
+    for kind in BODIES:
+        with contextlib.suppress(ProtocolError):
+            assert isinstance(messages.unpack(data, kind), kind)
+
+
+@given(st.binary() | values.map(msgpack.packb))
+def test_arbitrary_bytes_are_refused_cleanly(data):
+    assert_parsed_or_refused(data)
+
+
+@given(st.sampled_from(SAMPLES), st.data())
+def test_a_message_with_one_field_or_byte_spoiled_is_refused_cleanly(sample, data):
+    packed = messages.pack_envelope(sample, 0)
+    at = data.draw(st.integers(0, len(packed) - 1))
+    assert_parsed_or_refused(packed[:at] + data.draw(st.binary(max_size=2)) + packed[at + 1 :])
+    fields = msgpack.unpackb(packed)[1]
+    fields[data.draw(st.integers(0, len(fields) - 1))] = data.draw(values)
+    assert_parsed_or_refused(msgpack.packb([0, fields]))
+
+
+@pytest.mark.parametrize("bomb", [b"\x91" * 100_000, b"\xdd\xff\xff\xff\xff", b"\xc1", b"\xd6\xff"])
+def test_msgpack_bombs_are_refused(bomb):
+    with pytest.raises(ProtocolError):
+        messages.unpack_envelope(bomb)
+
+
+@given(st.lists(st.integers(0, 4), max_size=3), st.integers(0, 7), st.integers(0, 7), st.booleans())
+def test_a_welcome_gives_a_checked_array_or_is_refused(profile, subfiles, helper_rows, damaged):
+    body = messages.pack_cells(example())
+    welcome = messages.Welcome(1, b"", profile, subfiles, helper_rows)
+    with contextlib.suppress(ProtocolError):
+        array = messages.unpack_array(welcome, body[: -9 if damaged else None])
+        assert (list(array.profile), array.subfiles) == (profile, subfiles)
+
+
+@pytest.mark.parametrize(
+    "members",
+    [[], MEMBERS * 2, [Member(0, MEMBERS[0].stripe)], [Member(6, MEMBERS[0].stripe)]]
+    + [
+        [Member(1, stripe)] for stripe in (Stripe(DIGEST, 0), Stripe(DIGEST, 2**40), Stripe(b"", 1))
+    ],
+)
+def test_impossible_rounds_are_refused(members):
+    with pytest.raises(ValueError, match="a round"):
+        Layout(example()).check_round(members)

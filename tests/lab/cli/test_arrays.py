@@ -1,0 +1,87 @@
+import json
+import shlex
+import sys
+
+import pytest
+
+import sppda
+from sppda_lab.cli import main
+from sppda_lab.config import scheme
+from tests.common.arrays.helpers import DATA, counts
+
+
+@pytest.fixture
+def run(monkeypatch, capsys):
+    monkeypatch.chdir(DATA)
+
+    def run(line, code=0):
+        monkeypatch.setattr(sys, "argv", ["sppda", *shlex.split(line)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        assert stop.value.code == code
+        return capsys.readouterr()
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("line", "expected"),
+    [
+        ("man 4 2", (4, 6, 3, 4)),
+        ("a 2 3", (8, 8, 4, 8)),
+        ("b 3 1", (6, 6, 4, 3)),
+        ("cjyt 5 1 3", (10, 10, 6, 10)),
+        ("subsets 5 2 2 0", (10, 10, 7, 5)),
+        ("group example3-p1.txt 2", (6, 3, 1, 6)),
+        ("trim example3-p2.txt 1 2", (2, 2, 1, 1)),
+        ("product example4-p1.txt example4-p2.txt --profile 6,3,2,1x3", (14, 12, 8, 24)),
+        (
+            "product example4-p1.txt example4-p2.txt --profile 1x3,6,3,2 --best-order",
+            (14, 12, 8, 18),
+        ),
+        ("recolour example4-q-permuted.txt", (14, 12, 8, 16)),
+        ("show example1-q.txt --format latex", (5, 6, 4, 3)),
+    ],
+)
+def test_standard_output_is_the_array_alone(run, line, expected):
+    assert counts(sppda.parse_array(run(f"array {line}").out)) == expected
+
+
+def test_check_regroups_and_says_so(run):
+    out, err = run("array check example1-q.txt --profile 2,3 --json")
+    assert json.loads(out) == {"ok": True, "K": 5, "F": 6, "Z": 4, "Zh": 3, "S": 3, "rate": 0.5}
+    assert "4,5 | 1,2,3" in err
+
+
+def test_show_marks_the_helpers_rows(run):
+    assert "4 | * 1 2 | H H" in run("array show example1-q.txt --profile 3,2").out
+
+
+def test_a_planned_file_is_in_the_order_of_the_profile(run, tmp_path):
+    flags = "--profile 1,0,4,2 --helper-memory 50% --private-memory 0.125 --max-subfiles 20"
+    report = json.loads(run(f"plan {flags} --json -o {tmp_path}/q.txt").out)
+    array = sppda.SPPDA(sppda.load_array(tmp_path / "q.txt"), (1, 0, 4, 2), report["Zh"])
+    assert scheme.parameters(array).items() <= report.items()
+    assert max(report["bounds"].values()) <= report["rate"] <= report["paper"]["rate"]
+    assert (
+        f"{report['uncoded_rate']:.4f}  the same caches without coding" in run(f"plan {flags}").out
+    )
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("array man 60 30", "118,264,581,564,861,424 rows"),
+        ("array check absent.txt", "does not exist"),
+        ("array check figures.csv", "line 3"),
+        ("array check example1-q.txt --profile 3,3", "adds up to 6"),
+        ("array show example1-q.txt --format pdf", "choose from"),
+        ("plan --profile 3,2 --helper-memory 1/2", "Missing --private-memory"),
+        ("plan --profile 3,2 --helper-memory 2 --private-memory 0", "helper memory must be"),
+        ("plan --profile 3 --helper-memory 0 --private-memory 0 --max-subfiles 0", "1 or more"),
+    ],
+)
+def test_bad_input_gets_one_line_and_exit_code_2(run, line, message):
+    out, err = run(line, 2)
+    assert (out, err.count("\n")) == ("", 1)
+    assert message in err

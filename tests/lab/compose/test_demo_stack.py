@@ -1,0 +1,81 @@
+"""The committed file as a newcomer runs it, under the newest Compose here."""
+
+import pytest
+
+from sppda_lab.testbed.samples import make_library
+from tests.lab.compose.stack import DAEMONS, Stack, composes, docker, rates
+from tests.support import MIB, same, wait_until
+
+pytestmark = [pytest.mark.docker, pytest.mark.xdist_group("docker"), pytest.mark.timeout(600)]
+
+SIZE = 16 * MIB
+THEORY = 3 * -(-SIZE // 6)
+
+
+@pytest.fixture(scope="module")
+def stack(image):
+    with Stack(composes()[0], SPPDA_IMAGE=image) as stack:
+        stack.first_report = stack.up()
+        yield stack
+
+
+def test_up_delivers_five_files_at_the_papers_rate(stack):
+    assert rates(stack.first_report) == {"theory": THEORY, "coded": THEORY, "repair": 0}
+    assert stack.first_report.count("verified") == 5
+
+
+def test_the_gateway_serves_the_librarys_bytes(stack, tmp_path):
+    name = make_library(tmp_path, 5, SIZE)[3]
+    with stack.download(name) as reply:
+        assert same(reply.read(), (tmp_path / name).read_bytes())
+
+
+def test_the_kernel_counts_one_copy_on_the_link(stack):
+    _, sent = stack.measured_drive(["server", "relay", "helper-1", "user-1"])
+    print(sent)
+    assert THEORY < sent["server"]["link-relay"] <= sum(sent["server"].values()) < 1.03 * THEORY
+    for node in ("relay", "helper-1", "user-1"):
+        assert sent[node]["link-relay"] < 0.03 * THEORY < THEORY < sent[node]["local-1"]
+
+
+def test_containers_are_healthy_unprivileged_and_closed(stack):
+    found = {}
+    for name in DAEMONS:
+        wait_until(lambda name=name: stack.inspect(name)["State"]["Health"]["Status"] == "healthy")
+        found[name] = stack.inspect(name)
+    found["driver"] = stack.inspect("driver")
+    assert docker("exec", found["server"]["Id"], "id", "-u") == "10001"
+    assert {one["Config"]["User"] for one in found.values()} == {"10001:10001"}
+    published = {
+        (name, binding["HostIp"])
+        for name, one in found.items()
+        for bindings in one["NetworkSettings"]["Ports"].values()
+        for binding in bindings or []
+    }
+    assert published == {("server", "127.0.0.1"), ("user-1", "127.0.0.1")}
+    for name, one in found.items():
+        folders = {mount["Destination"] for mount in one["Mounts"]} - {"/state"}
+        assert folders == ({"/library", "/samples"} if name == "server" else set())
+
+
+def test_the_dashboard_opens_and_its_button_delivers(stack):
+    with stack.open("server", "/") as page:
+        assert page.headers.get_content_type() == "text/html"
+    stack.open("server", "/dashboard/deliver", "POST").close()
+
+    def states():
+        return [one["state"] for one in stack.status("/dashboard/state")["errands"].values()]
+
+    wait_until(lambda: "running" not in states())
+    assert states() == ["verified"] * 5
+
+
+def test_new_containers_on_the_same_volumes_are_not_placed_again(stack):
+    cached = sum(
+        node["cache_bytes"] for role in ("helpers", "users") for node in stack.status()[role]
+    )
+    assert stack.status()["placement_bytes"] > cached > 5 * SIZE
+    stack.compose("down")
+    assert rates(stack.up()) == {"theory": THEORY, "coded": THEORY, "repair": 0}
+    print(stack.status()["placement_bytes"])
+    assert stack.status()["placement_bytes"] < 10_000
