@@ -18,23 +18,30 @@ from sppda.arrays.recolouring import recolour
 from sppda.arrays.regroup import Grouping, regroup
 from sppda.arrays.schemes import Scheme, scheme_1, scheme_2, scheme_a
 from sppda.arrays.writing import format_array, save_array
+from sppda.coding.algorithms import Broadcast, Caches, Packet, Subfile, decode, deliver, place
 from sppda.errors import InputError, SppdaError
 
 __all__ = [
     "PDA",
     "SPPDA",
+    "Broadcast",
+    "Caches",
     "Grouping",
     "InputError",
     "Ordering",
+    "Packet",
     "Plan",
     "Scheme",
     "SppdaError",
+    "Subfile",
     "array_bound",
     "best_order",
     "cheng_jiang_yan_tang",
     "construction_a",
     "construction_b",
     "cut_set_bound",
+    "decode",
+    "deliver",
     "equivalent",
     "format_array",
     "group",
@@ -42,6 +49,7 @@ __all__ = [
     "man",
     "parse_array",
     "phi",
+    "place",
     "placement_bound",
     "plan",
     "product",

@@ -1,1 +1,1 @@
-"""Stripes, round plans, encoding and decoding: numpy, no I/O. Private."""
+"""Stripes, round plans, encoding and decoding: numpy, no I/O. `sppda` exports a few names."""

@@ -46,15 +46,20 @@ class RoundPlan:
             )
             lengths[list(self._redundant)] = 0
         sent = np.argsort(-lengths, kind="stable")[: np.count_nonzero(lengths)]
+        self._sent, self._lengths = sent, lengths[sent]
         self._slot_of = positions(sent, len(lengths))
-        distinct, counts = np.unique(lengths[sent], return_counts=True)
+        distinct, counts = np.unique(self._lengths, return_counts=True)
         self._runs: list[tuple[int, int]] = list(
             zip(distinct[::-1].tolist(), counts[::-1].tolist(), strict=True)
         )
         self._shares: dict[int, list[Sums]] = {}
         self.packet_count = len(sent)
-        self.payload_size = int(lengths.sum())
+        self.payload_size = int(self._lengths.sum())
         self.uncoded_size = sum(widths) * self._rows.shape[1]
+
+    def contents(self) -> list[tuple[int, int]]:
+        """Each packet of the payload, in order, and its length."""
+        return list(zip(self._sent.tolist(), self._lengths.tolist(), strict=True))
 
     def encode(self, members: Sequence[Member], read: Reader) -> memoryview:
         """The payload, from a reader of whole stripes."""

@@ -1,73 +1,16 @@
-import io
 from math import comb
 
-import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sppda
 from sppda.coding import xor
-from sppda.coding.decode import Decoder, HelperCoder
-from sppda.coding.layout import Layout, Member, Stripe, digest_of, stripes_of
+from sppda.coding.layout import Layout, stripes_of
 from sppda.coding.rounds import cheapest_plan, plan_round
 from sppda_lab.config.scheme import example
+from tests.common.coding.world import World, arrays
 from tests.support import random_bytes
-
-
-class World:
-    """Every cache in memory, each holding its own rows and no others."""
-
-    def __init__(self, array, demands):
-        self.layout = Layout(array)
-        self.data = {digest_of(data): data for data in demands.values()}
-        self.members = [
-            Member(user, Stripe(digest_of(data), len(data)))
-            for user, data in sorted(demands.items())
-        ]
-
-    def blocks(self, stripe):
-        size = self.layout.width(stripe) * self.layout.subfiles
-        padded = self.data[stripe.digest].ljust(size, b"\0")
-        return np.frombuffer(padded, np.uint8).reshape(self.layout.subfiles, -1)
-
-    def reader(self, rows=slice(None)):
-        def read(stripes, used):
-            parts = []
-            for stripe, blocks in zip(stripes, used, strict=True):
-                held = self.blocks(stripe)[rows]
-                parts.append(np.full_like(held, 0xA5))  # what was not asked for is rubbish
-                parts[-1][blocks] = held[blocks]
-            return np.concatenate(parts)
-
-        return read
-
-    def from_helper(self, member, coded):
-        helper = HelperCoder(self.layout, self.layout.array.helper_of(member.user))
-        parts = [self.blocks(member.stripe)[helper.rows]]
-        if coded:
-            cancelled = helper.cancel(self.members, self.reader(helper.rows))
-            parts.append(helper.share(member, self.members, cancelled))
-        return np.concatenate(parts)
-
-    def decode(self, member, plan, payload):
-        decoder = Decoder(self.layout, member.user)
-        others = [other for other in self.members if other != member and plan.coded]
-        from_helper = self.from_helper(member, plan.coded)
-        assert len(from_helper) <= self.layout.subfiles
-        packets = plan.share(member.user, payload)
-        read = self.reader(decoder.private_rows)
-        assembly, data = decoder.begin(member.stripe, others), io.BytesIO(from_helper.tobytes())
-        assert sum(map(data.readinto, assembly.from_helper)) == from_helper.size
-        return bytes(decoder.finish(assembly, packets, read))
-
-    def deliver(self, plan=None):
-        plan = plan or cheapest_plan(self.layout, self.members)
-        payload = plan.encode(self.members, self.reader())
-        assert len(payload) == plan.payload_size
-        for member in self.members:
-            assert digest_of(self.decode(member, plan, payload)) == member.stripe.digest
-        return bytes(payload)
 
 
 def test_example_2_has_the_papers_caches_and_three_xors():
@@ -85,34 +28,6 @@ def test_example_2_has_the_papers_caches_and_three_xors():
         w(2, 6) ^ w(3, 5) ^ w(5, 3),
     ]
     assert world.deliver() == b"".join(packet.to_bytes(4) for packet in packets)
-
-
-@st.composite
-def arrays(draw):
-    """A product of two families, or random stars that a first-fit colouring completes."""
-    profile = draw(st.lists(st.integers(0, 3), min_size=1, max_size=4).filter(any))
-    if draw(st.booleans()):
-        outer = sppda.man(len(profile), draw(st.integers(0, len(profile))))
-        inner = sppda.man(max(profile), draw(st.integers(0, max(profile))))
-        array = sppda.product(outer, inner, profile)
-    else:
-        rows = draw(st.integers(1, 7))
-        stars = draw(st.integers(0, rows))
-        missing = np.array([draw(st.permutations(range(rows))) for _ in range(sum(profile))]).T
-        cells = np.cumsum(missing >= stars).reshape(missing.shape) * (missing >= stars)
-        array = sppda.SPPDA(first_fit(cells), profile)
-    return sppda.SPPDA(array, profile, draw(st.integers(0, array.helper_rows)))
-
-
-def first_fit(cells):
-    classes, out = [], np.zeros_like(cells)
-    for row, user in zip(*np.nonzero(cells), strict=True):
-        fits = (c for c in classes if not any(cells[row, u] or cells[r, user] for r, u in c))
-        if (chosen := next(fits, None)) is None:
-            classes.append(chosen := [])
-        chosen.append((row, user))
-        out[row, user] = classes.index(chosen) + 1
-    return out
 
 
 @settings(max_examples=250)
