@@ -17,10 +17,11 @@ import psutil
 
 import sppda
 from benchmarks.peers import Request, arena, fetch
+from benchmarks.releases import CURRENT
 from benchmarks.scoring import Score, run
 from sppda_lab.config.deployment import Deployment, Transport
 from sppda_lab.config.scheme import example
-from sppda_lab.testbed.cluster import Cluster
+from sppda_lab.testbed.lab_network import LabNetwork
 from sppda_lab.testbed.samples import make_library, write_random
 from sppda_lab.testbed.trial import run_trial
 from sppda_lab.testbed.workspace import scratch
@@ -29,18 +30,20 @@ MIB = 1 << 20
 
 
 @contextlib.contextmanager
-def _placed(deployment: Deployment, folder: Path) -> Iterator[tuple[Cluster, float]]:
-    """A ready cluster, and the seconds from starting its processes until then."""
-    with Cluster(deployment, folder) as cluster:
-        started = time.perf_counter()
-        cluster.start()
-        cluster.wait_ready()
-        yield cluster, time.perf_counter() - started
+def _placed(deployment: Deployment) -> Iterator[tuple[LabNetwork, float]]:
+    """A ready network, and the seconds from starting its processes until then.
+
+    Each daemon is started as in a deployment. A fork would seem to take less memory.
+    """
+    network, started = LabNetwork(deployment), time.perf_counter()
+    network.programs = dict.fromkeys(network.nodes, CURRENT.sppda)
+    with network:
+        yield network, time.perf_counter() - started
 
 
-def _peak_megabytes(cluster: Cluster, node: str) -> float:
+def _peak_megabytes(network: LabNetwork, node: str) -> float:
     """The most that was ever resident, shared libraries included."""
-    status = Path(f"/proc/{cluster.processes[node].pid}/status").read_text()
+    status = Path(f"/proc/{network.pids[node]}/status").read_text()
     return int(re.findall(r"VmHWM:\s*(\d+)", status)[0]) * 1024 / 1e6
 
 
@@ -49,13 +52,13 @@ def _one_file(size: int) -> tuple[float, float, dict[str, float]]:
     with scratch() as folder:
         (library := folder / "library").mkdir()
         write_random(library / "big", size, 0)
-        with _placed(Deployment(example(), library), folder) as (cluster, placing):
-            request = Request(f"{cluster.url('user-1')}/files/big", library / "big")
-            seconds = fetch(cluster.hosts, [request]).seconds
+        with _placed(Deployment(example(), library)) as (network, placing):
+            request = Request(f"{network.url('user-1')}/files/big", library / "big")
+            seconds = fetch(network.site.hosts, [request]).seconds
             return (
                 placing,
                 seconds,
-                {node: _peak_megabytes(cluster, node) for node in cluster.nodes},
+                {node: _peak_megabytes(network, node) for node in network.nodes},
             )
 
 
@@ -65,8 +68,8 @@ def _small_files(count: int) -> tuple[float, float, float]:
         for n in range(count):
             (library := folder / "library" / str(n % 10)).mkdir(parents=True, exist_ok=True)
             write_random(library / str(n), 4096, n)
-        with _placed(Deployment(example(), folder / "library"), folder) as (cluster, placing):
-            url, started = cluster.url("user-1"), time.perf_counter()
+        with _placed(Deployment(example(), folder / "library")) as (network, placing):
+            url, started = network.url("user-1"), time.perf_counter()
             get = ["get", "0", "--client", url, "-o", str(folder / "get")]
             subprocess.run(
                 [sys.executable, "-m", "sppda_lab", *get], check=True, capture_output=True
@@ -110,17 +113,19 @@ def users(score: Score) -> None:
         with scratch() as folder:
             names = make_library(folder / "library", array.users, 4 * MIB)
             deployment = Deployment(array, folder / "library").with_window(2)
-            with _placed(deployment, folder) as (cluster, _):
-                server = psutil.Process(cluster.processes["server"].pid)
+            with _placed(deployment) as (network, _):
+                server = psutil.Process(network.pids["server"])
                 cpu = sum(server.cpu_times()[:2])
-                trial = run_trial(cluster, [(k, name.encode()) for k, name in enumerate(names, 1)])
-                cpu, rounds = sum(server.cpu_times()[:2]) - cpu, cluster.status()["rounds"]
+                trial = run_trial(
+                    network.site, [(k, name.encode()) for k, name in enumerate(names, 1)]
+                )
+                cpu, rounds = sum(server.cpu_times()[:2]) - cpu, network.status()["rounds"]
                 if not trial.ok:
                     raise SystemExit("A user did not get its file.")
                 detail = (
                     f"F={array.subfiles}, S/F={float(array.rate):.2f}, {rounds} rounds in "
                     f"{trial.seconds:.1f} s; server {1000 * cpu / rounds:.0f} ms CPU a round, "
-                    f"peak {_peak_megabytes(cluster, 'server'):.0f} MB"
+                    f"peak {_peak_megabytes(network, 'server'):.0f} MB"
                 )
         ratio = trial.link_bytes / (float(array.rate) * 4 * MIB)
         score.show(f"{array.users} users on 10 helpers: written / (S/F x file size)", ratio, detail)
@@ -129,20 +134,15 @@ def users(score: Score) -> None:
 def staggered(score: Score) -> None:
     """Needs root and nginx, for the shaped link."""
     with arena(example(), 48 * MIB, Transport.RELAY) as here:
-        cluster = here.cluster
 
         def download(n: int) -> float:
             time.sleep(0.2 * n)
-            request = Request(
-                f"{cluster.url(cluster.users[n])}/files/{here.files[n].name}", here.files[n]
-            )
-            with here.hosts.inside("user-1"):
-                return fetch(here.hosts, [request], cluster.access.token).seconds
+            return here.sppda([n + 1]).seconds
 
-        here.hosts.shape(10.5e6)
+        here.network.shape(10.5e6)
         with ThreadPoolExecutor(5) as pool:
             seconds = max(pool.map(download, range(5)))
-        ratio = cluster.status()["link_bytes"] / (here.size / 2)
+        ratio = here.network.status()["link_bytes"] / (here.size / 2)
         what = "five users 0.2 s apart: written / (S/F x file size)"
         score.at_most(what, ratio, 1.1, f"downloads of {seconds:.0f} s")
 

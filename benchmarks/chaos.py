@@ -4,6 +4,7 @@ python -m benchmarks.chaos [DOWNLOADS [SEED]]
 """
 
 import http.client
+import os
 import random
 import signal
 import sys
@@ -16,7 +17,7 @@ from typing import NamedTuple
 
 from sppda_lab.config.deployment import Deployment
 from sppda_lab.config.scheme import example
-from sppda_lab.testbed.cluster import Cluster
+from sppda_lab.testbed.lab_network import LabNetwork
 from sppda_lab.testbed.workspace import scratch
 
 _SIZES = [0, 1, 999, 70_000, 1_500_000, 2_097_408, 5_000_000, 11_000_000]
@@ -36,18 +37,18 @@ class Outcome(NamedTuple):
 
 
 class _Chaos:
-    def __init__(self, cluster: Cluster, library: Path, seed: int) -> None:
+    def __init__(self, network: LabNetwork, library: Path, seed: int) -> None:
         self.results: Counter[str] = Counter()
         self.faults: Counter[str] = Counter()
-        self._cluster, self._library, self._dice = cluster, library, random.Random(seed)
+        self._network, self._library, self._dice = network, library, random.Random(seed)
         self._versions: dict[str, list[bytes]] = {f"f{n}": [] for n in range(len(_SIZES))}
         self._lock = threading.Lock()
         for name in self._versions:
             self._rewrite(name)
 
     def download(self, user: str, name: str) -> str:
-        host, port = self._cluster.address(user).split(":")
-        connection = http.client.HTTPConnection(host, int(port), timeout=_HANG_SECONDS)
+        address = self._network.site.addresses[user]
+        connection = http.client.HTTPConnection(*address, timeout=_HANG_SECONDS)
         body = bytearray()
         try:
             connection.request("GET", f"/files/{name}")
@@ -73,37 +74,37 @@ class _Chaos:
             stop.wait(dice.uniform(0.1, 0.9))
 
     def strike(self) -> None:
-        cluster, dice = self._cluster, self._dice
+        network, dice = self._network, self._dice
         fault = dice.choice(["kill", "kill", "term", "freeze", "flip", "delete", "rewrite"])
-        node, pause, pick = dice.choice(cluster.nodes), dice.uniform(0.2, 1.5), dice.random()
+        node, pause, pick = dice.choice(network.nodes), dice.uniform(0.2, 1.5), dice.random()
         self.faults[fault] += 1
         if fault in ("kill", "term"):
-            cluster.stop(node, how=signal.SIGKILL if fault == "kill" else signal.SIGTERM)
+            network.stop(node, how=signal.SIGKILL if fault == "kill" else signal.SIGTERM)
             time.sleep(pause / 2)
-            cluster.start(node)
+            network.start(node)
         elif fault == "freeze":
-            cluster.processes[node].send_signal(signal.SIGSTOP)
+            os.kill(network.pids[node], signal.SIGSTOP)
             time.sleep(2 * pause)
-            cluster.processes[node].send_signal(signal.SIGCONT)
+            os.kill(network.pids[node], signal.SIGCONT)
         elif fault == "rewrite":
             self._rewrite(dice.choice(list(self._versions)))
         else:
-            _damage(cluster.state(dice.choice(cluster.helpers + cluster.users)), fault, pick)
+            _damage(network.state(dice.choice(network.helpers + network.users)), fault, pick)
         time.sleep(pause)
 
     def heals(self) -> bool:
-        cluster = self._cluster
+        network = self._network
         for _ in range(5):
-            repair = cluster.wait_ready()["repair_bytes"]
-            with ThreadPoolExecutor(len(cluster.users)) as pool:
+            repair = network.wait_ready()["repair_bytes"]
+            with ThreadPoolExecutor(len(network.users)) as pool:
                 results = {
                     result
                     for name in self._versions
                     for result in pool.map(
-                        self.download, cluster.users, [name] * len(cluster.users)
+                        self.download, network.users, [name] * len(network.users)
                     )
                 }
-            if results == {"right"} and cluster.status()["repair_bytes"] == repair:
+            if results == {"right"} and network.status()["repair_bytes"] == repair:
                 return True
         return False
 
@@ -132,14 +133,14 @@ def _damage(state: Path, fault: str, pick: float) -> None:
 def run_chaos(folder: Path, seed: int, downloads: int, faults: int) -> Outcome:
     """Go on until there have been so many right downloads and so many faults."""
     (library := folder / "library").mkdir()
-    with Cluster(Deployment(example(), library), folder) as cluster:
-        chaos, stop = _Chaos(cluster, library, seed), threading.Event()
-        cluster.start()
-        cluster.wait_ready()
-        with ThreadPoolExecutor(2 * len(cluster.users)) as pool:
+    with LabNetwork(Deployment(example(), library), start=False) as network:
+        chaos, stop = _Chaos(network, library, seed), threading.Event()
+        network.start()
+        network.wait_ready()
+        with ThreadPoolExecutor(2 * len(network.users)) as pool:
             loads = [
                 pool.submit(chaos.load, user, seed * 1000 + n, stop)
-                for n, user in enumerate(2 * cluster.users)
+                for n, user in enumerate(2 * network.users)
             ]
             try:
                 for _ in range(faults + downloads):
@@ -151,7 +152,8 @@ def run_chaos(folder: Path, seed: int, downloads: int, faults: int) -> Outcome:
         for load in loads:
             load.result()
         healed = chaos.heals()
-    tracebacks = sum(cluster.log(node).count("Traceback") for node in cluster.nodes)
+        network.stop_all()
+        tracebacks = sum(network.log(node).count("Traceback") for node in network.nodes)
     right, refused, wrong, hung = (chaos.results[k] for k in ("right", "refused", "wrong", "hung"))
     return Outcome(right, refused, wrong, hung, dict(chaos.faults), tracebacks, healed)
 

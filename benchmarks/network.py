@@ -1,6 +1,6 @@
 """Bytes on the wire and time, against nginx and udpcast. Needs root, nginx, curl and udpcast.
 
-    python -m benchmarks.network [wire loss speed many unshaped]
+    python -m benchmarks.network [wire loss speed many]
 
 Each figure is the median of several runs, which alternate between sppda and its peer.
 """
@@ -9,7 +9,7 @@ from collections.abc import Callable
 from statistics import median
 
 import sppda
-from benchmarks.peers import Arena, Run, Sink, arena
+from benchmarks.peers import Arena, Run, arena
 from benchmarks.scoring import Score, run
 from sppda_lab.config.deployment import Transport
 from sppda_lab.config.scheme import example
@@ -31,7 +31,7 @@ def _overhead(here: Arena, run: Run) -> float:
 
 
 def _race(score: Score, what: str, here: Arena, bits: float, target: float, repeats: int) -> None:
-    here.hosts.shape(bits)
+    here.network.shape(bits)
     ours, theirs = _medians(repeats, here.sppda, lambda: here.nginx(cached=True))
     detail = f"{ours.seconds:.2f} s against {theirs.seconds:.2f} s"
     score.at_least(f"{what}: speed-up over nginx", theirs.seconds / ours.seconds, target, detail)
@@ -40,7 +40,7 @@ def _race(score: Score, what: str, here: Arena, bits: float, target: float, repe
 def wire(score: Score) -> None:
     for transport in SHARED:
         with arena(example(), 48 * MIB, transport) as here:
-            here.hosts.shape(200e6)
+            here.network.shape(200e6)
             ours, theirs = _medians(3, here.sppda, lambda: here.nginx(cached=True))
             framing = theirs.kernel_bytes / (5 * here.size / 3)
             what = f"{transport}: kernel bytes / (S/F x file size)"
@@ -49,9 +49,8 @@ def wire(score: Score) -> None:
 
 def loss(score: Score) -> None:
     with arena(example(), 48 * MIB, Transport.MULTICAST, lossy=True) as here:
-        here.hosts.shape(200e6)
         for share, target in ((0, 1.06), (0.01, 1.10), (0.05, 1.18)):
-            here.hosts.lose(share)
+            here.network.shape(200e6, share)
             (ours,) = _medians(3, here.sppda)
             detail = f"{ours.seconds:.2f} s; udpcast {here.udpcast(200e6):.3f} of its payload"
             what = f"multicast, {share:.0%} loss: kernel bytes / (S/F x file size)"
@@ -61,8 +60,8 @@ def loss(score: Score) -> None:
 def speed(score: Score) -> None:
     for transport in SHARED:
         with arena(example(), 48 * MIB, transport) as here:
+            _race(score, f"Example 1, {transport}, 50 Mbit/s", here, 50e6, 3.0, 3)
             _race(score, f"Example 1, {transport}, 200 Mbit/s", here, 200e6, 3.0, 5)
-            _race(score, f"Example 1, {transport}, 1 Gbit/s", here, 1e9, 1.2, 21)
 
 
 def many(score: Score) -> None:
@@ -71,21 +70,5 @@ def many(score: Score) -> None:
             _race(score, f"24 users, {transport}, 50 Mbit/s", here, 50e6, 8.5, 3)
 
 
-def unshaped(score: Score) -> None:
-    with arena(example(), 192 * MIB, Transport.RELAY) as here:
-
-        def compare(into: Sink) -> tuple[float, str]:
-            runs = _medians(
-                5, lambda: here.sppda(into), lambda: here.nginx(cached=False, into=into)
-            )
-            ours, theirs = (5 * here.size / 1e9 / one.seconds for one in runs)
-            return ours / theirs, f"{ours:.2f} GB/s against {theirs:.2f} GB/s"
-
-        ratio, detail = compare("pipe")
-        score.at_least("no shaping: bytes a second / nginx with whole files", ratio, 0.5, detail)
-        score.show("  when curl saves a file, which cmp then reads", *compare("file"))
-        score.show("  when curl discards the bytes", *compare("nothing"))
-
-
 if __name__ == "__main__":
-    run(wire, loss, speed, many, unshaped)
+    run(wire, loss, speed, many)

@@ -2,20 +2,20 @@
 
 import contextlib
 import filecmp
+import secrets
 import shlex
 import socket
 import subprocess
-import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from sppda import SPPDA
+from sppda.wire.auth import Access
 from sppda_lab.config.deployment import Deployment, Transport
-from sppda_lab.measure.meter import Link, placed
-from sppda_lab.testbed.cluster import Cluster
-from sppda_lab.testbed.hosts import LINK, Hosts, SealedNetwork
+from sppda_lab.testbed.hosts import LINK, Hosts
+from sppda_lab.testbed.lab_network import LabNetwork
 from sppda_lab.testbed.samples import make_library
 from sppda_lab.testbed.workspace import scratch
 
@@ -24,12 +24,6 @@ daemon off; user root; worker_processes auto; pid {folder}/nginx.pid; error_log 
 events {{}}
 http {{ access_log off; sendfile on; tcp_nopush on; server {{ listen {host}:8080; root {root}; }} }}
 """
-Sink = Literal["pipe", "file", "nothing"]
-_SINKS: dict[Sink, str] = {
-    "pipe": "{curl} | {cmp} -",
-    "file": "{curl} -o {file} && {cmp} {file}",
-    "nothing": "{curl} -o /dev/null",
-}
 
 
 class Request(NamedTuple):
@@ -44,21 +38,18 @@ class Run(NamedTuple):
     kernel_bytes: int
 
 
-def fetch(hosts: Hosts, requests: Sequence[Request], token: str = "", into: Sink = "pipe") -> Run:
+def fetch(hosts: Hosts, requests: Sequence[Request], token: str = "") -> Run:
     """One curl a request, all at once. Timed until cmp has agreed with the last byte of each."""
-    with tempfile.TemporaryDirectory(prefix="sppda-") as folder:
-        before, started, processes = hosts.sent_bytes() or 0, time.perf_counter(), []
-        for n, (url, original, start) in enumerate(requests):
-            curl = ["curl", "-sSf", "-H", f"Authorization: Bearer {token}", url]
-            curl += ["-r", f"{start}-"] if start else []
-            command = _SINKS[into].format(
-                curl=shlex.join(curl),
-                cmp=shlex.join(["cmp", "-i", f"{start}:0", str(original)]),
-                file=shlex.quote(f"{folder}/{n}"),
-            )
+    before, started, processes = hosts.sent_bytes() or 0, time.perf_counter(), []
+    for url, original, start in requests:
+        curl = ["curl", "-sSf", "--noproxy", "*", "-H", f"Authorization: Bearer {token}", url]
+        curl += ["-r", f"{start}-"] if start else []
+        compare = ["cmp", "-i", f"{start}:0", str(original), "-"]
+        command = f"{shlex.join(curl)} | {shlex.join(compare)}"
+        with hosts.inside("user-1"):
             processes.append(subprocess.Popen(command, shell=True))
-        codes = [process.wait() for process in processes]
-        seconds = time.perf_counter() - started
+    codes = [process.wait() for process in processes]
+    seconds = time.perf_counter() - started
     if any(codes):
         raise SystemExit("A download failed, or its bytes differ.")
     return Run(seconds, (hosts.sent_bytes() or 0) - before)
@@ -67,36 +58,38 @@ def fetch(hosts: Hosts, requests: Sequence[Request], token: str = "", into: Sink
 class Arena:
     """sppda and nginx on the same host, behind the same link, serving the same files."""
 
-    def __init__(self, cluster: Cluster, hosts: SealedNetwork, files: list[Path]) -> None:
-        self.cluster, self.hosts, self.files = cluster, hosts, files
+    def __init__(self, network: LabNetwork, files: list[Path]) -> None:
+        self.network, self.hosts, self.files = network, network.site.hosts, files
         self.size = files[0].stat().st_size
-        self.array = cluster.deployment.array
+        self.array = network.site.deployment.array
 
-    def sppda(self, into: Sink = "pipe") -> Run:
-        urls = [self.cluster.url(user) for user in self.cluster.users]
+    def sppda(self, users: Sequence[int] | None = None) -> Run:
+        """These users, or all, each fetch the file of their number."""
+        site, files = self.network.site, dict(enumerate(self.files, 1))
         requests = [
-            Request(f"{u}/files/{f.name}", f) for u, f in zip(urls, self.files, strict=True)
+            Request(f"{site.url(f'user-{k}')}/files/{files[k].name}", files[k])
+            for k in users or files
         ]
-        return fetch(self.hosts, requests, self.cluster.access.token, into)
+        return fetch(self.hosts, requests, site.access.token)
 
-    def nginx(self, *, cached: bool, into: Sink = "pipe") -> Run:
+    def nginx(self, *, cached: bool) -> Run:
         """With caches, a client asks for the one range that it lacks and is given the rest free."""
         start = self.size * self.array.stars // self.array.subfiles if cached else 0
         base = f"http://{self.hosts.address('server')}:8080"
         requests = [Request(f"{base}/{file.name}", file, start) for file in self.files]
-        return fetch(self.hosts, requests, into=into)
+        return fetch(self.hosts, requests)
 
     def udpcast(self, bits: float) -> float:
         """Kernel-counted bytes for each byte of one file that udpcast sends to all the users."""
         common = ["--interface", LINK, "--nokbd"]
-        copies = [self.cluster.folder / f"{user}.copy" for user in self.cluster.users]
+        copies = [self.network.folder / f"{user}.copy" for user in self.network.users]
         sender = ["udp-sender", *common, "--file", str(self.files[0])]
         sender += ["--min-receivers", str(len(copies)), "--max-bitrate", f"{0.95 * bits:.0f}"]
         commands = {"server": sender} | {
             user: ["udp-receiver", *common, "--file", str(copy)]
-            for user, copy in zip(self.cluster.users, copies, strict=True)
+            for user, copy in zip(self.network.users, copies, strict=True)
         }
-        before = self.hosts.sent_bytes()
+        before = self.network.sent_bytes()
         with contextlib.ExitStack() as stack:
             processes = [
                 stack.enter_context(_running(self.hosts, node, command))
@@ -108,24 +101,34 @@ class Arena:
                     process.wait(3)
         if not all(filecmp.cmp(copy, self.files[0], shallow=False) for copy in copies):
             return float("nan")
-        return (self.hosts.sent_bytes() - before) / self.size
+        return (self.network.sent_bytes() - before) / self.size
 
 
 @contextlib.contextmanager
-def arena(array: SPPDA, size: int, transport: Transport, *, lossy: bool = False) -> Iterator[Arena]:
-    """Every daemon runs with its default settings."""
+def arena(
+    array: SPPDA,
+    size: int,
+    transport: Transport,
+    *,
+    lossy: bool = False,
+    program: Sequence[str] = (),
+) -> Iterator[Arena]:
+    """Every daemon runs with its default settings. `program` is another release's `sppda`."""
     with scratch() as folder:
         library = folder / "library"
         files = [library / name for name in make_library(library, array.users, size)]
-        with placed(Deployment(array, library, transport), Link(loss=float(lossy))) as cluster:
-            hosts = cluster.hosts
-            assert isinstance(hosts, SealedNetwork)
+        deployment, access = Deployment(array, library, transport), Access(secrets.token_urlsafe())
+        network = LabNetwork(deployment, access, sealed=True, users_apart=lossy)
+        network.programs = dict.fromkeys(network.nodes, program)
+        with network:
+            hosts = network.site.hosts
             config, host = folder / "nginx.conf", hosts.address("server")
             config.write_text(_NGINX.format(folder=folder, host=host, root=library))
             subprocess.run(["sync"], check=True)  # writing back the caches would compete for CPU
             with _running(hosts, "server", ["nginx", "-c", str(config)]):
-                _await_port(host, 8080)
-                yield Arena(cluster, hosts, files)
+                with hosts.inside("server"):
+                    _await_port(host, 8080)
+                yield Arena(network, files)
 
 
 @contextlib.contextmanager

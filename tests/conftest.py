@@ -14,7 +14,7 @@ import pytest
 from hypothesis import settings
 
 from sppda_lab.testbed.hosts import why_not_sealed
-from tests.support import Network
+from tests.network import FileNetwork
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -61,7 +61,7 @@ def _without_the_developers_settings():
 
 @pytest.fixture
 def network(tmp_path):
-    """Makes a `Network`, whose processes end and whose files go with the test."""
+    """Makes a `FileNetwork`, whose processes end and whose files go with the test."""
     with contextlib.ExitStack() as stack:
         stack.callback(shutil.rmtree, tmp_path, ignore_errors=True)
-        yield lambda *args, **options: stack.enter_context(Network(tmp_path, *args, **options))
+        yield lambda *args, **options: stack.enter_context(FileNetwork(tmp_path, *args, **options))

@@ -1,7 +1,7 @@
 """Running the user daemon."""
 
 from sppda.daemon.tasks import alongside
-from sppda.daemon.uplink import INSTANCE, Uplink
+from sppda.daemon.uplink import Uplink
 from sppda.daemon.web import new_app, serve
 from sppda.storage.state import claim_state
 from sppda.wire.addresses import Address
@@ -23,5 +23,7 @@ async def run_client(settings: UserSettings, listen: Address, access: Access) ->
             app = new_app(access, lambda: [*uplink.metrics(), *user.metrics()])
             Gateway(user.server, user.downloads).add_routes(app)
             async with serve(app, listen, access) as url, alongside(user.helper.watch()):
-                hello = Hello("user", settings.node, INSTANCE, url, relayed=bool(settings.relay))
+                hello = Hello(
+                    "user", settings.node, uplink.instance, url, relayed=bool(settings.relay)
+                )
                 await uplink.run(hello, user.session)

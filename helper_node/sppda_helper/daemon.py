@@ -13,7 +13,7 @@ from sppda.coding.decode import HelperCoder
 from sppda.coding.layout import Blocks, Layout, Member, as_bytes
 from sppda.daemon.keeper import Keeper
 from sppda.daemon.tasks import alongside
-from sppda.daemon.uplink import INSTANCE, Connection, Uplink
+from sppda.daemon.uplink import Connection, Uplink
 from sppda.daemon.web import Metric, new_app, serve
 from sppda.storage.state import claim_state
 from sppda.wire.addresses import Address
@@ -146,4 +146,6 @@ async def run_helper(
             app.router.add_post(f"{API}/assist", helper.assist)
             app.router.add_post(f"{API}/suspect", helper.suspect)
             async with serve(app, listen, access) as url:
-                await uplink.run(Hello("helper", node, INSTANCE, advertise or url), helper.session)
+                await uplink.run(
+                    Hello("helper", node, uplink.instance, advertise or url), helper.session
+                )

@@ -13,7 +13,7 @@ from aiohttp import web
 from sppda.coding.layout import as_bytes
 from sppda.coding.rounds import plan_round
 from sppda.daemon.tasks import wait_for_event
-from sppda.daemon.uplink import INSTANCE, Connection, Uplink
+from sppda.daemon.uplink import Connection, Uplink
 from sppda.daemon.web import Metric, new_app, serve
 from sppda.wire.addresses import Address
 from sppda.wire.auth import Access
@@ -94,7 +94,7 @@ class _Relay:
             earlier.cut()
         self._users[user] = channel
         try:
-            channel.send(Attached(INSTANCE, self._connection.welcome.session))
+            channel.send(Attached(self._connection.instance, self._connection.welcome.session))
             await channel.receive()  # answers pings until the user goes
             raise ProtocolError("a user sends nothing after its hello")
         finally:
@@ -109,4 +109,4 @@ async def run_relay(*, server: str, listen: Address, access: Access) -> None:
         app = new_app(access, lambda: [*uplink.metrics(), *relay.metrics()])
         app.router.add_get(f"{API}/attach", relay.attach)
         async with serve(app, listen, access) as url:
-            await uplink.run(Hello("relay", "", INSTANCE, url), relay.session)
+            await uplink.run(Hello("relay", "", uplink.instance, url), relay.session)

@@ -1,12 +1,10 @@
 import pytest
 
 from tests.client.served import FILES
-from tests.support import (
-    Network,
-)
+from tests.network import FileNetwork
 
 
 @pytest.fixture(scope="package")
 def net(tmp_path_factory):
-    with Network(tmp_path_factory.mktemp("gateway"), FILES) as net:
+    with FileNetwork(tmp_path_factory.mktemp("gateway"), FILES) as net:
         yield net

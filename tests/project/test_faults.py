@@ -2,6 +2,7 @@
 
 import contextlib
 import http.client
+import os
 import shutil
 import signal
 import subprocess
@@ -10,10 +11,9 @@ import psutil
 import pytest
 
 from benchmarks.chaos import run_chaos
+from tests.network import FileNetwork, Proxy
 from tests.support import (
     MIB,
-    Network,
-    Proxy,
     assert_one_sentence,
     distinct_files,
     random_bytes,
@@ -31,7 +31,7 @@ shared = pytest.mark.xdist_group("faults")
 @pytest.fixture(scope="module")
 def running(tmp_path_factory):
     folder = tmp_path_factory.mktemp("faults")
-    with Network(folder, FILES) as net:
+    with FileNetwork(folder, FILES) as net:
         yield net
     shutil.rmtree(folder)
 
@@ -39,7 +39,7 @@ def running(tmp_path_factory):
 @pytest.fixture
 def net(running):
     """One network for many tests, whole again before each."""
-    if stopped := [node for node in running.nodes if node not in running.processes]:
+    if stopped := [node for node in running.nodes if node not in running.pids]:
         running.start(*stopped)
     running.wait_ready()
     running.wait_for_paths("relay")
@@ -60,11 +60,11 @@ def in_mid_download(net, finishing=(1, 2, 3)):
 
 @contextlib.contextmanager
 def frozen(net, node):
-    net.processes[node].send_signal(signal.SIGSTOP)
+    os.kill(net.pids[node], signal.SIGSTOP)
     try:
         yield
     finally:
-        net.processes[node].send_signal(signal.SIGCONT)
+        os.kill(net.pids[node], signal.SIGCONT)
 
 
 def snapshot(net):
@@ -124,7 +124,7 @@ def test_a_frozen_helper_or_relay_is_given_up(net, node):
 
 @shared
 def test_a_frozen_user_blocks_nobody_and_catches_up(net):
-    relay = psutil.Process(net.processes["relay"].pid)
+    relay = psutil.Process(net.pids["relay"])
     with in_mid_download(net, finishing=[2]) as responses, frozen(net, "user-2"):
         served = net.metrics("relay")["sppda_relay_served_bytes_total"]
         assert same(
@@ -177,9 +177,7 @@ def test_after_a_power_cut_whole_data_is_kept_and_the_rest_fetched_again(net):
 
 @shared
 def test_without_a_server_a_request_gets_a_clear_error(net):
-    process = net.processes["server"]
-    net.stop("server")
-    assert process.returncode == 0
+    assert net.stop("server") == {"server": 0}
     status, _, body = net.get(1, "f1")
     assert status == 503 and b"Cannot reach the server" in body
 
@@ -187,7 +185,7 @@ def test_without_a_server_a_request_gets_a_clear_error(net):
 def test_daemons_start_in_any_order_and_survive_kills_during_placement(network):
     files = distinct_files(3, 8 * MIB)
     net = network(files, start=False)
-    with Proxy(net.address("server"), rate=3 * MIB) as proxy:
+    with Proxy(net.site.addresses["server"], rate=3 * MIB) as proxy:
         for node in net.nodes[1:]:
             net.flags[node] += ["--server", proxy.url]
         net.start(*net.nodes[1:])
@@ -238,8 +236,8 @@ def test_memory_stays_flat_for_a_large_file_and_a_slow_reader(network):
             assert same(response.read(2 * MIB), bytes([n]) * (2 * MIB))
         assert paused.read(1) == b"\0"
         assert net.metrics("user-1")["sppda_user_served_bytes_total"] < 32 * MIB
-        for process in net.processes.values():
-            assert psutil.Process(process.pid).memory_info().rss < 200e6
+        for pid in net.pids.values():
+            assert psutil.Process(pid).memory_info().rss < 200e6
 
 
 def test_chaos(tmp_path):

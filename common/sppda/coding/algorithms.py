@@ -83,7 +83,7 @@ class Caches:
         return self._holding(self._array.private_cache(as_number(user, "user")))
 
     def _holding(self, rows: Sequence[int]) -> dict[Subfile, bytes]:
-        held = {}
+        held: dict[Subfile, bytes] = {}
         for key, data in self._files.items():
             blocks = _cut(data, self._array.subfiles)
             held |= {Subfile(key, row): blocks[row - 1].tobytes() for row in rows}

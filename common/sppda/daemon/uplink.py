@@ -23,19 +23,19 @@ _HEARTBEAT_SECONDS = 8
 _BEAT_SECONDS = 2
 _BUSY_BEAT_SECONDS = 0.5
 
-INSTANCE = secrets.token_bytes(8)
-"""Tells this process from another that claims to be the same node."""
-
 
 class Connection(NamedTuple):
     channel: Channel
     welcome: Welcome
     layout: Layout
+    instance: bytes
 
 
 class Uplink:
     def __init__(self, http: aiohttp.ClientSession, url: str, beat: Callable[[], Beat]) -> None:
         self.url = url
+        self.instance = secrets.token_bytes(8)
+        """Tells this process from another that claims to be the same node."""
         self.problem = "it has not answered yet"
         """Why there is no connection; empty while there is one."""
         self._http, self._beat = http, beat
@@ -81,7 +81,7 @@ class Uplink:
         if not isinstance(answer, Welcome):
             raise ProtocolError("the server sent no welcome")
         layout = await asyncio.to_thread(lambda: Layout(unpack_array(answer, body)))
-        return Connection(channel, answer, layout)
+        return Connection(channel, answer, layout, self.instance)
 
     async def _keep_beating(self, channel: Channel) -> None:
         last, quiet = Beat(), 0.0

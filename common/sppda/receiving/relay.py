@@ -4,7 +4,7 @@ import logging
 
 import aiohttp
 
-from sppda.daemon.uplink import INSTANCE, Connection
+from sppda.daemon.uplink import Connection
 from sppda.receiving.recipient import Recipient
 from sppda.wire.channel import Channel
 from sppda.wire.dial import NETWORK_ERRORS, Backoff, dial, unreachable
@@ -44,7 +44,7 @@ async def follow_relay(
 
 
 async def _attach(channel: Channel, connection: Connection) -> bytes:
-    channel.send(Hello("user", str(connection.welcome.number), INSTANCE))
+    channel.send(Hello("user", str(connection.welcome.number), connection.instance))
     answer, _ = await channel.receive()
     if isinstance(answer, Refused):
         raise ProtocolError(answer.reason)

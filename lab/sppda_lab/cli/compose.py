@@ -91,7 +91,7 @@ def user(context: typer.Context, number: int) -> None:
 @container.command()
 def driver() -> None:
     from sppda.wire.auth import Access, token_from_environment
-    from sppda_lab.compose.driver import Containers, drive
+    from sppda_lab.compose.driver import containers, drive
     from sppda_lab.compose.launch import chosen_deployment
 
-    drive(Containers(chosen_deployment(), Access(token_from_environment())))
+    drive(containers(chosen_deployment(), Access(token_from_environment())))

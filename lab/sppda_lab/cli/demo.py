@@ -47,7 +47,7 @@ def demo(
     json: Json = False,
 ) -> None:
     """Run a whole network on this machine: the paper's Example 2, or your own."""
-    from sppda_lab.config.sizes import parse_size
+    from sppda_lab.config.units import parse_size
     from sppda_lab.demo.run import run_demo
     from sppda_lab.terminal.display import console
     from sppda_lab.testbed.report import as_json, print_report

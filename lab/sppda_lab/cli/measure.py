@@ -1,6 +1,5 @@
 """`sppda measure` and `sppda figures`."""
 
-import contextlib
 import dataclasses
 from pathlib import Path
 from typing import Annotated
@@ -8,7 +7,6 @@ from typing import Annotated
 import typer
 
 from sppda import InputError
-from sppda.arrays.network import as_share
 from sppda.storage.atomic import write_atomically
 from sppda.wire.addresses import parse_bitrate
 from sppda_lab.cli.options import Config, FileSize, TransportChoice, choose_deployment, option
@@ -42,13 +40,13 @@ def measure(
     json: Json = False,
 ) -> None:
     """Measure traffic and time through real processes, beside uncoded delivery and no caches."""
-    from sppda_lab.config.sizes import parse_size
+    from sppda_lab.config.units import as_loss, parse_size
     from sppda_lab.measure import meter, results
     from sppda_lab.terminal.display import console
     from sppda_lab.testbed.samples import default_size
 
     size = parse_size(file_size) if file_size else None
-    link = meter.Link(parse_bitrate(link_rate) if link_rate else None, _loss(loss))
+    link = meter.Link(parse_bitrate(link_rate) if link_rate else None, as_loss(loss or 0, most=0.3))
     for path in (csv, html):
         if path and (path.is_dir() or not path.parent.is_dir()):
             raise InputError(f"Cannot write {path}: name a file in a folder that exists.")
@@ -85,7 +83,7 @@ def figures(
     ] = False,
 ) -> None:
     """Redraw the paper's figures, with the planner's curve and measured points on them."""
-    from sppda_lab.config.sizes import parse_size
+    from sppda_lab.config.units import parse_size
     from sppda_lab.measure.figures import redraw
     from sppda_lab.measure.meter import Link, possible
     from sppda_lab.testbed.workspace import make_output_folder
@@ -94,10 +92,3 @@ def figures(
     make_output_folder(output)
     written = redraw(output, size, None if no_measure else possible(Link()))
     note(f"Wrote {', '.join(map(str, written))}.")
-
-
-def _loss(text: str | None) -> float:
-    with contextlib.suppress(InputError):
-        if (share := as_share(text or 0, "loss")) <= 0.3:
-            return float(share)
-    raise InputError(f"--loss {text} is not a share from 0 to 30%; write one percent as 1%.")

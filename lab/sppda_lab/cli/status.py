@@ -31,7 +31,7 @@ def status(
     elif not wait_ready >= 0:
         raise InputError("--wait-ready takes a number of seconds, 0 or more.")
     else:
-        found = await_ready(url, access, wait_ready, lambda status: None)
+        found = await_ready(url, access, wait_ready)
     failed = wait_ready is not None and not found["ready"]
     if json:
         print_json({"ok": not failed} | found)

@@ -20,17 +20,14 @@ from sppda_lab.compose.contract import (
     STATE,
     from_environment,
 )
-from sppda_lab.config.deployment import DEFAULT_GROUP, Deployment, Transport
+from sppda_lab.config.deployment import DEFAULT_GROUP, Deployment, Transport, as_transport
 from sppda_lab.config.network_file import save_network
 from sppda_lab.terminal.notes import note
 from sppda_lab.testbed.samples import default_size, make_library, sample_names
 
 
 def chosen_transport() -> Transport:
-    name = os.environ.get("SPPDA_TRANSPORT") or Transport.RELAY
-    if name not in tuple(Transport):
-        raise InputError(f"SPPDA_TRANSPORT is {name!r}; use one of {', '.join(Transport)}.")
-    return Transport(name)
+    return as_transport(os.environ.get("SPPDA_TRANSPORT") or Transport.RELAY, "SPPDA_TRANSPORT")
 
 
 def chosen_deployment() -> Deployment:

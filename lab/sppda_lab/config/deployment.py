@@ -18,6 +18,12 @@ class Transport(StrEnum):
     DIRECT = "direct"
 
 
+def as_transport(name: str, what: str = "The transport") -> Transport:
+    if name not in tuple(Transport):
+        raise InputError(f"{what} is {name!r}; use one of {', '.join(Transport)}.")
+    return Transport(name)
+
+
 @dataclass(frozen=True)
 class ServerOptions:
     """What a network file may say in place of the server's flags."""
@@ -53,6 +59,23 @@ class Deployment:
     demands: tuple[str, ...] = ()
     """What a demo asks for, as USER=NAME."""
     server: ServerOptions = field(default_factory=ServerOptions)
+
+    @property
+    def users(self) -> tuple[str, ...]:
+        return tuple(f"user-{k}" for k in range(1, self.array.users + 1))
+
+    @property
+    def helpers(self) -> tuple[str, ...]:
+        """A helper without users is not needed."""
+        return tuple(f"helper-{n}" for n, users in enumerate(self.array.profile, 1) if users)
+
+    @property
+    def relays(self) -> tuple[str, ...]:
+        return ("relay",) if self.transport == Transport.RELAY else ()
+
+    @property
+    def nodes(self) -> tuple[str, ...]:
+        return ("server", *self.relays, *self.helpers, *self.users)
 
     def with_window(self, seconds: float) -> "Deployment":
         """With this batching window, unless one is set.

@@ -10,14 +10,13 @@ from pathlib import Path
 from sppda import InputError
 from sppda.wire.auth import Access, token_from_environment
 from sppda_lab.config import scheme
-from sppda_lab.config.deployment import Deployment, Transport
+from sppda_lab.config.deployment import Deployment
 from sppda_lab.terminal.display import progress_bars, spell_files, spell_size
 from sppda_lab.terminal.notes import note
-from sppda_lab.testbed.cluster import Cluster
-from sppda_lab.testbed.hosts import Hosts, SealedNetwork, why_not_sealed
+from sppda_lab.testbed.lab_network import LabNetwork
 from sppda_lab.testbed.samples import default_size, make_library, sample_names
 from sppda_lab.testbed.trial import Demand, Trial, choose_demands, run_trial
-from sppda_lab.testbed.workspace import bring_up, check_room, make_output_folder, scratch
+from sppda_lab.testbed.workspace import check_room, make_output_folder, scratch
 from sppda_server.library.folder import Library
 
 
@@ -34,7 +33,7 @@ def run_demo(
     demands = choose_demands(deployment, sizes)
     if out is not None:
         make_output_folder(out)
-    with scratch() as folder, _hosts(deployment, serve) as hosts:
+    with scratch() as folder:
         total = sum(sizes.values())
         check_room(folder, array, total, 0 if deployment.library else total)
         if deployment.library is None:
@@ -44,25 +43,18 @@ def run_demo(
         token = token_from_environment() or ("" if serve else secrets.token_urlsafe())
         everyone = len({user for user, name in demands if sizes[name]}) == array.users
         deployment = deployment.with_window(2.0 if everyone and not serve else 0.3)
-        with Cluster(deployment, folder, Access(token), hosts) as cluster:
-            cluster.flags["server"] += ["--demo-button"] if serve else []
-            library = f"{spell_files(len(sizes))}, {spell_size(total)}"
-            note(f"Array: {scheme.summary(array)}. Library: {library}.")
-            note(f"Starting {len(cluster.nodes)} processes and placing the caches ...")
-            bring_up(cluster)
+        network = LabNetwork(deployment, Access(token))
+        network.flags["server"] += ["--demo-button"] if serve else []
+        library = f"{spell_files(len(sizes))}, {spell_size(total)}"
+        note(f"Array: {scheme.summary(array)}. Library: {library}.")
+        note(f"Starting {len(network.nodes)} processes and placing the caches ...")
+        with network:
             note(f"Delivering {spell_files(len(demands))} by {deployment.transport} ...")
-            trial = _deliver(cluster, demands, sizes, out)
+            trial = _deliver(network, demands, sizes, out)
             report(trial)
             if serve:
-                _keep_serving(cluster)
+                _keep_serving(network)
             return trial
-
-
-def _hosts(deployment: Deployment, serve: bool) -> contextlib.AbstractContextManager[Hosts]:
-    """Multicast gets a sealed network where one can be made, and else is pinned to loopback."""
-    if deployment.transport == Transport.MULTICAST and not serve and not why_not_sealed():
-        return SealedNetwork()
-    return contextlib.nullcontext(Hosts())
 
 
 def _file_sizes(deployment: Deployment, file_size: int | None) -> dict[bytes, int]:
@@ -78,7 +70,7 @@ def _file_sizes(deployment: Deployment, file_size: int | None) -> dict[bytes, in
 
 
 def _deliver(
-    cluster: Cluster, demands: Sequence[Demand], sizes: dict[bytes, int], out: Path | None
+    network: LabNetwork, demands: Sequence[Demand], sizes: dict[bytes, int], out: Path | None
 ) -> Trial:
     done: dict[Demand, int] = {}
     with progress_bars() as bars:
@@ -88,14 +80,14 @@ def _deliver(
             bars.advance(task, position - done.get(demand, 0))
             done[demand] = position
 
-        return run_trial(cluster, demands, out, show)
+        return run_trial(network.site, demands, out, show)
 
 
-def _keep_serving(cluster: Cluster) -> None:
-    note(f"\nDashboard:      {cluster.url('server')}/")
-    note(f"User 1's files: {cluster.url('user-1')}/files/")
+def _keep_serving(network: LabNetwork) -> None:
+    note(f"\nDashboard:      {network.url('server')}/")
+    note(f"User 1's files: {network.url('user-1')}/files/")
     note("Press Ctrl-C to stop.")
     with contextlib.suppress(KeyboardInterrupt):
-        while cluster.processes["server"].poll() is None:  # other nodes may be killed, for show
+        while "server" not in network.ended():  # other nodes may be killed, for show
             time.sleep(0.5)
-        cluster.check_alive()
+        network.site.check_alive()

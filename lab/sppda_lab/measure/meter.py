@@ -1,9 +1,8 @@
 """Measures arrays through real processes, beside uncoded delivery and delivery with no caches."""
 
-import contextlib
 import dataclasses
 import secrets
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -13,11 +12,11 @@ from sppda.wire.auth import Access
 from sppda_lab.config import scheme
 from sppda_lab.config.deployment import Deployment
 from sppda_lab.terminal.notes import note
-from sppda_lab.testbed.cluster import Cluster
-from sppda_lab.testbed.hosts import Hosts, SealedNetwork, why_not_sealed
+from sppda_lab.testbed.hosts import why_not_sealed
+from sppda_lab.testbed.lab_network import LabNetwork
 from sppda_lab.testbed.samples import make_library
 from sppda_lab.testbed.trial import Trial, run_trial
-from sppda_lab.testbed.workspace import bring_up, check_room, scratch
+from sppda_lab.testbed.workspace import check_room, scratch
 
 Kind = Literal["coded", "uncoded", "no caches"]
 
@@ -89,59 +88,38 @@ def measure(
         deployment = dataclasses.replace(deployment, library=folder / "library").with_window(2.0)
         for array in arrays:
             note(f"Measuring {scheme.summary(array)} ...")
-            with placed(dataclasses.replace(deployment, array=array), link) as cluster:
-                points.append(_point("coded", cluster, names, link))
+            with _network(dataclasses.replace(deployment, array=array), link) as network:
+                points.append(_point("coded", network, names, link))
                 if baselines:
-                    cluster.stop("server")
-                    cluster.flags["server"].append("--uncoded")
-                    cluster.start("server")
-                    cluster.wait_ready()
-                    uncoded = _point("uncoded", cluster, names, link)
+                    network.flags["server"].append("--uncoded")
+                    network.restart("server")
+                    network.wait_ready()
+                    uncoded = _point("uncoded", network, names, link)
                     placement = points[-1].placement_bytes  # the caches were kept
                     points.append(dataclasses.replace(uncoded, placement_bytes=placement))
         if not baselines:
             return points
         note("Measuring delivery with no caches ...")
         bare = SPPDA([list(range(1, users + 1))], deployment.array.profile)
-        with placed(dataclasses.replace(deployment, array=bare), link) as cluster:
-            plain = _point("no caches", cluster, names, link)
+        with _network(dataclasses.replace(deployment, array=bare), link) as network:
+            plain = _point("no caches", network, names, link)
     return [*(_with_repayment(point, plain) for point in points), plain]
 
 
-@contextlib.contextmanager
-def placed(deployment: Deployment, link: Link) -> Iterator[Cluster]:
-    """A ready cluster. Placement runs before the link is shaped, as it would overnight."""
-    apart = deployment.array.users if link.loss else 0
-    network = SealedNetwork(apart) if link.sealed else contextlib.nullcontext(Hosts())
+def _network(deployment: Deployment, link: Link) -> LabNetwork:
+    """Placement runs before the link is shaped, as it would overnight."""
     access = Access(secrets.token_urlsafe())
-    with (
-        scratch() as folder,
-        network as hosts,
-        Cluster(deployment, folder, access, hosts) as cluster,
-    ):
-        bring_up(cluster)
-        yield cluster
+    return LabNetwork(deployment, access, sealed=link.sealed, users_apart=link.loss > 0)
 
 
-@contextlib.contextmanager
-def shaped(hosts: Hosts, link: Link) -> Iterator[None]:
-    if not isinstance(hosts, SealedNetwork):
-        yield
-        return
-    hosts.shape(link.bits)
-    if link.loss:
-        hosts.lose(link.loss)
-    yield
-    hosts.shape(None)
-    if link.loss:
-        hosts.lose(0)
-
-
-def _point(kind: Kind, cluster: Cluster, names: list[str], link: Link) -> Point:
-    with shaped(cluster.hosts, link):
-        trial = run_trial(cluster, [(k, name.encode()) for k, name in enumerate(names, 1)])
+def _point(kind: Kind, network: LabNetwork, names: list[str], link: Link) -> Point:
+    if link.sealed:
+        network.shape(link.bits, link.loss)
+    trial = run_trial(network.site, [(k, name.encode()) for k, name in enumerate(names, 1)])
+    if link.sealed:
+        network.shape()
     _check(trial)
-    array = cluster.deployment.array
+    array = network.site.deployment.array
     return Point(
         kind,
         float(array.helper_memory),

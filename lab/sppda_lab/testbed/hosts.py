@@ -1,9 +1,10 @@
-"""Where a cluster's processes live: on loopback, or in a sealed network of namespaces.
+"""Where a network's processes live: on loopback, or in a sealed network of namespaces.
 
-    server --(tbf)-- bridge -- relay, helpers, this process and, unless kept apart, the users
+    server --(tbf)-- bridge -- relay, helpers and, unless kept apart, the users
 
 The namespaces have no names. Descriptors hold them, so the kernel removes the whole network when
-this process and its children end, however they end. Nothing in it has a route to anywhere else.
+this process and its children end, however they end. Nothing in it has a route to anywhere else,
+and its addresses mean something only `inside` it.
 """
 
 import contextlib
@@ -13,9 +14,7 @@ import os
 import shutil
 import subprocess
 import sys
-from collections.abc import Iterator
-from types import TracebackType
-from typing import Self
+from collections.abc import Collection, Iterator
 
 from sppda.errors import SppdaError
 
@@ -34,6 +33,10 @@ class Hosts:
     def inside(self, node: str) -> contextlib.AbstractContextManager[None]:
         """Sockets and processes made in this block, by this thread, belong to the node's host."""
         return contextlib.nullcontext()
+
+    def namespace(self, node: str) -> int | None:
+        """The descriptor of the network namespace that the node's process must enter, if any."""
+        return None
 
     def sent_bytes(self) -> int | None:
         """The kernel's count of bytes that left the server, with all headers, if there is one."""
@@ -54,30 +57,26 @@ def why_not_sealed(*, loss: bool = False) -> str:
     return ""
 
 
-class SealedNetwork(Hosts):
-    """For the length of its block, the calling thread lives on the far side of the shared link."""
+@contextlib.contextmanager
+def sealed_hosts(apart: Collection[str] = ()) -> Iterator["SealedHosts"]:
+    """The nodes in `apart` each get a host, so that each can lose packets of its own."""
+    with contextlib.ExitStack() as cleanup:
+        namespaces = {}
+        for host in (_EDGE, "server", *apart):
+            namespaces[host] = _new_namespace()
+            cleanup.callback(os.close, namespaces[host])
+        yield SealedHosts(namespaces)
 
-    def __init__(self, users_apart: int = 0) -> None:
-        """Users 1 to `users_apart` each get a host, so that each can lose packets of its own."""
-        self._hosts = [_EDGE, "server", *(f"user-{k}" for k in range(1, users_apart + 1))]
-        self._namespaces: dict[str, int] = {}
-        self._cleanup = contextlib.ExitStack()
 
-    def __enter__(self) -> Self:
-        with contextlib.ExitStack() as cleanup:
-            for host in self._hosts:
-                self._namespaces[host] = _new_namespace()
-                cleanup.callback(os.close, self._namespaces[host])
-            self._wire()
-            self.shape(None)
-            cleanup.enter_context(self.inside(_EDGE))
-            self._cleanup = cleanup.pop_all()
-        return self
+class SealedHosts(Hosts):
+    def __init__(self, namespaces: dict[str, int]) -> None:
+        self._namespaces, self._hosts = namespaces, list(namespaces)
+        self._loss = 0.0
+        self._wire()
+        self.shape(None)
 
-    def __exit__(
-        self, kind: type[BaseException] | None, error: object, traceback: TracebackType | None
-    ) -> None:
-        self._cleanup.close()
+    def namespace(self, node: str) -> int:
+        return self._namespaces[self._host(node)]
 
     def address(self, node: str) -> str:
         high, low = divmod(self._hosts.index(self._host(node)), 250)
@@ -86,7 +85,7 @@ class SealedNetwork(Hosts):
     @contextlib.contextmanager
     def inside(self, node: str) -> Iterator[None]:
         with _returning():
-            _call("setns", self._namespaces[self._host(node)], _CLONE_NEWNET)
+            _call("setns", self.namespace(node), _CLONE_NEWNET)
             yield
 
     def sent_bytes(self) -> int:
@@ -103,9 +102,12 @@ class SealedNetwork(Hosts):
 
     def lose(self, share: float) -> None:
         """Make every other host drop this share of the server's packets, each by its own dice."""
+        if share == self._loss:
+            return
+        self._loss = share
         # An offloaded batch would be dropped whole, so have the link carry single packets.
         self.run("server", f"ip link set dev {LINK} gso_max_segs {1 if share else 65535}")
-        dice = f"numgen random mod 1000000 < {round(share * 1e6)}"
+        dice = f"numgen random mod 1000000 < {round(share * 1e6)}" if share < 1 else ""
         for host in self._hosts:
             if host != "server":
                 self.drop(host, f"ip saddr {self.address('server')} {dice}" if share else None)

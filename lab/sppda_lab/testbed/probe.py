@@ -2,7 +2,8 @@
 
 import asyncio
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import aiohttp
@@ -17,7 +18,7 @@ Status = dict[str, Any]
 
 def fetch_status(url: str, access: Access, *, rescan: bool = False) -> Status:
     route = f"{API}/status{'?rescan' if rescan else ''}"
-    status = asyncio.run(_get("server", url, route, access))
+    status = _run(_get("server", url, route, access))
     if not isinstance(status, dict) or "ready" not in status:
         raise SppdaError(f"{url} is not an sppda server.")
     return status
@@ -25,15 +26,21 @@ def fetch_status(url: str, access: Access, *, rescan: bool = False) -> Status:
 
 def fetch_metrics(url: str, access: Access) -> dict[str, float]:
     """Samples by name, with their labels as Prometheus writes them."""
-    lines = str(asyncio.run(_get("daemon", url, "/metrics", access))).splitlines()
+    lines = str(_run(_get("daemon", url, "/metrics", access))).splitlines()
     samples = (line.rpartition(" ") for line in lines if not line.startswith("#"))
     return {name: float(value) for name, _, value in samples}
 
 
 def await_ready(
-    url: str, access: Access, seconds: float, on_status: Callable[[Status | None], None]
+    url: str,
+    access: Access,
+    seconds: float,
+    is_ready: Callable[[Status | None], bool] = lambda status: bool(status and status["ready"]),
 ) -> Status:
-    """The first status that is ready, or the last one in time. The server may start late."""
+    """The first status that is ready, or the last one in time. The server may start late.
+
+    `is_ready` is given None while the server does not answer, so that it can raise.
+    """
     deadline, rescan = time.monotonic() + seconds, True
     while True:
         try:
@@ -42,13 +49,29 @@ def await_ready(
             denied = isinstance(error.__cause__, aiohttp.ClientResponseError)
             if denied or time.monotonic() >= deadline:
                 raise
-            on_status(None)
+            is_ready(None)
         else:
             rescan = False
-            on_status(status)
-            if status["ready"] or time.monotonic() >= deadline:
+            if is_ready(status) or time.monotonic() >= deadline:
                 return status
         time.sleep(0.1)
+
+
+def _run(call: Coroutine[Any, Any, object]) -> object:
+    """Leaves the caller's event loop alone, even a running one, as in a notebook."""
+
+    def run() -> object:
+        with asyncio.Runner(loop_factory=asyncio.new_event_loop) as runner:
+            return runner.run(call)
+
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        pass
+    else:
+        with ThreadPoolExecutor(1) as pool:  # a new thread is in its maker's network namespace
+            return pool.submit(run).result()
+    return run()
 
 
 async def _get(what: str, url: str, route: str, access: Access) -> object:

@@ -1,4 +1,4 @@
-"""One delivery on a running cluster: users ask together, and every byte is compared."""
+"""One delivery on a running network: users ask together, and every byte is compared."""
 
 import asyncio
 import os
@@ -14,7 +14,7 @@ from sppda.wire.dial import new_session
 from sppda.wire.names import composed, shown
 from sppda_client.get.fetcher import Fetcher
 from sppda_lab.config.deployment import Deployment
-from sppda_lab.testbed.cluster import Cluster
+from sppda_lab.testbed.site import Site
 
 Demand = tuple[int, bytes]
 OnProgress = Callable[[Demand, int], None]
@@ -90,7 +90,7 @@ def choose_demands(deployment: Deployment, sizes: dict[bytes, int]) -> list[Dema
 
 
 def run_trial(
-    cluster: Cluster,
+    site: Site,
     demands: Sequence[Demand],
     out: Path | None = None,
     on_progress: OnProgress = lambda demand, done: None,
@@ -99,17 +99,18 @@ def run_trial(
 
     Bytes are checked against the server's digest, and also against the library if it is here.
     """
-    before, served = cluster.status(), _served(cluster)
-    kernel = cluster.hosts.sent_bytes()
+    before, served = site.status(), _served(site)
+    kernel = site.hosts.sent_bytes()
     started = time.perf_counter()
-    files = asyncio.run(_deliver(cluster, demands, out, on_progress))
+    with site.hosts.inside("user-1"):
+        files = asyncio.run(_deliver(site, demands, out, on_progress))
     seconds = time.perf_counter() - started
     if kernel is not None:
-        kernel = (cluster.hosts.sent_bytes() or 0) - kernel
-    cluster.check_alive()
-    after = cluster.status()
+        kernel = (site.hosts.sent_bytes() or 0) - kernel
+    site.check_alive()
+    after = site.status()
     helper_bytes, relay_bytes = (
-        now - then for now, then in zip(_served(cluster), served, strict=True)
+        now - then for now, then in zip(_served(site), served, strict=True)
     )
     return Trial(
         files,
@@ -127,21 +128,21 @@ def run_trial(
     )
 
 
-def _served(cluster: Cluster) -> tuple[int, int]:
-    def total(nodes: list[str], role: str) -> int:
-        return sum(int(cluster.metrics(node)[f"sppda_{role}_served_bytes_total"]) for node in nodes)
+def _served(site: Site) -> tuple[int, int]:
+    def total(nodes: Sequence[str], role: str) -> int:
+        return sum(int(site.metrics(node)[f"sppda_{role}_served_bytes_total"]) for node in nodes)
 
-    return total(cluster.helpers, "helper"), total(cluster.relays, "relay")
+    return total(site.deployment.helpers, "helper"), total(site.deployment.relays, "relay")
 
 
 async def _deliver(
-    cluster: Cluster, demands: Sequence[Demand], out: Path | None, on_progress: OnProgress
+    site: Site, demands: Sequence[Demand], out: Path | None, on_progress: OnProgress
 ) -> list[Delivered]:
-    library = cluster.deployment.library
+    library = site.deployment.library
     slots: dict[int, asyncio.Semaphore] = defaultdict(lambda: asyncio.Semaphore(8))
 
     async def fetch(user: int, name: bytes, progress: Callable[[int], None]) -> None:
-        fetcher, path = Fetcher(http, cluster.url(f"user-{user}")), os.fsdecode(name)
+        fetcher, path = Fetcher(http, site.url(f"user-{user}")), os.fsdecode(name)
         if library is None:
             with open(os.devnull, "wb") as nowhere:
                 return await fetcher.copy(name, nowhere, progress)
@@ -167,7 +168,7 @@ async def _deliver(
             return Delivered(user, name, size, str(error))
         return Delivered(user, name, size, "")
 
-    async with new_session(cluster.access) as http:
+    async with new_session(site.access) as http:
         return await asyncio.gather(*(deliver(user, name) for user, name in demands))
 
 

@@ -1,4 +1,4 @@
-"""A scratch folder for a cluster, and bringing the cluster up in view of the user."""
+"""Folders for generated files and for results, and whether the caches will fit."""
 
 import contextlib
 import shutil
@@ -8,9 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from sppda import SPPDA, InputError, SppdaError
-from sppda_lab.terminal.display import progress_bars, spell_size
-from sppda_lab.testbed.cluster import Cluster
-from sppda_lab.testbed.probe import Status
+from sppda_lab.terminal.display import spell_size
 
 
 @contextlib.contextmanager
@@ -44,19 +42,3 @@ def check_room(folder: Path, array: SPPDA, library_bytes: int, more_bytes: int =
             f"The caches need {spell_size(needed)}, and {folder.parent} has {spell_size(free)} "
             "free; use less data, or point TMPDIR at a larger disk."
         )
-
-
-def bring_up(cluster: Cluster) -> Status:
-    """Start every node and wait until the caches are placed."""
-    with progress_bars() as bars:
-        task = bars.add_task("Placing", visible=False)
-
-        def show(status: Status) -> None:
-            nodes = status["helpers"] + status["users"]
-            total = sum(node["full_cache_bytes"] for node in nodes)
-            bars.update(
-                task, visible=total > 0, total=total, completed=sum(n["cache_bytes"] for n in nodes)
-            )
-
-        cluster.start()
-        return cluster.wait_ready(show)

@@ -6,10 +6,10 @@ import subprocess
 import pytest
 
 from tests.client.served import FILES, MOVIE
+from tests.network import Proxy
 from tests.support import (
     MIB,
     SPPDA_COMMAND,
-    Proxy,
     assert_one_sentence,
     run_json,
     run_sppda,
@@ -56,7 +56,7 @@ def test_an_unknown_name_is_404_a_non_zero_exit_and_no_file(net, tmp_path):
 @pytest.mark.parametrize("spoilt", [False, True])
 def test_a_killed_get_leaves_the_old_file_and_resumes(net, tmp_path, spoilt):
     (target := tmp_path / "movie").write_bytes(b"old")
-    with Proxy(net.address("user-1"), rate=2 * MIB) as proxy:
+    with Proxy(net.site.addresses["user-1"], rate=2 * MIB) as proxy:
         arguments = ["get", "movie.mp4", "--client", proxy.url, "-o", str(target)]
         with subprocess.Popen([*SPPDA_COMMAND, *arguments]) as getter:
             partials = wait_until(

@@ -13,7 +13,8 @@ from sppda.wire import messages
 from sppda.wire.addresses import Address
 from sppda.wire.auth import Access
 from sppda.wire.dial import new_session
-from tests.support import MIB, Network, assert_one_sentence, distinct_files, run_sppda, wait_until
+from tests.network import FileNetwork
+from tests.support import MIB, assert_one_sentence, distinct_files, run_sppda, wait_until
 
 FILES = distinct_files(3, MIB)
 TOKEN = "correct-horse-battery"
@@ -33,7 +34,7 @@ def net(tmp_path_factory):
     authority.cert_pem.write_to_path(folder / "ca.pem")
     authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(folder / "n.pem")
     access = Access(TOKEN, tls_cert=folder / "n.pem", tls_ca=folder / "ca.pem")
-    with Network(folder, FILES, access=access) as net:
+    with FileNetwork(folder, FILES, access=access) as net:
         yield net
 
 
@@ -43,7 +44,7 @@ def test_tls_and_the_token_work_on_every_link(net):
     status = net.status()
     assert all(node["url"].startswith("https://") for node in status["helpers"] + status["relays"])
     command = ["status", "--server", net.url("server")]
-    env = {"SPPDA_TOKEN": TOKEN, "SPPDA_TLS_CA": str(net.access.tls_ca)}
+    env = {"SPPDA_TOKEN": TOKEN, "SPPDA_TLS_CA": str(net.site.access.tls_ca)}
     assert run_sppda(*command, env=env).returncode == 0
     assert_one_sentence(run_sppda(*command, env=env | {"SPPDA_TLS_CA": ""}), 1, "--tls-ca")
     relay = ["relay", "--listen", "0", "--server", net.url("server")]
@@ -78,7 +79,7 @@ def test_a_malformed_message_closes_that_connection_only(net):
     ]
 
     async def talk():
-        async with new_session(net.access) as http, asyncio.timeout(10):
+        async with new_session(net.site.access) as http, asyncio.timeout(10):
             for url in (f"{net.url('server')}/v1/node", f"{net.url('relay')}/v1/attach"):
                 for frames in conversations:
                     async with http.ws_connect(url) as websocket:

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from sppda import InputError
 from sppda.wire import addresses, names
 from sppda.wire.auth import Access, is_foreign
-from sppda_lab.config.sizes import parse_size
+from sppda_lab.config.units import parse_size
 
 
 @given(st.lists(st.sampled_from([b"/", b".", b"..", b"a", b"\0", b"\xff", b"\n"])).map(b"".join))

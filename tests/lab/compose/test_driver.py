@@ -1,4 +1,4 @@
-"""The driver's verdicts, on a cluster of plain processes."""
+"""The driver's verdicts, on a network of plain processes."""
 
 import dataclasses
 
@@ -12,8 +12,10 @@ from tests.support import distinct_files
 
 def test_the_driver_fails_with_code_1_unless_every_byte_is_right(network, monkeypatch, capsys):
     net = network(distinct_files(3, 60_000))
-    net.deployment = dataclasses.replace(net.deployment, library=None)  # as in its container
-    drive(net)
+    net.site.deployment = dataclasses.replace(
+        net.site.deployment, library=None
+    )  # as in its container
+    drive(net.site)
     assert capsys.readouterr().out.count("verified") == 3
 
     read, flipped = fetcher._read, []
@@ -27,18 +29,18 @@ def test_the_driver_fails_with_code_1_unless_every_byte_is_right(network, monkey
 
     monkeypatch.setattr(fetcher, "_read", flip_one_bit)
     with pytest.raises(SppdaError, match="Not every user") as failure:
-        drive(net)
+        drive(net.site)
     report = capsys.readouterr().out
     assert (failure.value.exit_code, report.count("verified")) == (1, 2)
     assert "digest" in report and "match the library" not in report
 
-    net.deployment = dataclasses.replace(net.deployment, demands=("1=absent",))
+    net.site.deployment = dataclasses.replace(net.site.deployment, demands=("1=absent",))
     with pytest.raises(SppdaError, match="absent is not in the library") as failure:
-        drive(net)
+        drive(net.site)
     assert failure.value.exit_code == 1
 
-    net.deployment = dataclasses.replace(net.deployment, demands=())
+    net.site.deployment = dataclasses.replace(net.site.deployment, demands=())
     for path in net.library.iterdir():
         path.unlink()
     with pytest.raises(SppdaError, match="holds no files"):
-        drive(net)
+        drive(net.site)

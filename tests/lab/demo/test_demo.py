@@ -83,8 +83,8 @@ def test_no_caches_and_full_caches(helper, private, rate):
 def test_no_process_outlives_the_demo(tmp_path, how):
     command, env = [*SPPDA_COMMAND, "demo", *SMALLEST], os.environ | {"TMPDIR": str(tmp_path)}
     with subprocess.Popen(command, env=env, stderr=subprocess.PIPE, text=True) as demo:
-        wait_until(lambda: len(psutil.Process(demo.pid).children()) == 5)
-        children = psutil.Process(demo.pid).children()
+        wait_until(lambda: len(psutil.Process(demo.pid).children(recursive=True)) == 6)
+        children = psutil.Process(demo.pid).children(recursive=True)
         demo.send_signal(how)
         assert "Traceback" not in demo.communicate()[1] and demo.returncode != 0
 

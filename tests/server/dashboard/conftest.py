@@ -5,16 +5,16 @@ import shutil
 import pytest
 
 from sppda.wire.auth import Access
+from tests.network import FileNetwork
 from tests.server.dashboard.browser import chromium
 from tests.server.dashboard.example import EXAMPLE, FILES, TOKEN
-from tests.support import Network
 
 
 @pytest.fixture(scope="package")
 def demo(tmp_path_factory):
     """The paper's Example 1, with a token and the button. Tests leave it ready."""
     folder = tmp_path_factory.mktemp("dashboard")
-    net = Network(folder, FILES, EXAMPLE, window=2, access=Access(TOKEN))
+    net = FileNetwork(folder, FILES, EXAMPLE, window=2, access=Access(TOKEN))
     net.flags["server"] += ["--demo-button"]
     with net:
         yield net

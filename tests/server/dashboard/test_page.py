@@ -173,7 +173,7 @@ def test_the_page_outlives_a_restart_with_a_large_array(page, network):
 
     large = product(man(8, 4), man(10, 5), (10, 2, 2, 2, 2, 2, 2, 2))
     assert large.cells.shape == (17640, 24)
-    net.deployment = dataclasses.replace(net.deployment, array=large)
+    net.site.deployment = dataclasses.replace(net.site.deployment, array=large)
     net.start("server")
     page.expect("#explanation h3", f"Packet 1 serves {(large.cells == 1).sum()} users")
     assert not page.texts("#away") and len(page.texts("#users li")) == 24

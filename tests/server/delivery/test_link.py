@@ -6,7 +6,8 @@ import pytest
 
 from sppda import SPPDA, man
 from sppda_lab.config.scheme import example
-from tests.support import MIB, behind_proxy, distinct_files, same, together
+from tests.network import behind_proxy
+from tests.support import MIB, distinct_files, same, together
 
 SIZE = 16 * MIB
 BLOCKS = -(-SIZE // 6)

@@ -9,8 +9,8 @@ import pytest
 
 from sppda.wire.auth import Access
 from sppda_lab.config.deployment import DEFAULT_GROUP
-from sppda_lab.testbed.hosts import LINK, SealedNetwork
-from tests.support import MIB, SPPDA_COMMAND, Network, distinct_files, random_bytes
+from sppda_lab.testbed.hosts import LINK, sealed_hosts
+from tests.support import MIB, SPPDA_COMMAND, distinct_files, random_bytes
 
 pytestmark = [pytest.mark.root, pytest.mark.xdist_group("multicast")]
 
@@ -19,13 +19,13 @@ PAYLOAD = 8 * MIB
 
 
 @pytest.fixture
-def net(tmp_path):
+def net(network):
     """User 3 runs without offload, and so takes the portable path."""
-    with SealedNetwork(3) as hosts:
-        options = {"window": 2, "start": False, "access": Access("t"), "hosts": hosts}
-        with Network(tmp_path, FILES, transport="multicast", **options) as net:
-            net.flags["user-3"] += ["--no-offload"]
-            yield net
+    net = network(
+        FILES, transport="multicast", window=2, start=False, access=Access("t"), sealed=True
+    )
+    net.flags["user-3"] += ["--no-offload"]
+    return net
 
 
 def ready(net):
@@ -35,18 +35,18 @@ def ready(net):
 
 def on_the_wire(net):
     """Kernel-counted bytes over S/F x file size, and the server's own counts."""
-    before = net.hosts.sent_bytes()
+    before = net.sent_bytes()
     counts = net.assert_delivers(FILES)
     assert counts["payload"] == PAYLOAD
-    return (net.hosts.sent_bytes() - before) / PAYLOAD, counts
+    return (net.sent_bytes() - before) / PAYLOAD, counts
 
 
 def test_one_broadcast_serves_all_and_parity_mends_independent_losses(net):
     ready(net)
-    net.hosts.shape(200e6)
+    net.shape(200e6)
     ratio, counts = on_the_wire(net)
     assert 1.03 < ratio <= 1.06 and counts["repair"] == 0
-    net.hosts.lose(0.05)
+    net.shape(200e6, loss=0.05)
     ratio, counts = on_the_wire(net)
     assert 1.09 < ratio <= 1.18
     assert 0.05 < counts["repair"] / PAYLOAD < 0.1  # resending what each lost would take 0.15
@@ -58,12 +58,9 @@ def test_one_broadcast_serves_all_and_parity_mends_independent_losses(net):
 @pytest.mark.parametrize("node", ["server", "user-1"])
 def test_a_node_without_raptorq_has_lost_rounds_repaired_over_http(net, node, tmp_path):
     (tmp_path / "raptorq.py").write_text("raise ImportError")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("PYTHONPATH", str(tmp_path))
-        net.start(node)
-    net.start(*(other for other in net.nodes if other != node))
-    net.wait_ready()
-    net.hosts.lose(0.02)
+    net.programs[node] = ["env", f"PYTHONPATH={tmp_path}", *SPPDA_COMMAND]
+    ready(net)
+    net.shape(loss=0.02)
     net.assert_delivers(FILES)
     repaired = [net.metrics(u)['sppda_user_stripes_total{how="repaired"}'] > 0 for u in net.users]
     assert repaired == [True, node == "server", node == "server"]
@@ -72,8 +69,8 @@ def test_a_node_without_raptorq_has_lost_rounds_repaired_over_http(net, node, tm
 def test_stray_replayed_and_forged_datagrams_never_give_wrong_bytes(net):
     net.flags["server"] += ["--no-offload", "--max-bitrate", "100mbit"]
     ready(net)
-    group = (DEFAULT_GROUP.partition(":")[0], int(net.address("server").partition(":")[2]))
-    here, stop, echoed = socket.inet_aton(net.hosts.address("relay")), threading.Event(), []
+    group = (DEFAULT_GROUP.partition(":")[0], net.site.addresses["server"].port)
+    here, stop, echoed = socket.inet_aton(net.site.hosts.address("relay")), threading.Event(), []
 
     def meddle(sock, forge):
         while not stop.is_set() and len(echoed) < 20_000:
@@ -81,7 +78,7 @@ def test_stray_replayed_and_forged_datagrams_never_give_wrong_bytes(net):
                 data, (source, _) = sock.recvfrom(2000)
             except TimeoutError:
                 continue
-            if source == net.hosts.address("server"):
+            if source == net.site.hosts.address("server"):
                 echoed.append(data)
                 if len(echoed) % 10 == 0:
                     sock.sendto(random_bytes(len(echoed) % 1472), group)
@@ -91,7 +88,9 @@ def test_stray_replayed_and_forged_datagrams_never_give_wrong_bytes(net):
                         sock.sendto(data[:8] + number + bytes(len(data) - 12), group)
 
     for forge in (False, True):
-        with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
+        with net.site.hosts.inside("relay"):
+            sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        with sock:
             sock.bind(group)
             sock.setsockopt(
                 socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, socket.inet_aton(group[0]) + here
@@ -112,8 +111,8 @@ def test_stray_replayed_and_forged_datagrams_never_give_wrong_bytes(net):
 
 def test_a_user_that_hears_nothing_says_why_and_falls_back(net):
     net.flags["user-1"] += ["--interface", "lo"]
-    net.hosts.run("user-2", f"ip link set dev {LINK} mtu 1300")
-    net.hosts.run("server", f"ip link set dev {LINK} gso_max_segs 1")
+    net.site.hosts.run("user-2", f"ip link set dev {LINK} mtu 1300")
+    net.site.hosts.run("server", f"ip link set dev {LINK} gso_max_segs 1")
     ready(net)
     assert [user["path"] for user in net.status()["users"]] == [
         "fallback",
@@ -124,16 +123,16 @@ def test_a_user_that_hears_nothing_says_why_and_falls_back(net):
     assert "only datagrams of 1232 bytes" in net.log("user-2")
     assert net.assert_delivers(FILES)["repair"] == PAYLOAD  # user 1's own copy
 
-    net.hosts.drop("user-3", "ip protocol udp")
+    net.site.hosts.drop("user-3", "ip protocol udp")
     net.assert_delivers(FILES)
     assert "has stopped arriving" in net.log("user-3")
-    net.hosts.drop("user-3", None)
+    net.site.hosts.drop("user-3", None)
     net.wait_for_paths("multicast", users=[3])
 
 
 def test_the_sender_slows_to_a_bottleneck_further_on(net):
     ready(net)
-    net.hosts.run("relay", "tc qdisc add dev port1 root tbf rate 40mbit burst 32k limit 100k")
+    net.site.hosts.run("relay", "tc qdisc add dev port1 root tbf rate 40mbit burst 32k limit 100k")
     net.assert_delivers(FILES)
     assert net.metrics("server")["sppda_multicast_bitrate"] < 100e6  # it started at 200e6
 
@@ -141,7 +140,7 @@ def test_the_sender_slows_to_a_bottleneck_further_on(net):
 def test_the_demo_multicasts_on_loopback_without_privilege():
     """setpriv takes root's capabilities away, so the demo can make no network of its own."""
     command = ["setpriv", "--bounding-set=-all", *SPPDA_COMMAND, "demo", "--json"]
-    with SealedNetwork() as hosts:
+    with sealed_hosts() as hosts, hosts.inside("user-1"):
         done = subprocess.run(
             [*command, "--transport", "multicast", "--file-size", "3MB"], capture_output=True
         )

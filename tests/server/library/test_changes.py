@@ -8,7 +8,8 @@ import pytest
 
 from sppda import SPPDA, save_array
 from sppda.coding.layout import Layout
-from tests.support import MIB, TRIO, Network, random_bytes, same, wait_until
+from tests.network import FileNetwork
+from tests.support import MIB, TRIO, random_bytes, same, wait_until
 
 STRIPE = Layout(TRIO).stripe_size
 COPIES = (2 * 2 + 3 * 2) / 6
@@ -18,7 +19,7 @@ shared = pytest.mark.xdist_group("library")
 
 @pytest.fixture(scope="module")
 def net(tmp_path_factory):
-    with Network(tmp_path_factory.mktemp("library"), {"first": b"1"}) as net:
+    with FileNetwork(tmp_path_factory.mktemp("library"), {"first": b"1"}) as net:
         yield net
 
 

@@ -1,7 +1,9 @@
-"""Sizes in bytes, as people type them."""
+"""Sizes and losses, as people type them."""
 
+import contextlib
 import re
 
+from sppda.arrays.network import as_share
 from sppda.errors import InputError
 
 
@@ -13,3 +15,10 @@ def parse_size(text: str) -> int:
     if size < 1:
         raise InputError(f"{text!r} is not a file size; write it like 16MiB or 1500000.")
     return size
+
+
+def as_loss(loss: str | float, most: float = 1) -> float:
+    with contextlib.suppress(InputError):
+        if (share := float(as_share(loss, "loss"))) <= most:
+            return share
+    raise InputError(f"A loss of {loss} is not from 0 to {most:.0%}; write one percent as 1%.")

@@ -1,0 +1,86 @@
+"""The testbed with the knobs that only this project's commands, tests and benchmarks may turn.
+
+They are kept off `Network` because whatever that class offers must stay.
+"""
+
+import signal
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+
+from sppda.wire.auth import Access
+from sppda_lab.config.deployment import Deployment
+from sppda_lab.terminal.display import progress_bars
+from sppda_lab.testbed.network import Network
+from sppda_lab.testbed.probe import Status
+from sppda_lab.testbed.site import Site
+
+
+class LabNetwork(Network):
+    def __init__(
+        self,
+        deployment: Deployment,
+        access: Access | None = None,
+        *,
+        sealed: bool | None = None,
+        users_apart: bool = False,
+        start: bool = True,
+    ) -> None:
+        """Users that share a host lose the same packets. Without `start`, entering starts none."""
+        assert deployment.library is not None
+        super().__init__(deployment.array, deployment.library, deployment.transport, sealed=sealed)
+        self._deployment, self._access, self._starts = deployment, access or Access(), start
+        self.users, self.helpers = deployment.users, deployment.helpers
+        self._apart = self.users if users_apart else ()
+        self.flags: dict[str, list[str]] = defaultdict(list)
+        """More flags for a node's next start. They come last, so they override the others."""
+        self.programs: dict[str, Sequence[str]] = {}
+        """What a node's next start runs in place of a fork, such as another release's `sppda`."""
+        self._bars = progress_bars()
+        self._placing = self._bars.add_task("Placing", visible=False)
+
+    @property
+    def site(self) -> Site:
+        return self._site
+
+    @property
+    def folder(self) -> Path:
+        return self._launcher.folder
+
+    @property
+    def pids(self) -> dict[str, int]:
+        """By node, every process that was started and not stopped."""
+        return self._launcher.pids
+
+    def state(self, node: str) -> Path:
+        return self.folder / node
+
+    def start(self, *nodes: str) -> None:
+        """Start some nodes, or all, and wait for nothing."""
+        for node in nodes or self.nodes:
+            self._start(node)
+
+    def stop(self, *nodes: str, how: signal.Signals = signal.SIGTERM) -> dict[str, int]:
+        """Returns their exit codes."""
+        return self._launcher.stop(nodes, how)
+
+    def stop_all(self) -> None:
+        """As an operator would, where leaving the block kills. No node loses a peer meanwhile."""
+        for wave in (self.users, (*self.helpers, "relay"), ["server"]):
+            self.stop(*(node for node in wave if node in self.pids))
+
+    def ended(self) -> dict[str, int]:
+        return self._launcher.ended()
+
+    def _command(self, node: str) -> tuple[Sequence[str] | None, list[str]]:
+        return self.programs.get(node), [*super()._command(node)[1], *self.flags[node]]
+
+    def _bring_up(self) -> None:
+        if self._starts:
+            with self._bars:
+                super()._bring_up()
+
+    def _show(self, status: Status) -> None:
+        nodes = status["helpers"] + status["users"]
+        done, total = (sum(n[key] for n in nodes) for key in ("cache_bytes", "full_cache_bytes"))
+        self._bars.update(self._placing, visible=total > 0, total=total, completed=done)

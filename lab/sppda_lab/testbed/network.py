@@ -1,0 +1,251 @@
+"""The testbed: a whole network of real daemons on this machine. docs/testbed.md is its manual."""
+
+import contextlib
+import os
+import signal
+import socket
+import sys
+import threading
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from types import TracebackType
+from typing import Any, Self
+
+from sppda import SPPDA, InputError, SppdaError
+from sppda.coding.arguments import as_array
+from sppda.wire.addresses import Address, parse_bitrate
+from sppda.wire.auth import Access
+from sppda_lab.config.deployment import Deployment, ServerOptions, Transport, as_transport
+from sppda_lab.config.units import as_loss
+from sppda_lab.testbed import commands
+from sppda_lab.testbed.doors import Door
+from sppda_lab.testbed.hosts import Hosts, SealedHosts, sealed_hosts, why_not_sealed
+from sppda_lab.testbed.launcher import Launcher, launching
+from sppda_lab.testbed.probe import Status
+from sppda_lab.testbed.site import Site
+from sppda_server.library.folder import Library
+
+_NOTICE_SECONDS = 5
+
+
+class Network:
+    """A server, its helpers and its users, each a process: ready on entry and gone on exit.
+
+    Nodes are named "server", "relay", "helper-1", "user-1" and so on. A number means that user.
+    `sealed=True` puts them behind a link that `shape` can limit. Multicast is sealed by default
+    where that is permitted. `window` is the server's `--window`.
+    """
+
+    def __init__(
+        self,
+        array: SPPDA,
+        library: str | os.PathLike[str],
+        transport: str = "relay",
+        *,
+        sealed: bool | None = None,
+        window: float | None = None,
+    ) -> None:
+        folder, options = Path(library).absolute(), ServerOptions(window=window)
+        Library(folder)  # refuses now what the server would
+        self._deployment = Deployment(
+            as_array(array), folder, as_transport(transport), server=options
+        )
+        if sealed is None:
+            sealed = transport == Transport.MULTICAST and not why_not_sealed()
+        self._sealed, self._apart = sealed, self._deployment.users
+        self._access = Access()
+        self._open: tuple[Site, Launcher] | None = None
+        self._doors: dict[str, Door] = {}
+        self._lock, self._cleanup = threading.Lock(), contextlib.ExitStack()
+
+    def __enter__(self) -> Self:
+        if self._open:
+            raise SppdaError("This network is running already.")
+        if self._sealed:
+            _check_permitted()
+        try:
+            self._build()
+            self._bring_up()
+        except BaseException:
+            self._tear_down()
+            raise
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: object, traceback: TracebackType | None
+    ) -> None:
+        self._tear_down()
+
+    @staticmethod
+    def why_not_sealed() -> str:
+        """What keeps this process from shaping a link's rate and loss; empty if nothing does."""
+        return why_not_sealed(loss=True)
+
+    @property
+    def nodes(self) -> tuple[str, ...]:
+        return self._deployment.nodes
+
+    def url(self, user: int | str) -> str:
+        """The user's gateway, or any node by name. It is on loopback, and survives a restart."""
+        node, site = self._name(user), self._site
+        if not self._sealed:
+            return site.url(node)
+
+        def connect() -> socket.socket:
+            with site.hosts.inside(node):
+                return socket.create_connection(site.addresses[node])
+
+        with self._lock:
+            if node not in self._doors:
+                self._doors[node] = Door(connect)
+                self._cleanup.callback(self._doors[node].close)
+        return site.url(node).replace(str(site.addresses[node]), self._doors[node].address)
+
+    def status(self) -> dict[str, Any]:
+        """The server's /v1/status."""
+        return self._site.status()
+
+    def metrics(self, node: int | str) -> dict[str, float]:
+        """The node's samples by name, with their labels as Prometheus writes them."""
+        return self._site.metrics(self._name(node))
+
+    def log(self, node: int | str) -> str:
+        """All that the node has logged, across restarts."""
+        return self._launcher.log(self._name(node))
+
+    def wait_ready(self, timeout: float | None = None) -> dict[str, Any]:
+        """Wait until every node is connected and holds its part of the library as it is now.
+
+        Returns the status. Without `timeout`, it waits for as long as placement moves on.
+        """
+        for node in self.nodes:
+            if node != "relay" and node not in self._launcher.pids:
+                raise SppdaError(f"The network cannot get ready without {node}; restart it.")
+        return self._site.wait_ready(timeout, self._show, self._unattached)
+
+    def kill(self, *nodes: int | str) -> None:
+        """End nodes as a crash would. Returns once the server, if it runs, has missed them."""
+        names = self._names(nodes)
+        self._launcher.stop([node for node in names if node in self._launcher.pids], signal.SIGKILL)
+        deadline = time.monotonic() + _NOTICE_SECONDS
+        with contextlib.suppress(SppdaError):
+            while _connected(self.status()) & set(names) and time.monotonic() < deadline:
+                time.sleep(0.01)
+
+    def restart(self, *nodes: int | str) -> None:
+        """Start nodes again on their state, killing any that runs. Returns once they answer."""
+        names = self._names(nodes)
+        self.kill(*names)
+        for node in names:
+            self._start(node)
+        for node in names:
+            self._site.wait_listening(node)
+
+    def shape(self, rate: str | float | None = None, loss: str | float = 0) -> None:
+        """Set the link from the server: bits a second or "20mbit", and 0.01 or "1%" of loss.
+
+        Each call replaces the one before, so `shape()` lifts both.
+        """
+        bits = (
+            None if rate is None else parse_bitrate(rate if isinstance(rate, str) else f"{rate:f}")
+        )
+        share, hosts = as_loss(loss), self._link()
+        if share:
+            _check_permitted(loss=True)
+        hosts.shape(bits)
+        hosts.lose(share)
+
+    def sent_bytes(self) -> int:
+        """The kernel's count of all that the server has put on the link, headers included."""
+        return self._link().sent_bytes()
+
+    @property
+    def _site(self) -> Site:
+        return self._running()[0]
+
+    @property
+    def _launcher(self) -> Launcher:
+        return self._running()[1]
+
+    def _running(self) -> tuple[Site, Launcher]:
+        if self._open is None:
+            raise SppdaError("This network is not running; use it inside its `with` block.")
+        return self._open
+
+    def _link(self) -> SealedHosts:
+        if not isinstance(hosts := self._site.hosts, SealedHosts):
+            _check_permitted()
+            raise SppdaError("This network is on loopback; give it a link with sealed=True.")
+        return hosts
+
+    def _name(self, node: int | str) -> str:
+        name = f"user-{node}" if str(node).isdigit() else str(node)
+        if name not in self.nodes:
+            raise InputError(f"There is no {name}; the nodes are {', '.join(self.nodes)}.")
+        return name
+
+    def _names(self, nodes: Sequence[int | str]) -> list[str]:
+        if not nodes:
+            raise InputError("Name one or more nodes, such as 'helper-1'.")
+        return list(dict.fromkeys(map(self._name, nodes)))
+
+    def _build(self) -> None:
+        cleanup = self._cleanup
+        hosts = cleanup.enter_context(sealed_hosts(self._apart)) if self._sealed else Hosts()
+        namespaces = {one for node in self.nodes if (one := hosts.namespace(node)) is not None}
+        launcher = cleanup.enter_context(launching(commands.environment(self._access), namespaces))
+        addresses = {node: self._reserve(hosts, node) for node in self.nodes}
+        site = Site(self._deployment, self._access, addresses, hosts, self._check_alive)
+        self._open = site, launcher
+
+    def _reserve(self, hosts: Hosts, node: str) -> Address:
+        """Linux lets a daemon listen on a port that is held this way, and nobody else."""
+        with hosts.inside(node):
+            holder = self._cleanup.enter_context(socket.socket())
+        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        holder.bind((hosts.address(node), 0))
+        address = Address(*holder.getsockname())
+        if sys.platform != "linux":
+            holder.close()
+        return address
+
+    def _bring_up(self) -> None:
+        for node in self.nodes:
+            self._start(node)
+        self.wait_ready()
+
+    def _tear_down(self) -> None:
+        self._open, self._doors = None, {}
+        self._cleanup.close()
+
+    def _start(self, node: str) -> None:
+        self._launcher.start(node, *self._command(node), self._site.hosts.namespace(node))
+
+    def _command(self, node: str) -> tuple[Sequence[str] | None, list[str]]:
+        return None, commands.arguments(self._site, node, self._launcher.folder)
+
+    def _show(self, status: Status) -> None:
+        """Is given each status on the way to readiness."""
+
+    def _check_alive(self) -> None:
+        for node, code in self._launcher.ended().items():
+            last = self.log(node).strip().rpartition("\n")[2].removeprefix("sppda: ")
+            raise SppdaError(f"The {node} process ended with code {code}: {last}")
+
+    def _unattached(self, status: Status) -> list[str]:
+        """The server stops waiting for a relay. Here it is known whether one is coming."""
+        users = status["users"] if "relay" in self._launcher.pids else []
+        return [f"user {one['id']} has no relay" for one in users if one["path"] != "relay"]
+
+
+def _check_permitted(*, loss: bool = False) -> None:
+    if reason := why_not_sealed(loss=loss):
+        raise SppdaError(f"The link cannot be shaped here: {reason}.")
+
+
+def _connected(status: Status) -> set[str]:
+    found = {
+        f"{r}-{n['id']}" for r in ("helper", "user") for n in status[f"{r}s"] if n["connected"]
+    }
+    return found | ({"relay"} if status["relays"] else set())
