@@ -6,6 +6,7 @@ skip is a failure.
 
 import contextlib
 import functools
+import gc
 import os
 import shutil
 import subprocess
@@ -35,6 +36,10 @@ def unmet(need):
     return ""
 
 
+def pytest_collection_finish():
+    gc.freeze()  # every later collection would search all the modules for garbage
+
+
 def pytest_runtest_setup(item):
     for need in ("root", "docker", "browser"):
         if item.get_closest_marker(need) and unmet(need):
@@ -56,6 +61,7 @@ def _without_the_developers_settings():
             patch.delenv(key)
         patch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)  # hundreds of daemons start
         patch.setenv("SSL_CERT_FILE", os.devnull)  # and none needs to load a public authority
+        patch.setenv("OPENBLAS_NUM_THREADS", "1")  # commands are forked, so start no threads
         yield
 
 

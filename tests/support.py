@@ -3,13 +3,13 @@
 import json
 import os
 import random
-import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from sppda import SPPDA, man
+from tests.forked import run_forked
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "examples"
@@ -46,10 +46,8 @@ def wait_until(condition, seconds=45):
     return value
 
 
-def run_sppda(*arguments, env=None, **options):
-    command = [*SPPDA_COMMAND, *map(str, arguments)]
-    env = os.environ | (env or {})
-    return subprocess.run(command, capture_output=True, text=True, timeout=150, env=env, **options)
+def run_sppda(*arguments, env=None, cwd=None):
+    return run_forked([*map(str, arguments)], os.environ | (env or {}), cwd or os.getcwd(), 150)
 
 
 def run_json(*arguments, **options):

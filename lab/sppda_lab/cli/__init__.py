@@ -18,14 +18,14 @@ def main() -> None:
     # at exit, would take a fifth of a short command's time.
     gc.disable()
     from sppda.errors import SppdaError
-    from sppda_lab.cli.app import app
+    from sppda_lab.cli.app import command
 
     gc.freeze()
     gc.enable()
     atexit.register(gc.freeze)
 
     try:
-        app(prog_name="sppda")
+        command(prog_name="sppda")
     except SppdaError as error:
         fail(str(error))
         sys.exit(error.exit_code)

@@ -1,6 +1,9 @@
 """The table of commands. Each command imports its machinery only when it runs."""
 
+from typing import cast
+
 import typer
+from typer.core import TyperGroup
 
 from sppda_lab.cli import arrays, compose, daemons, demo, files, measure, plan, status
 
@@ -19,7 +22,7 @@ def _root() -> None:
     """Coded file delivery with shared and private caches."""
 
 
-for command in (
+for function in (
     demo.demo,
     daemons.server,
     daemons.relay,
@@ -32,7 +35,9 @@ for command in (
     measure.figures,
     compose.compose,
 ):
-    app.command()(command)
+    app.command()(function)
 app.add_typer(arrays.app, name="array")
 app.command("plan")(plan.plan)
 app.add_typer(compose.container, name="container", hidden=True)
+
+command = cast(TyperGroup, typer.main.get_command(app))

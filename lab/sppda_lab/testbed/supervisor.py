@@ -26,13 +26,8 @@ from typing import NoReturn, TypedDict
 
 SPPDA = [sys.executable, "-P", "-m", "sppda_lab"]
 _FORKS = sys.platform == "linux"
-_PRELOADED = [
-    "sppda_lab.cli.app",
-    "sppda_lab.config.network_file",
-    "sppda.daemon.process",
-    *(f"sppda_{role}.daemon" for role in ("server", "relay", "helper", "client")),
-    "prometheus_client.core",
-]
+_PRELOADED = "sppda_lab.cli.preloaded"
+"""Like `SPPDA`, it names the program that is run. The testbed calls nothing in it."""
 _ENDINGS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _CLONE_NEWNET = 0x40000000
 
@@ -121,8 +116,7 @@ def _main(folder: str) -> None:
         if _FORKS:
             _retitle("sppda-testbed", ["sppda", "testbed", folder])
             gc.disable()  # a collection in a fork would copy every page that holds an object
-            for module in _PRELOADED:
-                importlib.import_module(module)
+            importlib.import_module(_PRELOADED)
             gc.freeze()
         with contextlib.suppress(ConnectionError):
             _serve(socket.socket(fileno=os.dup(0)), running)

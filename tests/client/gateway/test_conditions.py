@@ -38,10 +38,15 @@ def test_conditions_and_ranges(headers, expected):
     assert conditions.answer(headers, '"e"', 1000, 10) == expected
 
 
+def digits(most):
+    """Of other scripts too, which Python's patterns and `int` take for digits."""
+    return st.text("0123456789\u0660\u0669\u096b\uff11", max_size=most)
+
+
 @given(
     st.dictionaries(
         st.sampled_from(["Range", "If-Range", "If-Match", "If-Modified-Since"]),
-        st.text() | st.from_regex(r"bytes=\d{0,40}-\d{0,3}", fullmatch=True),
+        st.text() | st.builds("bytes={}-{}".format, digits(40), digits(3)),
     ),
     st.integers(0, 500),
 )
