@@ -35,20 +35,21 @@ def run_daemon(name: str, main: Coroutine[Any, Any, None], level: str, lifeline:
 
 async def _until_stopped(main: Coroutine[Any, Any, None], lifeline: bool) -> None:
     loop, task = asyncio.get_running_loop(), asyncio.create_task(main)
-
-    def stop() -> None:
-        if not task.cancelling():
-            task.cancel()
+    stopping = asyncio.Event()
+    task.add_done_callback(lambda _: stopping.set())
 
     def read_lifeline() -> None:
         if not os.read(0, 4096):
             loop.remove_reader(0)
-            stop()
+            stopping.set()
 
     for number in (signal.SIGTERM, signal.SIGINT):
-        loop.add_signal_handler(number, stop)
+        loop.add_signal_handler(number, stopping.set)
     if lifeline:
         loop.add_reader(0, read_lifeline)
+    await stopping.wait()
+    while task.cancel():  # a TaskGroup swallows a cancellation that comes as one of its tasks fails
+        await asyncio.wait([task], timeout=1)
     with contextlib.suppress(asyncio.CancelledError):
         await task
 
