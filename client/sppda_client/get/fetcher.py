@@ -17,9 +17,9 @@ import aiohttp
 from blake3 import blake3
 from yarl import URL
 
+from sppda.atomic import TEMPORARY_SUFFIX, publish
 from sppda.coding.layout import digest_of
 from sppda.errors import SppdaError
-from sppda.storage.atomic import TEMPORARY_SUFFIX, publish
 from sppda.wire.dial import NETWORK_ERRORS, Backoff, explain, silence, unreachable
 from sppda.wire.names import as_name, is_safe, shown
 from sppda_client.get.selection import Item, fixed_folder, is_glob, select

@@ -6,8 +6,8 @@ import re
 from pathlib import Path
 
 from sppda.arrays.pda import PDA, SPPDA
+from sppda.atomic import write_atomically
 from sppda.errors import InputError
-from sppda.storage.atomic import write_atomically
 
 JSON_FORMAT = "sppda-array"
 JSON_VERSION = 1

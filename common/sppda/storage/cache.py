@@ -17,8 +17,8 @@ from pathlib import Path
 
 import numpy as np
 
+from sppda.atomic import TEMPORARY_SUFFIX, write_atomically
 from sppda.coding.layout import Blocks, Ints, Stripe, as_bytes, digest_of
-from sppda.storage.atomic import TEMPORARY_SUFFIX, write_atomically
 from sppda.storage.blocks import read_blocks, stacked
 
 _CHECKSUM_BYTES = 8

@@ -8,8 +8,8 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
+from sppda.atomic import write_atomically
 from sppda.errors import InputError, SppdaError
-from sppda.storage.atomic import write_atomically
 
 STATE_FORMAT = 1
 MARKER = "sppda-state.json"

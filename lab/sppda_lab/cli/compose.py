@@ -40,7 +40,7 @@ def compose(
 ) -> None:
     """Write a Docker Compose file: for the paper's Example 1, or your own network."""
     from sppda.arrays.writing import check_destination
-    from sppda.storage.atomic import is_special, write_atomically
+    from sppda.atomic import is_special, write_atomically
     from sppda_lab.compose.generate import generate, source_folder
 
     if output is not None:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from sppda import InputError, SppdaError
-from sppda.storage.atomic import is_special
+from sppda.atomic import is_special
 from sppda.wire.auth import Access
 from sppda.wire.dial import new_session
 from sppda.wire.names import shown

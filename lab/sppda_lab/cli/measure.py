@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from sppda import InputError
-from sppda.storage.atomic import write_atomically
+from sppda.atomic import write_atomically
 from sppda.wire.addresses import parse_bitrate
 from sppda_lab.cli.options import Config, FileSize, TransportChoice, choose_deployment, option
 from sppda_lab.cli.output import Json, print_json

@@ -15,7 +15,7 @@ from msgspec import Struct
 
 from sppda import InputError, save_array
 from sppda.arrays.network import as_profile, spell_profile
-from sppda.storage.atomic import write_atomically
+from sppda.atomic import write_atomically
 from sppda.textfile import read_text
 from sppda.wire.names import as_name, shown
 from sppda_lab.config import scheme

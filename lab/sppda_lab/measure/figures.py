@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import sppda
-from sppda.storage.atomic import write_atomically
+from sppda.atomic import write_atomically
 from sppda_lab.config.deployment import Deployment
 from sppda_lab.measure import charts
 from sppda_lab.measure.meter import Link, measure

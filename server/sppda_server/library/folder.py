@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 from blake3 import blake3
 
+from sppda.atomic import TEMPORARY_SUFFIX
 from sppda.coding.layout import digest_of
 from sppda.errors import InputError
-from sppda.storage.atomic import TEMPORARY_SUFFIX
 from sppda.storage.state import MARKER
 
 

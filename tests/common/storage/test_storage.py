@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from sppda import InputError, SppdaError
+from sppda.atomic import write_atomically
 from sppda.coding.layout import Stripe, digest_of
-from sppda.storage.atomic import write_atomically
 from sppda.storage.cache import Cache
 from sppda.storage.state import MARKER, claim_state
 
