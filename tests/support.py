@@ -1,12 +1,16 @@
 """Arrays, files and commands for tests of every kind."""
 
+import doctest
 import json
 import os
-import random
+import re
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+
+import psutil
+from blake3 import blake3
 
 from sppda import SPPDA, man
 from tests.forked import run_forked
@@ -23,7 +27,7 @@ PAIR = SPPDA(man(2, 1), (1, 1), 0)
 
 
 def random_bytes(size, seed=0):
-    return random.Random(seed).randbytes(size)
+    return blake3(str(seed).encode()).digest(size)
 
 
 def distinct_files(count, size):
@@ -44,6 +48,24 @@ def wait_until(condition, seconds=45):
         assert time.monotonic() < deadline, "the condition never came true"
         time.sleep(0.03)
     return value
+
+
+def is_running(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def code_blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def assert_page_runs(page):
+    text = page.read_text().replace("```", "")
+    examples = doctest.DocTestParser().get_doctest(text, {}, page.name, None, 0)
+    result = doctest.DocTestRunner().run(examples)
+    assert (result.failed, result.attempted > 20) == (0, True)
 
 
 def run_sppda(*arguments, env=None, cwd=None):

@@ -1,41 +1,101 @@
+"""Imports point down only: between packages, and between the folders and modules inside one."""
+
 import ast
 
 import pytest
 
 from tests.support import ROOT
 
-DAEMONS = {"sppda_server", "sppda_relay", "sppda_helper", "sppda_client"}
-MAY_IMPORT = {
-    "common/sppda": {"sppda"},
-    "server/sppda_server": {"sppda", "sppda_server"},
-    "relay/sppda_relay": {"sppda", "sppda_relay"},
-    "helper_node/sppda_helper": {"sppda", "sppda_helper"},
-    "client/sppda_client": {"sppda", "sppda_client"},
-    "lab/sppda_lab": {"sppda", "sppda_lab", *DAEMONS},
+HOMES = {
+    "sppda": "common",
+    "sppda_server": "server",
+    "sppda_relay": "relay",
+    "sppda_helper": "helper_node",
+    "sppda_client": "client",
+    "sppda_lab": "lab",
+}
+LAYERS = {
+    "": "sppda_lab > sppda_server sppda_relay sppda_helper sppda_client > sppda",
+    "sppda": "__init__ > receiving > daemon > storage wire > coding > arrays"
+    " > atomic textfile > errors",
+    "sppda_server": "__init__ daemon > status > hub > dashboard > delivery > placement > library",
+    "sppda_relay": "__init__ daemon",
+    "sppda_helper": "__init__ daemon",
+    "sppda_client": "__init__ daemon > gateway get > core",
+    "sppda_lab": "__init__ __main__ > cli > demo measure compose > testbed > config > terminal",
+}
+"""Top first. Parts that share a layer may not import each other."""
+WITHOUT_IO = (
+    "sppda.coding.",
+    "sppda_server.delivery.scheduler",
+    "sppda_server.delivery.pacing",
+)
+SOURCES = {
+    ".".join(path.relative_to(ROOT / home).with_suffix("").parts): path.read_text()
+    for package, home in HOMES.items()
+    for path in (ROOT / home / package).rglob("*.py")
 }
 
 
-def imports(paths):
-    found = set()
-    for path in paths:
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import):
-                found |= {alias.name for alias in node.names}
-            elif isinstance(node, ast.ImportFrom):
-                found.add(node.module or "")
-    assert found
-    return {name.partition(".")[0] for name in found}
+def imports(source):
+    """Also those inside functions. `from a import b` gives a.b, which may be a module."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, "a relative import would escape this check"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-@pytest.mark.parametrize("package", MAY_IMPORT)
+IMPORTS = {module: set(imports(source)) for module, source in SOURCES.items()}
+
+
+def upward(package, graph):
+    """The imports between the package's parts that do not point down."""
+    depths = {
+        part: n for n, parts in enumerate(LAYERS[package].split(">")) for part in parts.split()
+    }
+    prefix = f"{package}." if package else "sppda"
+
+    def part(module):
+        return module.split(".")[bool(package)]
+
+    found = []
+    for module in (module for module in graph if module.startswith(prefix)):
+        assert part(module) in depths, f"give {module} a layer"
+        for name in graph[module]:
+            if name.startswith(prefix) and part(name) != part(module):
+                depth = depths.get(part(name), 0)  # a name that __init__ offers is at the top
+                found += [(module, name)] if depth <= depths[part(module)] else []
+    return found
+
+
+@pytest.mark.parametrize("package", LAYERS)
 def test_imports_point_down_only(package):
-    ours = {name for name in imports((ROOT / package).rglob("*.py")) if name.startswith("sppda")}
-    assert ours <= MAY_IMPORT[package]
+    assert upward(package, IMPORTS) == []
 
 
-def test_the_codec_and_the_scheduler_know_no_socket_clock_or_disk():
-    paths = [
-        *(ROOT / "common/sppda/coding").glob("*.py"),
-        ROOT / "server/sppda_server/delivery/scheduler.py",
-    ]
-    assert not imports(paths) & {"asyncio", "aiohttp", "socket", "time", "os", "pathlib"}
+@pytest.mark.parametrize(
+    ("package", "module", "name"),
+    [
+        ("", "sppda.wire.dial", "sppda_lab.cli"),
+        ("", "sppda_relay.daemon", "sppda_server.hub.Hub"),
+        ("sppda", "sppda.coding.xor", "sppda.SPPDA"),
+        ("sppda_lab", "sppda_lab.testbed.site", "sppda_lab.cli.output.fail"),
+        ("sppda_lab", "sppda_lab.demo.run", "sppda_lab.measure"),
+    ],
+)
+def test_an_import_upward_or_sideways_is_noticed(package, module, name):
+    assert upward(package, {module: {name}}) == [(module, name)]
+
+
+@pytest.mark.parametrize("prefix", WITHOUT_IO)
+def test_the_codec_and_the_policies_know_no_socket_clock_or_disk(prefix):
+    names = {name for module in IMPORTS if module.startswith(prefix) for name in IMPORTS[module]}
+    assert names
+    outside = {"asyncio", "aiohttp", "socket", "time", "os", "pathlib"}
+    assert not {name.partition(".")[0] for name in names} & outside
+
+
+def test_no_source_file_reaches_300_lines():
+    assert [module for module, source in SOURCES.items() if source.count("\n") >= 300] == []

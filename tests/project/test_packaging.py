@@ -5,34 +5,47 @@ import sys
 import sysconfig
 import zipfile
 
-from tests.support import ROOT
+import pytest
+
+from tests.support import ROOT, code_blocks
+
+pytestmark = pytest.mark.xdist_group("wheel")
 
 ROLES = ["server", "relay", "helper", "client"]
 
 
-def test_a_wheel_runs_the_demo_outside_the_checkout(tmp_path):
-    """The wheel comes first on the path, so its packages hide those of the editable install."""
-    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("wheel")
+    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", folder]
     subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
-    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
-        wheel.extractall(tmp_path / "site")
-        names = wheel.namelist()
-    packages = {name.partition("/")[0] for name in names if "dist-info" not in name}
-    assert packages == {"sppda", "sppda_lab", *(f"sppda_{r}" for r in ROLES)}
-    assert "sppda/py.typed" in names
+    with zipfile.ZipFile(next(folder.glob("*.whl"))) as wheel:
+        wheel.extractall(folder / "site")
+    return folder / "site"
 
-    path = os.pathsep.join([str(tmp_path / "site"), sysconfig.get_path("purelib")])
+
+def run_from_wheel(site, folder, *arguments):
+    """The wheel comes first on the path, so its packages hide those of the editable install."""
+    path = os.pathsep.join([str(site), sysconfig.get_path("purelib")])
+    env = os.environ | {"PYTHONPATH": path, "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
+    command = [sys.executable, "-S", "-m", *arguments]
+    return subprocess.run(command, cwd=folder, env=env, stdout=subprocess.PIPE, text=True)
+
+
+def test_a_wheel_runs_the_demo_outside_the_checkout(site, tmp_path):
+    packages = {path.name for path in site.iterdir() if "dist-info" not in path.name}
+    assert packages == {"sppda", "sppda_lab", *(f"sppda_{r}" for r in ROLES)}
+    assert (site / "sppda/py.typed").exists() and (site / "sppda_lab/py.typed").exists()
     scheme = ["--profile", "1", "--helper-memory", "1/2", "--private-memory", "0"]
-    demo = [
-        sys.executable,
-        "-S",
-        "-m",
-        "sppda_lab",
-        "demo",
-        *scheme,
-        "--file-size",
-        "1000",
-        "--json",
-    ]
-    output = subprocess.check_output(demo, cwd=tmp_path, env=os.environ | {"PYTHONPATH": path})
-    assert json.loads(output)["ok"]
+    demo = ["sppda_lab", "demo", *scheme, "--file-size", "1000", "--json"]
+    done = run_from_wheel(site, tmp_path, *demo)
+    assert done.returncode == 0 and json.loads(done.stdout)["ok"]
+
+
+def test_the_testbed_pages_ten_line_test_passes_with_the_wheels_fixture(site, tmp_path):
+    example = code_blocks(ROOT / "docs/testbed.md", "python")[0]
+    assert example.count("\n") <= 10
+    (tmp_path / "test_it.py").write_text(example)
+    done = run_from_wheel(site, tmp_path, "pytest", "-p", "sppda", "-rP", "--assert=plain")
+    assert done.returncode == 0 and "1 passed" in done.stdout
+    assert "server INFO" in done.stdout.partition("Captured stdout teardown")[2]

@@ -11,6 +11,7 @@ from tests.support import (
     EXAMPLES,
     MIB,
     SPPDA_COMMAND,
+    is_running,
     make_library,
     random_bytes,
     run_json,
@@ -87,12 +88,5 @@ def test_no_process_outlives_the_demo(tmp_path, how):
         children = psutil.Process(demo.pid).children(recursive=True)
         demo.send_signal(how)
         assert "Traceback" not in demo.communicate()[1] and demo.returncode != 0
-
-    def running(child):
-        try:
-            return child.status() != psutil.STATUS_ZOMBIE
-        except psutil.NoSuchProcess:
-            return False
-
-    wait_until(lambda: not any(map(running, children)))
+    wait_until(lambda: not any(map(is_running, children)))
     assert how == signal.SIGKILL or not list(tmp_path.iterdir())
