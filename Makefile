@@ -4,7 +4,7 @@ PYTHON ?= $(firstword $(foreach p,python3 python3.14 python3.13 python3.12 pytho
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo install test test-system test-docker lint clean
+.PHONY: demo install test test-system test-releases test-docker lint clean
 
 demo: .venv/.installed
 	@$(BIN)/sppda demo $(ARGS)
@@ -13,10 +13,13 @@ install: | $(BIN)/pip
 	$(INSTALL) -e '.[plot]'
 
 test: .venv/.developing
-	$(BIN)/pytest -m 'not (root or browser or docker)' -n 3 --dist loadgroup $(ARGS)
+	$(BIN)/pytest -m 'not (root or browser or docker or release)' -n 3 --dist loadgroup $(ARGS)
 
 test-system: .venv/.developing
-	$(BIN)/pytest -m 'root or browser' -n 2 --dist loadgroup $(ARGS)
+	$(BIN)/pytest -m '(root or browser) and not release' -n 2 --dist loadgroup $(ARGS)
+
+test-releases: .venv/.developing
+	$(BIN)/pytest -m release -n 2 $(ARGS)
 
 # Apart from the rest: they are slow, and Chromium drops requests when Docker makes a network.
 test-docker: .venv/.developing

@@ -1,4 +1,4 @@
-"""Fixtures, and the rule for tests that need root, Docker or a browser.
+"""Fixtures, and the rule for tests that need root, Docker, a browser or the history.
 
 Such a test is skipped, with its reason, where its need is not met. With NO_SKIPS=1, as in CI, any
 skip is a failure.
@@ -14,6 +14,7 @@ import subprocess
 import pytest
 from hypothesis import settings
 
+from benchmarks.releases import why_missing
 from sppda_lab.testbed.hosts import why_not_sealed
 from tests.network import FileNetwork
 
@@ -25,6 +26,8 @@ settings.load_profile("seeded")
 def unmet(need):
     if need == "root":
         return why_not_sealed(loss=True)
+    if need == "release":
+        return why_missing()
     if need == "browser":
         found = shutil.which("chromium") and shutil.which("chromedriver")
         return "" if found else "chromium and chromedriver are not installed"
@@ -41,7 +44,7 @@ def pytest_collection_finish():
 
 
 def pytest_runtest_setup(item):
-    for need in ("root", "docker", "browser"):
+    for need in ("root", "docker", "browser", "release"):
         if item.get_closest_marker(need) and unmet(need):
             pytest.skip(unmet(need))
 

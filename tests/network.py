@@ -96,6 +96,11 @@ class FileNetwork(LabNetwork):
     def cache_files(self, node):
         return sorted(path for path in (self.state(node) / "cache").rglob("*") if path.is_file())
 
+    def cache_stamps(self):
+        """A file that is placed again gets a new inode or time."""
+        paths = [path for node in (*self.helpers, *self.users) for path in self.cache_files(node)]
+        return {path: (path.stat().st_ino, path.stat().st_mtime_ns) for path in paths}
+
 
 class Proxy(Door):
     """Counts what its target sends, and can limit it to `rate` bytes a second."""

@@ -1,0 +1,63 @@
+"""Daemons can be upgraded in any order."""
+
+import pytest
+
+from tests.support import MIB, TRIO, distinct_files, random_bytes
+
+pytestmark = pytest.mark.release
+
+FILES = distinct_files(3, 3 * MIB)
+PAYLOAD = MIB
+
+
+def assert_codes(net):
+    counts = net.assert_delivers(FILES)
+    assert (counts["payload"], counts["repair"]) == (PAYLOAD, 0)
+
+
+@pytest.mark.parametrize("old", ["server", "nodes"])
+@pytest.mark.parametrize(
+    "transport", ["relay", "direct", pytest.param("multicast", marks=pytest.mark.root)]
+)
+def test_a_server_places_codes_and_repairs_for_the_other_releases_nodes(
+    network, release, transport, old
+):
+    net = network(FILES, TRIO, transport, window=2, start=False)
+    net.programs = dict.fromkeys(["server"] if old == "server" else net.nodes[1:], release.sppda)
+    net.start()
+    assert {user["path"] for user in net.wait_ready()["users"]} == {transport}
+    assert_codes(net)
+    if transport == "multicast":
+        net.shape(loss="5%")
+        assert 0 < net.assert_delivers(FILES)["repair"] < PAYLOAD  # parity, not whole stripes
+        net.shape()
+
+    net.write("late", late := random_bytes(MIB + 1, "late"))
+    net.wait_ready()
+    assert net.assert_delivers({"late": late}, users=[3])["repair"] == 0
+    net.kill("helper-1")
+    assert net.assert_delivers({"late": late}, users=[1])["repair"] > MIB
+
+
+@pytest.mark.parametrize(
+    "waves",
+    [
+        [["user-1", "helper-2"], ["relay"], ["server"], ["helper-1", "user-2", "user-3"]],
+        [["server"], ["helper-1", "user-3"], ["relay"], ["user-1", "user-2", "helper-2"]],
+    ],
+    ids=["users first", "server first"],
+)
+def test_a_running_network_is_upgraded_a_few_nodes_at_a_time(network, release, waves):
+    net = network(FILES, TRIO, window=2, start=False)
+    net.programs = dict.fromkeys(net.nodes, release.sppda)
+    net.start()
+    net.wait_ready()
+    placed = net.cache_stamps()
+    for wave in waves:
+        net.stop(*wave)
+        for node in wave:
+            del net.programs[node]
+        net.restart(*wave)
+        net.wait_ready()
+        assert_codes(net)
+    assert not net.programs and net.cache_stamps() == placed != {}
