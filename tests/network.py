@@ -12,6 +12,7 @@ from urllib.parse import quote, urlsplit
 from sppda_lab.config.deployment import Deployment, ServerOptions, Transport
 from sppda_lab.testbed.doors import Door
 from sppda_lab.testbed.lab_network import LabNetwork
+from tests.forked import forked_supervisors
 from tests.support import TRIO, same, together, wait_until
 
 
@@ -32,6 +33,10 @@ class FileNetwork(LabNetwork):
         server = ServerOptions(window=window)
         deployment = Deployment(array, self.library, Transport(transport), server=server)
         super().__init__(deployment, users_apart=True, **options)
+
+    def __enter__(self):
+        with forked_supervisors():
+            return super().__enter__()
 
     def __exit__(self, *failure):
         try:

@@ -12,7 +12,7 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from sppda.errors import SppdaError
@@ -87,6 +87,20 @@ class Launcher:
         raise SppdaError("The testbed's supervising process has ended; see standard error.")
 
 
+def start_supervisor(
+    folder: str, channel: socket.socket, environment: Mapping[str, str], namespaces: Collection[int]
+) -> Callable[[], object]:
+    """Returns a function that waits for its end."""
+    return subprocess.Popen(
+        [sys.executable, "-P", "-m", supervisor.__name__, folder, _ROOM_FOR_TITLES],
+        stdin=channel.fileno(),
+        stdout=subprocess.DEVNULL,
+        env=environment,
+        pass_fds=list(namespaces),
+        start_new_session=True,  # so it outlives a signal to this process's group, and clears up
+    ).wait
+
+
 @contextlib.contextmanager
 def launching(environment: Mapping[str, str], namespaces: Collection[int]) -> Iterator[Launcher]:
     with contextlib.ExitStack() as cleanup:
@@ -94,16 +108,7 @@ def launching(environment: Mapping[str, str], namespaces: Collection[int]) -> It
         folder = tempfile.mkdtemp(prefix="sppda-")
         cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
         launcher = Launcher(Path(folder), ours)
-        # In a session of its own, it outlives a signal to this process's group, and can clear up.
-        process = subprocess.Popen(
-            [sys.executable, "-P", "-m", supervisor.__name__, folder, _ROOM_FOR_TITLES],
-            stdin=theirs.fileno(),
-            stdout=subprocess.DEVNULL,
-            env=environment,
-            pass_fds=list(namespaces),
-            start_new_session=True,
-        )
-        cleanup.callback(process.wait)
+        cleanup.callback(start_supervisor(folder, theirs, environment, namespaces))
         cleanup.callback(launcher.close)
         theirs.close()
         yield launcher

@@ -108,7 +108,7 @@ def _retitle(name: str, words: list[str]) -> None:
             ctypes.memmove(start, title.ljust(end - start, b"\0"), end - start)
 
 
-def _main(folder: str) -> None:
+def supervise(folder: str) -> None:
     running: set[int] = set()
     try:
         for number in _ENDINGS:
@@ -133,5 +133,5 @@ def _main(folder: str) -> None:
 
 
 if __name__ == "__main__":
-    _main(sys.argv[1])
+    supervise(sys.argv[1])
     os._exit(0)

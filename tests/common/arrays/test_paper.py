@@ -1,9 +1,11 @@
 """Every array, figure and formula of the paper."""
 
 import csv
+from bisect import bisect
 from fractions import Fraction
-from itertools import permutations
+from itertools import accumulate, pairwise, permutations
 from math import comb
+from operator import or_
 
 import pytest
 from hypothesis import given
@@ -111,14 +113,19 @@ def test_theorem_2_holds_for_any_factors_and_profile(case):
 
 
 def every_order(array):
-    return [sppda.trim(array, order) for order in permutations(range(1, array.users + 1))]
+    """For each order of the columns, the column from 1 in which each label first stands."""
+    columns = [set(column) - {0} for column in array.cells.T.tolist()]
+    orders = (pairwise(accumulate(order, or_, initial=set())) for order in permutations(columns))
+    return {
+        tuple(n for n, (before, after) in enumerate(seen, 1) for _ in after - before)
+        for seen in orders
+    }
 
 
 def least_packets(outer, inner, profile):
     sizes = sorted(profile, reverse=True)
-    xis = {tuple(sorted(sppda.xi(array))) for array in every_order(outer)}
-    phis = {(0, *sppda.phi(array)) for array in every_order(inner)}
-    return min(sum(phi[sizes[column - 1]] for column in xi) for xi in xis for phi in phis)
+    phis = [[bisect(xi, size) for size in sizes] for xi in every_order(inner)]
+    return min(sum(phi[column - 1] for column in xi) for xi in every_order(outer) for phi in phis)
 
 
 @seeded(40)
