@@ -23,6 +23,8 @@ from sppda.errors import InputError
 Array = TypeVar("Array", bound=PDA)
 
 _BATCH_CELLS = 16_384
+_FEW_FLAGS = 200_000
+"""Up to so many pairs of a row and a cell, looking up each pair is quicker than any shortcut."""
 # Work is counted in steps, each about the cost of placing one cell.
 _STEPS_PER_EFFORT = 2_000_000
 _PATIENCE = 1000
@@ -160,10 +162,14 @@ def _allowed(
     stars: NDArray[np.bool_], rows: Integers, columns: Integers
 ) -> tuple[list[int], list[int]]:
     """For each cell, the partners that its row allows, and those that its column allows."""
-    present, row_index = np.unique(rows, return_inverse=True)
-    by_row = _cells_under_stars(stars[present], columns)
-    by_column = bit_sets(np.ascontiguousarray(stars[present].T).take(row_index, axis=1))
-    return [by_row[row] for row in row_index.tolist()], [by_column[k] for k in columns.tolist()]
+    if len(stars) * len(rows) <= _FEW_FLAGS:
+        by_row = bit_sets(stars.take(columns, axis=1))
+    else:
+        present, rows = np.unique(rows, return_inverse=True)
+        stars = stars[present]
+        by_row = _cells_under_stars(stars, columns)
+    by_column = bit_sets(np.ascontiguousarray(stars.T).take(rows, axis=1))
+    return [by_row[row] for row in rows.tolist()], [by_column[k] for k in columns.tolist()]
 
 
 def _cells_under_stars(stars: NDArray[np.bool_], columns: Integers) -> list[int]:
