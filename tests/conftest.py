@@ -15,8 +15,10 @@ import pytest
 from hypothesis import settings
 
 from benchmarks.releases import why_missing
+from sppda.daemon.process import keep_freed_memory
 from sppda_lab.testbed.hosts import why_not_sealed
 from tests.network import FileNetwork
+from tests.support import ROOT
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -39,7 +41,13 @@ def unmet(need):
     return ""
 
 
+def pytest_collection_modifyitems(items):
+    """Arrays and bytes in memory come last: they are short, so the workers finish together."""
+    items.sort(key=lambda item: item.path.is_relative_to(ROOT / "tests/common"))
+
+
 def pytest_collection_finish():
+    keep_freed_memory()
     gc.freeze()  # every later collection would search all the modules for garbage
 
 

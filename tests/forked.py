@@ -14,6 +14,7 @@ import tempfile
 from pathlib import Path
 from unittest import mock
 
+from sppda.daemon.process import keep_freed_memory
 from sppda_lab.testbed import launcher, supervisor
 
 _CONTEXT = multiprocessing.get_context("forkserver")
@@ -50,6 +51,7 @@ def _command(arguments, env, cwd, outputs):
         os.dup2(os.open(path, os.O_WRONLY | os.O_CREAT), descriptor)
     _set_environment(env)
     os.chdir(cwd)
+    keep_freed_memory()
     sys.argv = ["sppda", *arguments]
     with forked_supervisors(multiprocessing.get_context("fork")):
         runpy.run_module("sppda_lab", run_name="__main__")

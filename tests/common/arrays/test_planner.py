@@ -80,6 +80,7 @@ def test_the_redrawn_figures_have_the_papers_points_and_our_curve_below_them(tmp
     assert (tmp_path / "figures.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.xdist_group("plans")
 @seeded(15)
 @given(
     profiles(6, 5),
