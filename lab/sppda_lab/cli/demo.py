@@ -46,7 +46,7 @@ def demo(
     ] = False,
     json: Json = False,
 ) -> None:
-    """Run a whole network on this machine: the paper's Example 2, or your own."""
+    """Run a whole network on this machine: the paper's Example 1, or your own."""
     from sppda_lab.config.units import parse_size
     from sppda_lab.demo.run import run_demo
     from sppda_lab.terminal.display import console

@@ -79,7 +79,8 @@ def measurement_chart(points: Sequence[Point]) -> Figure:
     counted = "kernel's count" if points[0].kernel_bytes is not None else "bytes written"
     traffic.set(title=f"Traffic on the shared link ({counted})", ylabel="files", ylim=0)
     time.set(title="First request to last verified byte", ylabel="seconds", ylim=0)
-    traffic.legend(frameon=False, markerscale=0.5 if len(traffic.patches) else 1)
+    scale = 0.5 if traffic.patches else 1
+    figure.legend(loc="outside lower center", ncols=5, frameon=False, markerscale=scale)
     return figure
 
 

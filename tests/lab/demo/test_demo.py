@@ -23,7 +23,7 @@ from tests.support import (
 SMALLEST = ["--profile", "2", "--helper-memory", "0", "--private-memory", "1/2"]
 
 
-def test_with_no_arguments_it_runs_example_2():
+def test_with_no_arguments_it_runs_example_1():
     done = run_sppda("demo", "--json")
     result, size = json.loads(done.stdout), 16 * MIB
     assert done.returncode == 0 and result["ok"]
