@@ -13,7 +13,8 @@ import pytest
 from tests.support import is_running, wait_until
 
 OWNER = """
-import sys, sppda, sppda_lab
+import signal, sys, sppda, sppda_lab
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it ignored
 array = sppda.SPPDA(sppda.man(2, 1), (2,), 0)
 with sppda_lab.Network(array, sys.argv[1], "direct", sealed=sys.argv[2] == "sealed") as network:
     print(network.url(1), flush=True)
