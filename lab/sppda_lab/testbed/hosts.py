@@ -14,7 +14,9 @@ import os
 import shutil
 import subprocess
 import sys
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
+
+import psutil
 
 from sppda.errors import SppdaError
 
@@ -55,6 +57,12 @@ def why_not_sealed(*, loss: bool = False) -> str:
     except OSError:
         return "network namespaces need root, or `unshare -Urn` in front of the command"
     return ""
+
+
+def ensure_loopback() -> None:
+    """`unshare -Urn` leaves this process's loopback down, and gives it the right to raise it."""
+    if (state := psutil.net_if_stats().get("lo")) and not state.isup:
+        _run("ip link set dev lo up")
 
 
 @contextlib.contextmanager
@@ -121,19 +129,8 @@ class SealedHosts(Hosts):
         self.run(node, "nft -f -", rules)
 
     def run(self, node: str, command: str, script: str = "") -> str:
-        tool, *arguments = command.split()
         with self.inside(node):
-            done = subprocess.run(
-                [_tool(tool) or tool, *arguments],
-                input=script,
-                capture_output=True,
-                text=True,
-                pass_fds=list(self._namespaces.values()),
-            )
-        if done.returncode:
-            reason = " ".join(done.stderr.split())[:300]
-            raise SppdaError(f"Cannot build the test network: `{command}` said: {reason}")
-        return done.stdout
+            return _run(command, script, self._namespaces.values())
 
     def _host(self, node: str) -> str:
         return node if node in self._hosts else _EDGE
@@ -149,6 +146,21 @@ class SealedHosts(Hosts):
             address = f"address add {self.address(host)}/16 broadcast + dev {LINK}"
             up = f"link set dev {LINK} addrgenmode none\nlink set dev {LINK} up\nlink set dev lo up"
             self.run(host, "ip -batch -", f"{address}\n{up}\n")
+
+
+def _run(command: str, script: str = "", descriptors: Iterable[int] = ()) -> str:
+    tool, *arguments = command.split()
+    done = subprocess.run(
+        [_tool(tool) or tool, *arguments],
+        input=script,
+        capture_output=True,
+        text=True,
+        pass_fds=list(descriptors),
+    )
+    if done.returncode:
+        reason = " ".join(done.stderr.split())[:300]
+        raise SppdaError(f"Cannot build the test network: `{command}` said: {reason}")
+    return done.stdout
 
 
 def _tool(name: str) -> str | None:

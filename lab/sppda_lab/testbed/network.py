@@ -20,7 +20,13 @@ from sppda_lab.config.deployment import Deployment, ServerOptions, Transport, as
 from sppda_lab.config.units import as_loss
 from sppda_lab.testbed import commands
 from sppda_lab.testbed.doors import Door
-from sppda_lab.testbed.hosts import Hosts, SealedHosts, sealed_hosts, why_not_sealed
+from sppda_lab.testbed.hosts import (
+    Hosts,
+    SealedHosts,
+    ensure_loopback,
+    sealed_hosts,
+    why_not_sealed,
+)
 from sppda_lab.testbed.launcher import Launcher, launching
 from sppda_lab.testbed.probe import Status
 from sppda_lab.testbed.site import Site
@@ -191,6 +197,7 @@ class Network:
         return list(dict.fromkeys(map(self._name, nodes)))
 
     def _build(self) -> None:
+        ensure_loopback()
         cleanup = self._cleanup
         hosts = cleanup.enter_context(sealed_hosts(self._apart)) if self._sealed else Hosts()
         namespaces = {one for node in self.nodes if (one := hosts.namespace(node)) is not None}

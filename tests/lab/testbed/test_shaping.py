@@ -42,8 +42,9 @@ def test_rate_and_loss_act_on_the_link_and_the_kernel_counts_it(sppda_network, t
     assert same(urlopen(f"{network.url(1)}/files/f2").read(), FILES["f2"])
 
 
-def test_the_pages_experiment_runs():
-    printed = subprocess.check_output([sys.executable, "-c", EXAMPLE], text=True)
+@pytest.mark.parametrize("prefix", [[], ["unshare", "--net"]], ids=["plain", "loopback down"])
+def test_the_pages_experiment_runs(prefix):
+    printed = subprocess.check_output([*prefix, sys.executable, "-c", EXAMPLE], text=True)
     sent = re.fullmatch(r"(.*) files sent; S/F is 1/4\n", printed)
     assert sent and float(sent[1]) > 1 / 4
 
