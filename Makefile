@@ -3,6 +3,8 @@ PYTHON ?= $(firstword $(foreach p,python3 python3.14 python3.13 python3.12 pytho
 	$(shell $(p) -c 'import sys; assert sys.version_info >= (3, 11); print("$(p)")' 2>/dev/null)))
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+# Else each of the test workers compiles pytest's plugins and all the tests again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo install test test-system test-releases test-docker lint clean
 

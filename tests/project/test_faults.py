@@ -11,6 +11,7 @@ import psutil
 import pytest
 
 from benchmarks.chaos import run_chaos
+from tests.forked import forked_supervisors
 from tests.network import FileNetwork, Proxy
 from tests.support import (
     MIB,
@@ -67,20 +68,16 @@ def frozen(net, node):
         os.kill(net.pids[node], signal.SIGCONT)
 
 
-def snapshot(net):
-    return {path: path.stat().st_ino for node in net.nodes for path in net.cache_files(node)}
-
-
 @shared
 @pytest.mark.parametrize("node", ["server", "relay", "helper-1"])
 def test_downloads_survive_a_kill_and_restart_and_nothing_is_placed_again(net, node):
-    caches = snapshot(net)
+    caches = net.cache_stamps()
     placed = 0 if node == "server" else net.status()["placement_bytes"]
     with in_mid_download(net):
         net.stop(node, how=signal.SIGKILL)
         net.start(node)
     assert net.wait_ready()["placement_bytes"] - placed < 2000  # the array
-    assert snapshot(net) == caches
+    assert net.cache_stamps() == caches
 
 
 @shared
@@ -93,7 +90,7 @@ def test_a_lone_download_goes_on_when_its_helper_dies_with_stripes_queued(net):
 
 @shared
 def test_a_restarted_user_never_takes_the_old_streams_bytes(net):
-    caches = snapshot(net)
+    caches = net.cache_stamps()
     with in_mid_download(net, finishing=(1, 3)) as responses:
         net.stop("user-2", how=signal.SIGKILL)
         net.start("user-2")
@@ -101,7 +98,7 @@ def test_a_restarted_user_never_takes_the_old_streams_bytes(net):
             responses[1].read()
         net.wait_ready()
         assert same(net.get(2, "f3").body, FILES["f3"])
-    assert snapshot(net) == caches
+    assert net.cache_stamps() == caches
 
 
 @shared
@@ -195,12 +192,12 @@ def test_daemons_start_in_any_order_and_survive_kills_during_placement(network):
         assert not net.status()["ready"]
         victims = ["helper-1", "user-1", "relay", "server"]
         net.stop(*victims, how=signal.SIGKILL)
-        kept = {path: inode for path, inode in snapshot(net).items() if path.name[0] != "."}
+        kept = {path: inode for path, inode in net.cache_stamps().items() if path.name[0] != "."}
         proxy.rate = None
         net.start(*victims)
         net.wait_ready()
         net.wait_for_paths("relay")
-        assert kept.items() <= snapshot(net).items()
+        assert kept.items() <= net.cache_stamps().items()
         assert net.assert_delivers(files)["repair"] == 0
 
 
@@ -241,6 +238,7 @@ def test_memory_stays_flat_for_a_large_file_and_a_slow_reader(network):
 
 
 def test_chaos(tmp_path):
-    outcome = run_chaos(tmp_path, seed=1, downloads=60, faults=8)
+    with forked_supervisors():
+        outcome = run_chaos(tmp_path, seed=1, downloads=60, faults=8)
     assert (outcome.wrong, outcome.hung, outcome.tracebacks) == (0, 0, 0)
     assert outcome.right >= 60 and outcome.healed

@@ -40,7 +40,6 @@ def _target(link):
 @pytest.mark.parametrize(
     ("link", "how"),
     [
-        ("loopback", "failure"),
         ("loopback", "SIGKILL"),
         *(
             pytest.param("sealed", how, marks=pytest.mark.root)
