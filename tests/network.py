@@ -104,7 +104,8 @@ class FileNetwork(LabNetwork):
     def cache_stamps(self):
         """A file that is placed again gets a new inode or time."""
         paths = [path for node in (*self.helpers, *self.users) for path in self.cache_files(node)]
-        return {path: (path.stat().st_ino, path.stat().st_mtime_ns) for path in paths}
+        stats = {path: path.stat() for path in paths if path.name[0] != "."}  # those come and go
+        return {path: (stat.st_ino, stat.st_mtime_ns) for path, stat in stats.items()}
 
 
 class Proxy(Door):

@@ -192,7 +192,7 @@ def test_daemons_start_in_any_order_and_survive_kills_during_placement(network):
         assert not net.status()["ready"]
         victims = ["helper-1", "user-1", "relay", "server"]
         net.stop(*victims, how=signal.SIGKILL)
-        kept = {path: inode for path, inode in net.cache_stamps().items() if path.name[0] != "."}
+        kept = net.cache_stamps()
         proxy.rate = None
         net.start(*victims)
         net.wait_ready()
