@@ -8,7 +8,6 @@ and its addresses mean something only `inside` it.
 """
 
 import contextlib
-import ctypes
 import json
 import os
 import shutil
@@ -19,8 +18,8 @@ from collections.abc import Collection, Iterable, Iterator
 import psutil
 
 from sppda.errors import SppdaError
+from sppda_lab.testbed.namespaces import enter_namespace, new_namespace, returning
 
-_CLONE_NEWNET = 0x40000000
 _EDGE = "edge"
 LINK = "wire0"
 """The name of the interface by which a host is on the bridge."""
@@ -53,7 +52,7 @@ def why_not_sealed(*, loss: bool = False) -> str:
         if not _tool(tool):
             return f"`{tool}` is not installed (it comes with iproute2 or nftables)"
     try:
-        os.close(_new_namespace())
+        os.close(new_namespace())
     except OSError:
         return "network namespaces need root, or `unshare -Urn` in front of the command"
     return ""
@@ -71,7 +70,7 @@ def sealed_hosts(apart: Collection[str] = ()) -> Iterator["SealedHosts"]:
     with contextlib.ExitStack() as cleanup:
         namespaces = {}
         for host in (_EDGE, "server", *apart):
-            namespaces[host] = _new_namespace()
+            namespaces[host] = new_namespace()
             cleanup.callback(os.close, namespaces[host])
         yield SealedHosts(namespaces)
 
@@ -92,8 +91,8 @@ class SealedHosts(Hosts):
 
     @contextlib.contextmanager
     def inside(self, node: str) -> Iterator[None]:
-        with _returning():
-            _call("setns", self.namespace(node), _CLONE_NEWNET)
+        with returning():
+            enter_namespace(self.namespace(node))
             yield
 
     def sent_bytes(self) -> int:
@@ -165,31 +164,3 @@ def _run(command: str, script: str = "", descriptors: Iterable[int] = ()) -> str
 
 def _tool(name: str) -> str | None:
     return shutil.which(name) or shutil.which(name, path="/usr/sbin:/sbin")
-
-
-def _call(function: str, *arguments: int) -> None:
-    if getattr(ctypes.CDLL(None, use_errno=True), function)(*arguments):
-        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
-
-
-def _own_namespace() -> int:
-    return os.open("/proc/thread-self/ns/net", os.O_RDONLY)
-
-
-@contextlib.contextmanager
-def _returning() -> Iterator[None]:
-    home = _own_namespace()
-    try:
-        _call("setns", home, _CLONE_NEWNET)  # never leave without the right to come back
-        try:
-            yield
-        finally:
-            _call("setns", home, _CLONE_NEWNET)
-    finally:
-        os.close(home)
-
-
-def _new_namespace() -> int:
-    with _returning():
-        _call("unshare", _CLONE_NEWNET)
-        return _own_namespace()

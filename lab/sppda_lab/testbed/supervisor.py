@@ -24,12 +24,13 @@ import traceback
 from pathlib import Path
 from typing import NoReturn, TypedDict
 
+from sppda_lab.testbed.namespaces import enter_namespace
+
 SPPDA = [sys.executable, "-P", "-m", "sppda_lab"]
 _FORKS = sys.platform == "linux"
 _PRELOADED = "sppda_lab.cli.preloaded"
 """Like `SPPDA`, it names the program that is run. The testbed calls nothing in it."""
 _ENDINGS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
-_CLONE_NEWNET = 0x40000000
 
 
 class Order(TypedDict):
@@ -72,10 +73,8 @@ def _become(order: Order, lifeline: int) -> NoReturn:
         log = os.open(order["log"], os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o666)
         for target, descriptor in enumerate((lifeline, log, log)):
             os.dup2(descriptor, target)
-        if order["namespace"] is not None and ctypes.CDLL(None).setns(
-            order["namespace"], _CLONE_NEWNET
-        ):
-            raise OSError("cannot enter the network namespace")
+        if order["namespace"] is not None:
+            enter_namespace(order["namespace"])
         for name in os.listdir("/dev/fd"):
             if int(name) > 2:
                 with contextlib.suppress(OSError):
