@@ -7,7 +7,6 @@ import contextlib
 import filecmp
 import re
 import subprocess
-import sys
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -71,9 +70,7 @@ def _small_files(count: int) -> tuple[float, float, float]:
         with _placed(Deployment(example(), folder / "library")) as (network, placing):
             url, started = network.url("user-1"), time.perf_counter()
             get = ["get", "0", "--client", url, "-o", str(folder / "get")]
-            subprocess.run(
-                [sys.executable, "-m", "sppda_lab", *get], check=True, capture_output=True
-            )
+            subprocess.run([*CURRENT.sppda, *get], check=True, capture_output=True)
             between = time.perf_counter()
             curl = ["curl", "-sSf", "--create-dirs", "-o", f"{folder}/curl/1/#1"]
             subprocess.run([*curl, f"{url}/files/1/[1-{count}:10]"], check=True)

@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 import sppda
 
 DATA = Path(__file__).parent / "data"
-ROOT = Path(__file__).parents[3]
 SKEWED = (10, 4, 2, 2, 2, 2, 1, 1)
 EXAMPLE_4 = (6, 3, 2, 1, 1, 1)
 

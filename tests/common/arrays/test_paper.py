@@ -17,7 +17,6 @@ from sppda.arrays.schemes import paper_schemes
 from tests.common.arrays.helpers import (
     DATA,
     EXAMPLE_4,
-    ROOT,
     SKEWED,
     counts,
     is_pda,
@@ -27,6 +26,7 @@ from tests.common.arrays.helpers import (
     seeded,
     shared_rows,
 )
+from tests.support import EXAMPLES
 
 FIGURES = list(csv.DictReader((DATA / "figures.csv").read_text().splitlines()))
 
@@ -48,7 +48,7 @@ def test_the_shipped_examples_are_the_papers():
     names = {"example1": "example1-q", "example3": "example3-q", "example4": "example4-q-permuted"}
     names |= {f"example{n}-p{p}": f"example{n}-p{p}" for n in (3, 4) for p in (1, 2)}
     for shipped, own in names.items():
-        assert sppda.load_array(ROOT / "examples" / f"{shipped}.txt") == paper(own)
+        assert sppda.load_array(EXAMPLES / f"{shipped}.txt") == paper(own)
 
 
 def test_xi_and_phi_of_example_3():
