@@ -123,10 +123,6 @@ class Proxy(Door):
     def __exit__(self, *failure):
         self.close()
 
-    @property
-    def piece_bytes(self):
-        return 1 << 16 if self.rate else Door.piece_bytes
-
     def answered(self, size):
         with self._lock:
             self.sent += size

@@ -11,8 +11,6 @@ from collections.abc import Callable
 
 
 class Door:
-    piece_bytes = 1 << 20
-
     def __init__(self, connect: Callable[[], socket.socket]) -> None:
         """`connect` is called for each visitor, in a thread of the visitor's own."""
         self._connect = connect
@@ -54,9 +52,9 @@ class Door:
                 for end in ends:
                     end.settimeout(None)
                     end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                inward = threading.Thread(target=self._copy, args=[near, far], daemon=True)
+                inward = threading.Thread(target=_copy, args=[near, far], daemon=True)
                 inward.start()
-                self._copy(far, near, self.answered)
+                _copy(far, near, self.answered)
                 inward.join()
         except OSError:  # a reset is the nearest thing to a refusal
             with contextlib.suppress(OSError):
@@ -65,17 +63,17 @@ class Door:
             near.close()
             del self._visits[threading.current_thread()]
 
-    def _copy(
-        self, source: socket.socket, sink: socket.socket, told: Callable[[int], None] | None = None
-    ) -> None:
-        try:
-            while data := source.recv(self.piece_bytes):
-                if told:
-                    told(len(data))
-                sink.sendall(data)
-            sink.shutdown(socket.SHUT_WR)
-        except OSError:
-            _hang_up(source, sink)
+
+def _copy(
+    source: socket.socket, sink: socket.socket, told: Callable[[int], None] = lambda size: None
+) -> None:
+    try:
+        while data := source.recv(1 << 16):
+            told(len(data))
+            sink.sendall(data)
+        sink.shutdown(socket.SHUT_WR)
+    except OSError:
+        _hang_up(source, sink)
 
 
 def _hang_up(*ends: socket.socket) -> None:
