@@ -28,8 +28,8 @@ from sppda.wire.messages import (
     Place,
     ProtocolError,
     Suspect,
-    unpack,
 )
+from sppda.wire.packing import unpack
 
 
 class _Service:

@@ -12,8 +12,9 @@ from sppda.errors import Unavailable
 from sppda.storage.state import claim_state
 from sppda.wire.addresses import Address
 from sppda.wire.auth import Access
-from sppda.wire.messages import API, Listing, Manifest, ProtocolError, pack
+from sppda.wire.messages import API, Listing, Manifest, ProtocolError
 from sppda.wire.names import composed
+from sppda.wire.packing import pack
 from sppda_server.dashboard import Sources, add_routes
 from sppda_server.hub import Hub, ServerSettings
 from sppda_server.library.catalogue import StripeGone

@@ -18,6 +18,7 @@ from sppda.wire.addresses import Address, is_wildcard, parse_url
 from sppda.wire.channel import ChannelClosed, accept
 from sppda.wire.datagrams import SMALLEST_DATAGRAM
 from sppda.wire.messages import Hello, HelperAt, Message, ProtocolError, Refused, Welcome
+from sppda.wire.packing import pack_cells
 from sppda_server.delivery.multicast import Multicaster, MulticastSettings
 from sppda_server.delivery.nodes import Node, Nodes
 from sppda_server.delivery.runner import Delivery
@@ -68,7 +69,7 @@ class Hub:
             window=settings.window,
             coded=settings.coded,
         )
-        self._cells = wire.pack_cells(settings.array)
+        self._cells = pack_cells(settings.array)
         self.catalogue.on_change = self._library_changed
         if self.multicaster:
             self.multicaster.on_room = self.delivery.wake

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 
 from sppda.wire.auth import Access
 from sppda.wire.dial import Backoff, explain, unreachable
-from sppda.wire.messages import API, Assist, Suspect, pack
+from sppda.wire.messages import API, Assist, Suspect
+from sppda.wire.packing import pack
 from sppda_client.core.bulk import BulkClient, Rejected
 from sppda_client.core.demands import Undeliverable
 

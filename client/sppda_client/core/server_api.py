@@ -7,7 +7,8 @@ import aiohttp
 from sppda.coding.layout import DIGEST_BYTES, Stripe, digest_of
 from sppda.errors import Unavailable
 from sppda.wire.dial import NETWORK_ERRORS, Backoff, silence, unreachable
-from sppda.wire.messages import API, Listing, Manifest, ProtocolError, unpack
+from sppda.wire.messages import API, Listing, Manifest, ProtocolError
+from sppda.wire.packing import unpack
 
 NEW_REQUEST_SECONDS = 5
 """How long a new request waits for a server that is away."""

@@ -15,7 +15,8 @@ from sppda.daemon.web import Metric
 from sppda.errors import InputError
 from sppda.wire.channel import Channel
 from sppda.wire.dial import NETWORK_ERRORS, Backoff, dial, explain, unreachable
-from sppda.wire.messages import API, Beat, Hello, ProtocolError, Refused, Welcome, unpack_array
+from sppda.wire.messages import API, Beat, Hello, ProtocolError, Refused, Welcome
+from sppda.wire.packing import unpack_array
 
 log = logging.getLogger("sppda")
 

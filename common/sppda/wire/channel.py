@@ -16,7 +16,8 @@ from typing import Self
 import aiohttp
 from aiohttp import web
 
-from sppda.wire.messages import Message, ProtocolError, pack_envelope, unpack_envelope
+from sppda.wire.messages import Message, ProtocolError
+from sppda.wire.packing import pack_envelope, unpack_envelope
 
 FRAME_BYTES = 1 << 20
 MOST_BODY_BYTES = 512 << 20

@@ -15,7 +15,8 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from numpy.typing import NDArray
 
 from sppda.coding.layout import Blocks, Ints, as_blocks, as_bytes
-from sppda.wire.messages import PROTOCOL_VERSION, Poll, ProtocolError, Round, pack, unpack
+from sppda.wire.messages import PROTOCOL_VERSION, Poll, ProtocolError, Round
+from sppda.wire.packing import pack, unpack
 
 try:
     import raptorq

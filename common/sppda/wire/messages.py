@@ -1,18 +1,13 @@
-"""Every message of protocol version 1, and its msgpack form. docs/protocol.md tells the order.
+"""Every message of protocol version 1. docs/protocol.md tells the order.
 
 A message is a msgpack array: its tag, then its fields in order. A later release may append fields
 that have defaults; anything else needs a new version, which is the prefix of every route.
 """
 
-import zlib
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Literal
 
-import msgpack
-import msgspec
-import numpy as np
 from msgspec import Meta, Struct
 
-from sppda.arrays.pda import SPPDA
 from sppda.coding.layout import DIGEST_BYTES, Member
 from sppda.errors import SppdaError
 
@@ -236,46 +231,3 @@ Message = (
     | Attached | Demand | Declined | Round | Share | Probe | Poll | Lacking | Fetch
 )  # fmt: skip
 """What can travel on a WebSocket. The other messages are bodies of HTTP requests and responses."""
-
-T = TypeVar("T")
-
-
-def pack(value: object) -> bytes:
-    return bytes(msgpack.packb(msgspec.to_builtins(value, builtin_types=(bytes,))))
-
-
-def unpack(data: bytes | memoryview, kind: type[T]) -> T:
-    try:
-        return msgspec.convert(msgpack.unpackb(data), kind, builtin_types=(bytes,))
-    except (ValueError, TypeError, msgspec.ValidationError) as error:
-        raise ProtocolError(f"malformed message ({error or type(error).__name__})") from None
-
-
-_ENVELOPE: Any = tuple[Count, Message]
-
-
-def pack_envelope(message: Message, body_size: int) -> bytes:
-    return pack((body_size, message))
-
-
-def unpack_envelope(data: bytes | memoryview) -> tuple[int, Message]:
-    """The size of the body that follows, and the message."""
-    envelope: tuple[int, Message] = unpack(data, _ENVELOPE)
-    return envelope
-
-
-def pack_cells(array: SPPDA) -> bytes:
-    return zlib.compress(array.cells.astype("<i4").tobytes(), 1)
-
-
-def unpack_array(welcome: Welcome, body: bytes) -> SPPDA:
-    """Rebuild and check the server's array."""
-    size = 4 * welcome.subfiles * sum(welcome.profile)
-    try:
-        if not 0 < size <= 1 << 30:
-            raise ValueError("its size is impossible")
-        cells = np.frombuffer(zlib.decompressobj().decompress(body, size), "<i4")
-        shape = (welcome.subfiles, sum(welcome.profile))
-        return SPPDA(cells.reshape(shape), welcome.profile, welcome.helper_rows)
-    except (ValueError, zlib.error) as error:
-        raise ProtocolError(f"the server's array is not valid: {error}") from None

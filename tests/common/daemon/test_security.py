@@ -9,7 +9,7 @@ import pytest
 import trustme
 
 from sppda.daemon import web
-from sppda.wire import messages
+from sppda.wire import messages, packing
 from sppda.wire.addresses import Address
 from sppda.wire.auth import Access
 from sppda.wire.dial import new_session
@@ -65,14 +65,14 @@ def test_only_health_is_open_and_the_token_is_never_logged(net):
 @shared
 def test_a_malformed_message_closes_that_connection_only(net):
     def packed(*sequence):
-        return [messages.pack_envelope(message, 0) for message in sequence]
+        return [packing.pack_envelope(message, 0) for message in sequence]
 
     hello = messages.Hello("relay", "", b"test")
     conversations = [
         [b"\xc1"],
         ["text"],
         [bytes(2 * MIB)],
-        [messages.pack_envelope(hello, 1 << 40)],
+        [packing.pack_envelope(hello, 1 << 40)],
         packed(messages.Probe()),
         packed(hello, messages.Demand([], [], [], True)),
         packed(messages.Hello("helper", "1", b"test", "not a url")),
@@ -119,10 +119,10 @@ def test_foreign_pages_and_too_many_demands_are_refused(network):
     async def flood():
         async with aiohttp.ClientSession() as http, asyncio.timeout(10):
             websocket = await http.ws_connect(f"{net.url('server')}/v1/node")
-            await websocket.send_bytes(messages.pack_envelope(messages.Hello("user", "2", b"t"), 0))
+            await websocket.send_bytes(packing.pack_envelope(messages.Hello("user", "2", b"t"), 0))
             for part in (digests[:150], digests[150:]):
                 demand = messages.Demand([], part, [], False)
-                await websocket.send_bytes(messages.pack_envelope(demand, 0))
+                await websocket.send_bytes(packing.pack_envelope(demand, 0))
             async for _ in websocket:
                 pass
 

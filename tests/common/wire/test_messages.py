@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sppda.coding.layout import Layout, Member, Stripe
-from sppda.wire import messages
+from sppda.wire import messages, packing
 from sppda.wire.messages import ProtocolError
 from sppda_lab.config.scheme import example
 
@@ -54,26 +54,26 @@ values = st.recursive(
 def test_every_message_survives_the_wire():
     assert {type(sample) for sample in SAMPLES} == set(messages.Message.__args__)
     for sample in SAMPLES:
-        assert messages.unpack_envelope(messages.pack_envelope(sample, 7)) == (7, sample)
+        assert packing.unpack_envelope(packing.pack_envelope(sample, 7)) == (7, sample)
 
 
 def test_the_wire_form_of_version_1_is_fixed():
-    packed = messages.pack_envelope(messages.Round(MEMBERS, True), 7)
+    packed = packing.pack_envelope(messages.Round(MEMBERS, True), 7)
     assert msgpack.unpackb(packed) == [7, ["round", [[1, [DIGEST, 5]]], True]]
 
 
 def test_a_later_release_may_append_fields():
     newer = msgpack.packb([0, ["declined", DIGEST, "a new field"]])
-    assert messages.unpack_envelope(newer) == (0, messages.Declined(DIGEST))
+    assert packing.unpack_envelope(newer) == (0, messages.Declined(DIGEST))
 
 
 def assert_parsed_or_refused(data):
     with contextlib.suppress(ProtocolError):
-        size, message = messages.unpack_envelope(data)
-        assert messages.unpack_envelope(messages.pack_envelope(message, size)) == (size, message)
+        size, message = packing.unpack_envelope(data)
+        assert packing.unpack_envelope(packing.pack_envelope(message, size)) == (size, message)
     for kind in BODIES:
         with contextlib.suppress(ProtocolError):
-            assert isinstance(messages.unpack(data, kind), kind)
+            assert isinstance(packing.unpack(data, kind), kind)
 
 
 @given(st.binary() | values.map(msgpack.packb))
@@ -83,7 +83,7 @@ def test_arbitrary_bytes_are_refused_cleanly(data):
 
 @given(st.sampled_from(SAMPLES), st.data())
 def test_a_message_with_one_field_or_byte_spoiled_is_refused_cleanly(sample, data):
-    packed = messages.pack_envelope(sample, 0)
+    packed = packing.pack_envelope(sample, 0)
     at = data.draw(st.integers(0, len(packed) - 1))
     assert_parsed_or_refused(packed[:at] + data.draw(st.binary(max_size=2)) + packed[at + 1 :])
     fields = msgpack.unpackb(packed)[1]
@@ -94,15 +94,15 @@ def test_a_message_with_one_field_or_byte_spoiled_is_refused_cleanly(sample, dat
 @pytest.mark.parametrize("bomb", [b"\x91" * 100_000, b"\xdd\xff\xff\xff\xff", b"\xc1", b"\xd6\xff"])
 def test_msgpack_bombs_are_refused(bomb):
     with pytest.raises(ProtocolError):
-        messages.unpack_envelope(bomb)
+        packing.unpack_envelope(bomb)
 
 
 @given(st.lists(st.integers(0, 4), max_size=3), st.integers(0, 7), st.integers(0, 7), st.booleans())
 def test_a_welcome_gives_a_checked_array_or_is_refused(profile, subfiles, helper_rows, damaged):
-    body = messages.pack_cells(example())
+    body = packing.pack_cells(example())
     welcome = messages.Welcome(1, b"", profile, subfiles, helper_rows)
     with contextlib.suppress(ProtocolError):
-        array = messages.unpack_array(welcome, body[: -9 if damaged else None])
+        array = packing.unpack_array(welcome, body[: -9 if damaged else None])
         assert (list(array.profile), array.subfiles) == (profile, subfiles)
 
 
