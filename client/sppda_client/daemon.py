@@ -23,7 +23,6 @@ async def run_client(settings: UserSettings, listen: Address, access: Access) ->
             app = new_app(access, lambda: [*uplink.metrics(), *user.metrics()])
             Gateway(user.server, user.downloads).add_routes(app)
             async with serve(app, listen, access) as url, alongside(user.helper.watch()):
-                hello = Hello(
-                    "user", settings.node, uplink.instance, url, relayed=bool(settings.relay)
-                )
+                relayed = bool(settings.relay)
+                hello = Hello("user", settings.node, uplink.instance, url, relayed, plain=True)
                 await uplink.run(hello, user.session)

@@ -7,29 +7,22 @@ from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from pathlib import Path
 
+import aiohttp
 from aiohttp import web
 
 from sppda.coding.decode import HelperCoder
 from sppda.coding.layout import Blocks, Layout, Member, as_bytes
 from sppda.daemon.keeper import Keeper
-from sppda.daemon.tasks import alongside
 from sppda.daemon.uplink import Connection, Uplink
 from sppda.daemon.web import Metric, new_app, serve
 from sppda.storage.state import claim_state
 from sppda.wire.addresses import Address
 from sppda.wire.auth import Access
 from sppda.wire.dial import new_session
-from sppda.wire.messages import (
-    API,
-    Assist,
-    Beat,
-    Drop,
-    Hello,
-    Place,
-    ProtocolError,
-    Suspect,
-)
+from sppda.wire.messages import API, Assist, Beat, Hello, ProtocolError, Suspect
 from sppda.wire.packing import unpack
+from sppda.wire.udp import find_interface
+from sppda_helper.placement import PathChoice, take_placement
 
 
 class _Service:
@@ -70,8 +63,8 @@ class _Service:
 
 
 class _Helper:
-    def __init__(self, state: Path) -> None:
-        self._state = state
+    def __init__(self, state: Path, http: aiohttp.ClientSession, path: PathChoice) -> None:
+        self._state, self._http, self._path = state, http, path
         self._service: _Service | None = None
         self._served = 0
 
@@ -87,12 +80,7 @@ class _Helper:
         coder = HelperCoder(connection.layout, connection.welcome.number)
         keeper = await Keeper.open(self._state, coder.rows, connection)
         self._service = _Service(connection.layout, coder, keeper)
-        async with alongside(keeper.watch()):
-            while True:
-                message, body = await connection.channel.receive()
-                if not isinstance(message, Place | Drop):
-                    raise ProtocolError(f"a helper takes no {type(message).__name__} message")
-                await keeper.apply(message, body)
+        await take_placement(self._http, connection, keeper, self._path)
 
     async def assist(self, request: web.Request) -> web.StreamResponse:
         asked, service = unpack(await request.read(), Assist), self._service
@@ -136,16 +124,33 @@ async def _send_file(
 
 
 async def run_helper(
-    *, node: str, server: str, state: Path, listen: Address, advertise: str, access: Access
+    *,
+    node: str,
+    server: str,
+    state: Path,
+    listen: Address,
+    advertise: str,
+    path: PathChoice,
+    access: Access,
 ) -> None:
-    helper = _Helper(state)
+    if path.interface:
+        find_interface(path.interface)
     with claim_state(state, f"helper {node}"):
         async with new_session(access) as http:
+            helper = _Helper(state, http, path)
             uplink = Uplink(http, server, helper.beat)
             app = new_app(access, lambda: [*uplink.metrics(), *helper.metrics()])
             app.router.add_post(f"{API}/assist", helper.assist)
             app.router.add_post(f"{API}/suspect", helper.suspect)
             async with serve(app, listen, access) as url:
-                await uplink.run(
-                    Hello("helper", node, uplink.instance, advertise or url), helper.session
+                instance, relayed = uplink.instance, bool(path.relay)
+                hello = Hello(
+                    "helper",
+                    node,
+                    instance,
+                    advertise or url,
+                    relayed,
+                    plain=True,
+                    unshared=path.direct,
                 )
+                await uplink.run(hello, helper.session)

@@ -1,8 +1,8 @@
-"""The relay: it takes each round once over the slow link, and hands each user its packets.
+"""The relay: it takes each round once over the slow link, and hands each node its part of it.
 
-It never waits for a user. The server sends a user only so much that the user has not settled, which
-bounds that user's queue here. When the server goes, so do the users' connections: that is how they
-learn to ask again for what was on its way.
+It never waits for a node. The server sends a node only so much that the node has not answered,
+which bounds that node's queue here. When the server goes, so do the nodes' connections: that is how
+users learn to ask again for what was on its way.
 """
 
 import asyncio
@@ -10,36 +10,53 @@ import logging
 
 from aiohttp import web
 
-from sppda.coding.layout import as_bytes
+from sppda.coding.layout import Layout, as_bytes
+from sppda.coding.plain import KEEP, Peer, PlainPlan, peers_of
 from sppda.coding.rounds import plan_round
 from sppda.daemon.tasks import wait_for_event
 from sppda.daemon.uplink import Connection, Uplink
 from sppda.daemon.web import Metric, new_app, serve
+from sppda.receiving.relay import attach_name
 from sppda.wire.addresses import Address
 from sppda.wire.auth import Access
 from sppda.wire.channel import Channel, ChannelClosed, accept
 from sppda.wire.dial import new_session
-from sppda.wire.messages import API, Attached, Beat, Hello, ProtocolError, Refused, Round, Share
+from sppda.wire.messages import (
+    API,
+    Attached,
+    Beat,
+    Hello,
+    Plain,
+    ProtocolError,
+    Refused,
+    Round,
+    Share,
+)
 
 log = logging.getLogger("sppda")
 
 _STARTING_SECONDS = 2
-"""After the server starts, a user may reach it, and then this relay, before the relay does."""
+"""After the server starts, a node may reach it, and then this relay, before the relay does."""
 
 
 class _Relay:
     def __init__(self) -> None:
         self._connection: Connection | None = None
         self._connected = asyncio.Event()
-        self._users: dict[int, Channel] = {}
-        self._served = 0
+        self._nodes: dict[Peer, Channel] = {}
+        self._served = self._placed = 0
 
     def beat(self) -> Beat:
         return Beat(self._served)
 
     def metrics(self) -> list[Metric]:
+        users = sum(peer.role == "user" for peer in self._nodes)
         return [
-            Metric("relay_users", "Users attached.", len(self._users)),
+            Metric("relay_users", "Users attached.", users),
+            Metric("relay_helpers", "Helpers attached.", len(self._nodes) - users),
+            Metric(
+                "relay_placed_bytes_total", "Bytes of blocks sent only to be stored.", self._placed
+            ),
             Metric("relay_served_bytes_total", "Bytes of packets sent to users.", self._served),
         ]
 
@@ -49,27 +66,41 @@ class _Relay:
         try:
             while True:
                 message, payload = await connection.channel.receive()
-                if not isinstance(message, Round):
-                    raise ProtocolError(f"a relay takes no {type(message).__name__} message")
-                self._fan_out(connection, message, payload)
+                try:
+                    if isinstance(message, Round):
+                        self._share_out(connection.layout, message, payload)
+                    elif isinstance(message, Plain):
+                        self._portion_out(connection.layout, message, payload)
+                    else:
+                        raise ValueError(f"a relay takes no {type(message).__name__} message")
+                except ValueError as error:
+                    raise ProtocolError(str(error)) from None
         finally:
             self._connection = None
             self._connected.clear()
-            for channel in self._users.values():
+            for channel in self._nodes.values():
                 channel.cut()
-            self._users.clear()
+            self._nodes.clear()
 
-    def _fan_out(self, connection: Connection, header: Round, payload: bytes) -> None:
-        try:
-            connection.layout.check_round(header.members)
-            plan = plan_round(connection.layout, header.members, header.coded)
-            for member in header.members:
-                if channel := self._users.get(member.user):
-                    share = as_bytes(plan.share(member.user, payload))
-                    self._served += len(share)
-                    channel.send(Share(header.members, header.coded), share)
-        except ValueError as error:
-            raise ProtocolError(str(error)) from None
+    def _share_out(self, layout: Layout, header: Round, payload: bytes) -> None:
+        layout.check_round(header.members)
+        plan = plan_round(layout, header.members, header.coded)
+        for member in header.members:
+            if channel := self._nodes.get(Peer("user", member.user)):
+                share = as_bytes(plan.share(member.user, payload))
+                self._served += len(share)
+                channel.send(Share(header.members, header.coded), share)
+
+    def _portion_out(self, layout: Layout, header: Plain, payload: bytes) -> None:
+        plan = PlainPlan(layout, header.parts, header.takers)
+        for taker, check in zip(header.takers, header.checks, strict=True):
+            if channel := self._nodes.get(taker.peer):
+                portion = as_bytes(plan.portion(taker, payload))
+                if taker.need == KEEP:
+                    self._placed += len(portion)
+                else:
+                    self._served += len(portion)
+                channel.send(Plain(header.number, header.parts, [taker], [check]), portion)
 
     async def attach(self, request: web.Request) -> web.StreamResponse:
         async with await accept(request) as channel:
@@ -87,19 +118,19 @@ class _Relay:
         if self._connection is None:
             channel.send(Refused("the relay has no connection to the server", final=False))
             return await channel.flushed()
-        users = {str(n): n for n in range(1, self._connection.layout.array.users + 1)}
-        if not isinstance(hello, Hello) or (user := users.get(hello.node)) is None:
-            raise ProtocolError("the first message is not the hello of a user")
-        if earlier := self._users.get(user):
+        peers = {attach_name(peer): peer for peer in peers_of(self._connection.layout)}
+        if not isinstance(hello, Hello) or (peer := peers.get(hello.node)) is None:
+            raise ProtocolError("the first message is not the hello of a user or a helper")
+        if earlier := self._nodes.get(peer):
             earlier.cut()
-        self._users[user] = channel
+        self._nodes[peer] = channel
         try:
             channel.send(Attached(self._connection.instance, self._connection.welcome.session))
-            await channel.receive()  # answers pings until the user goes
-            raise ProtocolError("a user sends nothing after its hello")
+            await channel.receive()  # answers pings until the node goes
+            raise ProtocolError("a node sends nothing after its hello")
         finally:
-            if self._users.get(user) is channel:
-                del self._users[user]
+            if self._nodes.get(peer) is channel:
+                del self._nodes[peer]
 
 
 async def run_relay(*, server: str, listen: Address, access: Access) -> None:
@@ -109,4 +140,4 @@ async def run_relay(*, server: str, listen: Address, access: Access) -> None:
         app = new_app(access, lambda: [*uplink.metrics(), *relay.metrics()])
         app.router.add_get(f"{API}/attach", relay.attach)
         async with serve(app, listen, access) as url:
-            await uplink.run(Hello("relay", "", uplink.instance, url), relay.session)
+            await uplink.run(Hello("relay", "", uplink.instance, url, plain=True), relay.session)

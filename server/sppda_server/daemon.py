@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 
 from aiohttp import web
 
@@ -16,12 +17,15 @@ from sppda.wire.messages import API, Listing, Manifest, ProtocolError
 from sppda.wire.names import composed
 from sppda.wire.packing import pack
 from sppda_server.dashboard import Sources, add_routes
+from sppda_server.delivery.throttle import on_the_wire
 from sppda_server.hub import Hub, ServerSettings
 from sppda_server.library.catalogue import StripeGone
 from sppda_server.library.folder import Library
 from sppda_server.status import metrics, status
 
 log = logging.getLogger("sppda")
+
+_HEADER_BYTES = 150
 
 
 class _Routes:
@@ -34,6 +38,7 @@ class _Routes:
         return web.json_response(status(self._hub), headers={"Cache-Control": "no-store"})
 
     async def manifest(self, request: web.Request) -> web.StreamResponse:
+        self._hub.scheduler.herald(time.monotonic())
         try:
             name, signature, digest, stripes = await self._catalogue.lookup(_hex(request, "name"))
         except Unavailable as error:
@@ -77,8 +82,23 @@ class _Routes:
         writer = await response.prepare(request)
         assert writer is not None
         self._hub.traffic.links["http"] += writer.output_size + len(body)
-        await response.write(body)
+        if (throttle := self._hub.throttle) is None:
+            await response.write(body)
+            return response
+        for start in range(0, len(body), throttle.frame_bytes):
+            frame = memoryview(body)[start : start + throttle.frame_bytes]
+            await throttle.admit(len(frame), request.get_extra_info("socket"))
+            await response.write(frame)
         return response
+
+    async def charge(self, request: web.Request, response: web.StreamResponse) -> None:
+        """Pages and status go out at once. If they leave this host, rounds make up for them."""
+        throttle, local = self._hub.throttle, request.get_extra_info("sockname", ("",))[0]
+        if throttle and request.remote != local:
+            body = response.content_length if isinstance(response, web.Response) else 0
+            throttle.book(
+                on_the_wire(_HEADER_BYTES + (body or 0), request.get_extra_info("socket"))
+            )
 
 
 def _hex(request: web.Request, key: str) -> bytes:
@@ -98,6 +118,7 @@ async def run_server(settings: ServerSettings, listen: Address, access: Access) 
         app.router.add_get(f"{API}/manifest", routes.manifest, allow_head=False)
         app.router.add_get(f"{API}/listing", routes.listing, allow_head=False)
         app.router.add_get(f"{API}/stripe", routes.stripe, allow_head=False)
+        app.on_response_prepare.append(routes.charge)
         parts = (hub.layout, hub.catalogue, hub.nodes, hub.traffic, hub.session)
         add_routes(app, Sources(*parts, lambda: status(hub), settings.demo_button))
         async with serve(app, listen, access):

@@ -5,6 +5,7 @@ import secrets
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -12,21 +13,26 @@ from aiohttp import web
 
 from sppda import SPPDA, InputError
 from sppda.coding.layout import Layout
-from sppda.daemon.tasks import alongside
 from sppda.wire import messages as wire
 from sppda.wire.addresses import Address, is_wildcard, parse_url
 from sppda.wire.channel import ChannelClosed, accept
 from sppda.wire.datagrams import SMALLEST_DATAGRAM
 from sppda.wire.messages import Hello, HelperAt, Message, ProtocolError, Refused, Welcome
 from sppda.wire.packing import pack_cells
+from sppda_server.delivery.coded import CodedSender
 from sppda_server.delivery.multicast import Multicaster, MulticastSettings
 from sppda_server.delivery.nodes import Node, Nodes
+from sppda_server.delivery.paths import plain_path_of
+from sppda_server.delivery.pieces import PieceSender
 from sppda_server.delivery.runner import Delivery
+from sppda_server.delivery.scheduler import Scheduler
+from sppda_server.delivery.throttle import TCP_FRAMING_BYTES, Throttle
 from sppda_server.delivery.traffic import Traffic
 from sppda_server.library.catalogue import Catalogue
 from sppda_server.library.folder import Library
 from sppda_server.library.index import Index
-from sppda_server.placement.filling import Placement
+from sppda_server.placement.hours import ALL_DAY, Hours
+from sppda_server.placement.ledger import DEFAULT_GRACE, Ledger
 
 log = logging.getLogger("sppda")
 
@@ -45,6 +51,10 @@ class ServerSettings:
     helper_names: Sequence[str] = ()
     user_names: Sequence[str] = ()
     demo_button: bool = False
+    most_bits: float | None = None
+    placement_bits: float | None = None
+    placement_hours: Hours = ALL_DAY
+    grace: float = DEFAULT_GRACE
 
 
 class Hub:
@@ -54,25 +64,25 @@ class Hub:
         self.traffic = Traffic()
         self.session = secrets.token_bytes(8)
         self.catalogue = Catalogue(library, Index(settings.state, layout.stripe_size), layout)
-        self.multicaster: Multicaster | None = None
+        self.ledger = Ledger(layout, settings.grace)
+        self.throttle = Throttle(settings.most_bits) if settings.most_bits else None
+        multicaster = None
         if settings.multicast:
-            self.multicaster = Multicaster(settings.multicast, self.session, self.traffic)
-        self.nodes = Nodes(
-            layout, settings.helper_names, settings.user_names, bool(self.multicaster)
-        )
+            multicaster = Multicaster(settings.multicast, self.session, self.traffic, self.throttle)
+        self.multicaster = multicaster
+        self.nodes = Nodes(layout, settings.helper_names, settings.user_names, bool(multicaster))
+        self.scheduler = Scheduler(layout, self.ledger, settings.window, settings.placement_bits)
+        parts = (layout, self.catalogue, self.nodes, self.traffic, multicaster)
+        senders = (CodedSender(*parts, coded=settings.coded), PieceSender(*parts), multicaster)
         self.delivery = Delivery(
-            layout,
-            self.catalogue,
-            self.nodes,
-            self.traffic,
-            self.multicaster,
-            window=settings.window,
-            coded=settings.coded,
+            layout, self.scheduler, self.ledger, self.nodes, senders, settings.placement_hours
         )
         self._cells = pack_cells(settings.array)
-        self.catalogue.on_change = self._library_changed
-        if self.multicaster:
-            self.multicaster.on_room = self.delivery.wake
+        self._placement = self.traffic.tally("", placement=True)
+        self.catalogue.on_scan = self._scanned
+        if multicaster:
+            multicaster.on_room, multicaster.on_loss = self.delivery.wake, self.delivery.took
+            multicaster.on_placement_parity = self._spend
 
     async def connect(self, request: web.Request) -> web.StreamResponse:
         async with await accept(request) as channel:
@@ -97,102 +107,112 @@ class Hub:
         return channel.response
 
     async def _attend(self, node: Node) -> None:
-        role, jobs = node.hello.role, []
-        node.channel.on_write = self._count
+        node.channel.on_write = self.traffic.tally("control")
         node.channel.on_idle = self.delivery.wake
-        if role != "relay":
-            rows_of = self.layout.private_rows if role == "user" else self.layout.helper_rows
-            node.placement = Placement(
-                node.channel, rows_of(node.number), self.layout, self.catalogue
-            )
-            jobs.append(node.placement.run())
+        node.channel.throttle = self.throttle
         self._enter(node)
         try:
-            async with alongside(*jobs):
-                while True:
-                    message, _ = await node.channel.receive(_SILENCE_SECONDS)
-                    node.heard_at = time.monotonic()
-                    self._handle(node, message)
+            while True:
+                message, _ = await node.channel.receive(_SILENCE_SECONDS)
+                node.heard_at = time.monotonic()
+                if self.throttle:
+                    self.throttle.book(TCP_FRAMING_BYTES)  # the kernel's acknowledgement
+                self._handle(node, message)
         finally:
             self._leave(node)
 
     def _enter(self, node: Node) -> None:
-        array, role = self.layout.array, node.hello.role
+        array, (role, plain) = self.layout.array, (node.hello.role, node.hello.plain)
         if earlier := self.nodes.of_role(role).get(node.number):
             earlier.channel.cut()
             self._leave(earlier)
         self.nodes.of_role(role)[node.number] = node
-        group = self.multicaster.group if self.multicaster and role == "user" else None
+        listens = role == "user" or (role == "helper" and plain)
+        group = self.multicaster.group if self.multicaster and listens else None
         shape = (list(array.profile), array.subfiles, array.helper_rows)
-        node.channel.send(Welcome(node.number, self.session, *shape, group), self._cells)
+        welcome = Welcome(node.number, self.session, *shape, group, plain=True)
+        node.channel.send(welcome, self._cells, self._placement)
+        if role != "relay":
+            self.ledger.open(node.peer, partial(self._drop, node))
+            self.scheduler.join(node.peer, plain_path_of(self.nodes, node), time.monotonic())
         if role == "user":
-            self.delivery.scheduler.join(node.number)
             if helper := self.nodes.helpers.get(array.helper_of(node.number)):
                 node.channel.send(HelperAt(helper.url))
         elif role == "helper":
-            for user in self.nodes.users.keys() & array.users_of(node.number):
-                self.nodes.users[user].channel.send(HelperAt(node.url))
+            for user in self.nodes.users_of(node):
+                user.channel.send(HelperAt(node.url))
+        self.delivery.reroute()
 
     def _leave(self, node: Node) -> None:
-        peers = self.nodes.of_role(node.hello.role)
-        if peers.get(node.number) is not node:
+        if not self.nodes.is_current(node):
             return
-        del peers[node.number]
+        del self.nodes.of_role(node.hello.role)[node.number]
         log.info("%s %d left", node.hello.role, node.number)
-        if node.hello.role == "user":
-            self.delivery.scheduler.leave(node.number)
+        if node.hello.role == "relay":
+            for other in self.nodes.caching():
+                if other.route.relay == node.hello.instance:
+                    other.route, other.routed_at = wire.Route(), time.monotonic()
+        else:
+            self.scheduler.leave(node.peer)
+            self.ledger.close(node.peer)
             if self.multicaster:
-                self.multicaster.forget(node.number)
-        elif node.hello.role == "relay":
-            for user in self.nodes.users.values():
-                if user.route.relay == node.hello.instance:
-                    user.routed_at = time.monotonic()
-        self.delivery.wake()
+                self.multicaster.forget(node.peer)
+        self.delivery.reroute()
 
     def _handle(self, node: Node, message: Message) -> None:
-        is_user = node.hello.role == "user"
+        role, plain = node.hello.role, node.hello.plain
+        caches, receives = role != "relay", role == "user" or (role == "helper" and plain)
         match message:
             case wire.Beat():
                 node.beat = message
-            case wire.Holding() | wire.Stored() | wire.Lost() if node.placement:
-                node.placement.handle(message)
-            case wire.Demand() if is_user and self.layout.array.packets:
+            case wire.Demand() if role == "user":
                 self.delivery.demand(node, message)
-            case wire.Route() if is_user:
+            case wire.Holding() if caches:
+                self.ledger.holding(node.peer, message.digests, message.last, time.monotonic())
+                self.delivery.wake()
+            case wire.Lost() if caches:
+                self.ledger.lost(node.peer, message.digests)
+                self.delivery.wake()
+            case wire.Took() if caches and plain:
+                self.delivery.took(node, message)
+            case wire.Stored() if caches and not plain:
+                self.delivery.stored(node, message)
+            case wire.Route() if receives:
                 self._reroute(node, message)
-            case wire.Probe() if is_user and self.multicaster:
+            case wire.Probe() if receives and self.multicaster:
                 self.multicaster.probe()
-            case wire.Lacking() if is_user and self.multicaster:
-                self.multicaster.lacking(node.number, message)
+            case wire.Lacking() if receives and self.multicaster:
+                self.multicaster.lacking(node.peer, message)
             case _:
                 raise ProtocolError(f"an unexpected {type(message).__name__} message")
 
-    def _reroute(self, user: Node, route: wire.Route) -> None:
+    def _reroute(self, node: Node, route: wire.Route) -> None:
         largest = self.multicaster.group.datagram if self.multicaster else 0
         if route.datagram and (
             route.datagram % 8 or not min(SMALLEST_DATAGRAM, largest) <= route.datagram <= largest
         ):
             raise ProtocolError("a route names an impossible datagram size")
-        if user.route.relay or user.route.datagram:
-            user.routed_at = time.monotonic()
-        if route.problem and route.problem != user.route.problem:
-            log.warning("user %d falls back to WebSocket: %r", user.number, route.problem)
-        user.route = route
+        if node.route.relay or node.route.datagram:
+            node.routed_at = time.monotonic()
+        if route.problem and route.problem != node.route.problem:
+            log.warning("%s %d falls back to WebSocket: %r", *node.peer, route.problem)
+        node.route = route
         if self.multicaster and not route.datagram:
-            self.multicaster.forget(user.number)
+            self.multicaster.forget(node.peer)
+        self.delivery.reroute()
+
+    def _drop(self, node: Node, digests: list[bytes]) -> None:
+        for start in range(0, len(digests), wire.MOST_DIGESTS):
+            part = digests[start : start + wire.MOST_DIGESTS]
+            node.channel.send(wire.Drop(part), count=self._placement)
+
+    def _scanned(self) -> None:
+        catalogue = self.catalogue
+        self.ledger.scanned(catalogue.snapshot, time.monotonic(), readable=catalogue.readable)
         self.delivery.wake()
 
-    def _count(self, message: Message, size: int) -> None:
-        if isinstance(message, Welcome | wire.Place | wire.Drop):
-            self.traffic.placement += size
-        else:
-            link = {wire.Round: "relay", wire.Share: "direct"}.get(type(message), "control")
-            self.traffic.links[link] += size
-
-    def _library_changed(self, added: list[bytes], removed: list[bytes]) -> None:
-        for node in (*self.nodes.helpers.values(), *self.nodes.users.values()):
-            if node.placement:
-                node.placement.library_changed(added, removed)
+    def _spend(self, size: int) -> None:
+        self.scheduler.placer.spend(size, time.monotonic())
 
 
 def _reachable(hello: Hello, request: web.Request) -> str:

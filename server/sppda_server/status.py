@@ -1,32 +1,35 @@
 """The server's state as JSON and as metrics. The JSON's keys are a lasting interface."""
 
+import math
 import time
 from typing import Any
 
 from sppda.arrays.bounds import uncoded_rate
+from sppda.coding.plain import Peer
 from sppda.daemon.web import Metric
 from sppda.wire.messages import PROTOCOL_VERSION
 from sppda.wire.names import shown
 from sppda_server.delivery.nodes import Node
+from sppda_server.delivery.paths import path_of, searching_until
+from sppda_server.delivery.runner import time_of_day
 from sppda_server.hub import Hub
+from sppda_server.placement.hours import ALL_DAY
 
 READING_LIBRARY = "the library is being read"
-_ROUTE_GRACE_SECONDS = 5
-"""How long readiness waits for a user's relay or multicast before it accepts the fallback."""
+AWAITS_HOURS = "waits for the placement hours"
 
 
 def status(hub: Hub) -> dict[str, Any]:
     array, nodes, traffic = hub.layout.array, hub.nodes, hub.traffic
     snapshot = hub.catalogue.snapshot
     helpers = [
-        _cache_node(hub, "helper", number, array.helper_rows if users else 0)
-        | {"users": list(array.users_of(number))}
-        for number, users in enumerate(array.profile, 1)
+        _cache_node(hub, Peer("helper", number)) | {"users": list(array.users_of(number))}
+        for number in range(1, len(array.profile) + 1)
     ]
     users = [
-        _cache_node(hub, "user", number, array.stars - array.helper_rows)
+        _cache_node(hub, Peer("user", number))
         | {"helper": array.helper_of(number)}
-        | _delivery(hub, nodes.users.get(number))
+        | {"downloads": _downloads(nodes.users.get(number))}
         for number in range(1, array.users + 1)
     ]
     waiting_for = _waiting_for(hub)
@@ -53,6 +56,7 @@ def status(hub: Hub) -> dict[str, Any]:
         "link_bytes": traffic.links.total(),
         "repair_bytes": traffic.repair,
         "placement_bytes": traffic.placement,
+        "placement": _placement(hub),
         "links": dict(traffic.links),
         "helpers": helpers,
         "users": users,
@@ -63,6 +67,8 @@ def status(hub: Hub) -> dict[str, Any]:
 def metrics(hub: Hub) -> list[Metric]:
     traffic, snapshot = hub.traffic, hub.catalogue.snapshot
     connected = {role: len(hub.nodes.of_role(role)) for role in ("user", "helper", "relay")}
+    placement = _placement(hub)
+    seconds = math.nan if placement["seconds_left"] is None else placement["seconds_left"]
     found = [
         Metric("ready", "Whether every node is connected and placed.", not _waiting_for(hub)),
         Metric("nodes", "Connected nodes.", connected, "role"),
@@ -74,6 +80,13 @@ def metrics(hub: Hub) -> list[Metric]:
         Metric("link_bytes_total", "All bytes written for delivery.", traffic.links, "link"),
         Metric("repair_bytes_total", "The part of those bytes due to faults.", traffic.repair),
         Metric("placement_bytes_total", "Bytes written to fill caches.", traffic.placement),
+        Metric(
+            "placement_progress", "The share of the caches that is filled.", placement["progress"]
+        ),
+        Metric(
+            "placement_bytes_left", "Bytes that placement has yet to send.", placement["bytes_left"]
+        ),
+        Metric("placement_seconds_left", "Time until it is done; NaN if unknown.", seconds),
     ]
     if hub.multicaster:
         found.append(Metric("multicast_bitrate", "The pacing rate.", hub.multicaster.pacer.bits))
@@ -90,47 +103,72 @@ def _node(number: int, node: Node | None) -> dict[str, Any]:
     }
 
 
-def _cache_node(hub: Hub, role: str, number: int, rows: int) -> dict[str, Any]:
-    node = hub.nodes.of_role(role).get(number)
-    placement = node.placement if node else None
-    return _node(number, node) | {
-        "name": hub.nodes.names[role][number - 1],
-        "placed": placement is not None and placement.done,
-        "cache_bytes": placement.cache_bytes() if placement else 0,
-        "full_cache_bytes": rows * hub.catalogue.snapshot.row_bytes,
-        "problem": (placement.problem or node.route.problem) if node and placement else "",
+def _cache_node(hub: Hub, peer: Peer) -> dict[str, Any]:
+    node, ledger = hub.nodes.of_role(peer.role).get(peer.number), hub.ledger
+    relay = hub.nodes.relay_of(node) if node else None
+    return _node(peer.number, node) | {
+        "name": hub.nodes.names[peer.role][peer.number - 1],
+        "placed": ledger.is_placed(peer),
+        "cache_bytes": ledger.cache_bytes(peer),
+        "full_cache_bytes": ledger.rows(peer) * ledger.snapshot.row_bytes,
+        "problem": (ledger.accounts[peer].problem or node.route.problem) if node else "",
+        "path": path_of(hub.nodes, node) if node else None,
+        "relay": relay.number if relay else None,
     }
 
 
-def _delivery(hub: Hub, user: Node | None) -> dict[str, Any]:
-    relay = hub.nodes.relay_of(user) if user else None
+def _downloads(user: Node | None) -> list[dict[str, Any]]:
+    return [
+        {"name": shown(download.name), "done": download.done, "size": download.size}
+        for download in (user.beat.downloads if user else [])
+    ]
+
+
+def _placement(hub: Hub) -> dict[str, Any]:
+    """Of the nodes that are connected."""
+    ledger, hours, now = hub.ledger, hub.settings.placement_hours, time_of_day()
+    counted = {peer: one for peer, one in ledger.accounts.items() if one.inventory is None}
+    total = sum(one.rows for one in counted.values()) * ledger.snapshot.row_bytes
+    left, rate = hub.delivery.progress.bytes_left(), hub.delivery.progress.rate()
+    able = [node for node in hub.nodes.caching() if not node.silent]
+    lacking = [node.peer for node in able if ledger.accounts[node.peer].lacking]
+    if not left:
+        state = "done" if counted and len(counted) == len(ledger.accounts) else "waiting"
+    elif hours.until_open(now):
+        state = "paused"
+    elif all(ledger.accounts[peer].problem or ledger.is_placed(peer) for peer in lacking):
+        state, rate = "stalled", None
+    else:
+        state = "waiting" if hub.scheduler.placer.mustering.issuperset(lacking) else "placing"
+    seconds = round(hours.until_done(now, left / rate), 1) if left and rate else None
     return {
-        "path": hub.nodes.path_of(user) if user else None,
-        "relay": relay.number if relay else None,
-        "downloads": [
-            {"name": shown(download.name), "done": download.done, "size": download.size}
-            for download in (user.beat.downloads if user else [])
-        ],
+        "state": state,
+        "progress": sum(map(ledger.cache_bytes, counted)) / total
+        if total
+        else float(bool(counted)),
+        "bytes_left": left,
+        "seconds_left": 0 if state == "done" else seconds,
+        "hours": None if hours == ALL_DAY else str(hours),
     }
 
 
 def _waiting_for(hub: Hub) -> list[str]:
     """What keeps the network from being ready. A helper without users is not needed."""
-    array, waiting = hub.layout.array, []
+    array, waiting, hours = hub.layout.array, [], hub.settings.placement_hours
     if not hub.catalogue.scanned.is_set():
         waiting.append(READING_LIBRARY)
-    needed = [("helper", n) for n, users in enumerate(array.profile, 1) if users]
-    for role, number in needed + [("user", n) for n in range(1, array.users + 1)]:
-        node = hub.nodes.of_role(role).get(number)
-        if node is None or node.placement is None:
-            waiting.append(f"{role} {number} is not connected")
-        elif not node.placement.done:
-            problem = node.placement.problem
-            waiting.append(f"{role} {number} {problem or 'is being placed'}")
-        elif (
-            role == "user"
-            and hub.nodes.path_of(node) == "fallback"
-            and time.monotonic() - node.routed_at < _ROUTE_GRACE_SECONDS
-        ):
-            waiting.append(f"user {number} is looking for its relay or multicast group")
+    paused = hours.until_open(time_of_day())
+    placing = f"{AWAITS_HOURS} {hours}" if paused else "is being placed"
+    needed = [Peer("helper", n) for n, users in enumerate(array.profile, 1) if users]
+    for peer in needed + [Peer("user", n) for n in range(1, array.users + 1)]:
+        who = f"{peer.role} {peer.number}"
+        if (node := hub.nodes.of_role(peer.role).get(peer.number)) is None:
+            waiting.append(f"{who} is not connected")
+        elif not hub.ledger.is_placed(peer):
+            account = hub.ledger.accounts[peer]
+            waiting.append(
+                f"{who} {account.problem or (placing if account.lacking else 'is being placed')}"
+            )
+        elif time.monotonic() < searching_until(hub.nodes, node):
+            waiting.append(f"{who} is looking for its relay or multicast group")
     return waiting

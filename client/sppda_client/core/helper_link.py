@@ -10,7 +10,7 @@ from sppda.wire.dial import Backoff, explain, unreachable
 from sppda.wire.messages import API, Assist, Suspect
 from sppda.wire.packing import pack
 from sppda_client.core.bulk import BulkClient, Rejected
-from sppda_client.core.demands import Undeliverable
+from sppda_client.core.demands import Undecodable
 
 log = logging.getLogger("sppda")
 
@@ -39,17 +39,17 @@ class HelperLink:
     async def assist(self, request: Assist, buffers: Sequence[memoryview]) -> None:
         """Fill the buffers with the member's helper rows and the helper's terms of its packets."""
         if self._client is None or not self.usable:
-            raise Undeliverable("the helper is down")
+            raise Undecodable("the helper is down")
         try:
             await self._client.post(f"{API}/assist", pack(request), buffers)
         except (Rejected, OSError) as error:
             if isinstance(error, Rejected) and error.status == 409:
-                raise Undeliverable("the helper lacks some of its blocks") from None
+                raise Undecodable("the helper lacks some of its blocks") from None
             if self.usable:
                 problem = unreachable("helper", self._url, error)
                 log.warning("%s Repairing from the server.", problem)
                 self._down.set()
-            raise Undeliverable(f"the helper failed: {explain(error)}") from None
+            raise Undecodable(f"the helper failed: {explain(error)}") from None
 
     async def suspect(self, digests: list[bytes]) -> bool:
         """Have the helper check these entries. Returns whether it answered."""

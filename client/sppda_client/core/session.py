@@ -2,20 +2,27 @@
 
 import asyncio
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from sppda.coding.decode import Decoder
-from sppda.coding.layout import Member, Stripe
+from sppda.coding.layout import HELPER, MISSING, Member, Stripe
 from sppda.daemon.keeper import Keeper
 from sppda.daemon.uplink import Connection
 from sppda.wire.messages import Assist
-from sppda_client.core.demands import Appetite, Arrival, Demands, Undeliverable
+from sppda_client.core.demands import Appetite, Arrival, Demands, Undecodable, Undeliverable
 from sppda_client.core.helper_link import HelperLink
 
 _DECODED_AT_ONCE = 3
 _LONGEST_WAIT_SECONDS = 300
 """Every loss is tied to a broken connection, which is noticed. This is for the unforeseen."""
+
+
+class Obtained(NamedTuple):
+    data: memoryview
+    repaired: bool
+    """Whether the link carried rows that a cache should have given."""
 
 
 class Session:
@@ -29,6 +36,7 @@ class Session:
     ) -> None:
         self.keeper = keeper
         self._layout, self._user = connection.layout, connection.welcome.number
+        self._plain = connection.welcome.plain
         self._decoder, self._helper, self._appetite = decoder, helper, appetite
         self.demands = Demands(connection.channel, self._layout, self._user, self._appetite_now)
         self._decoding = asyncio.Semaphore(_DECODED_AT_ONCE)
@@ -40,19 +48,27 @@ class Session:
     def _appetite_now(self) -> Appetite:
         """Nobody should wait for a user that is not going to join a round."""
         appetite = self._appetite()
-        if self._has_helper and len(self._decoder.missing_rows):
-            return appetite
+        if (self._has_helper or self._plain) and len(self._decoder.missing_rows):
+            return appetite._replace(helperless=not self._has_helper)
         # A stripe asked for before the helper failed is sent only once a reader is blocked on it.
-        return Appetite(list(filter(self.demands.awaits, appetite.blocked)), False)
+        return Appetite([one for one in appetite.blocked if one in self.demands.awaited], False)
 
-    async def deliver(self, stripe: Stripe) -> memoryview:
+    async def deliver(self, stripe: Stripe) -> Obtained:
         """A verified stripe. Raises Undeliverable, or ChannelClosed if the server goes."""
-        if not self._has_helper:
+        if not (self._has_helper or self._plain):
             raise Undeliverable("the helper is down")
-        if not len(self._decoder.missing_rows):
+        try:
+            if len(self._decoder.missing_rows):
+                return await self._ask(stripe, whole=False)
             nothing = np.empty((0, self._layout.width(stripe)), np.uint8)
             return await self._decode(stripe, Arrival([], nothing))
-        with self.demands.wanting(stripe) as future:
+        except Undecodable:
+            if not self._plain:
+                raise
+        return await self._ask(stripe, whole=True)
+
+    async def _ask(self, stripe: Stripe, *, whole: bool) -> Obtained:
+        with self.demands.wanting(stripe, whole) as future:
             try:
                 async with asyncio.timeout(_LONGEST_WAIT_SECONDS):
                     arrival = await future
@@ -62,19 +78,21 @@ class Session:
                 raise arrival
             return await self._decode(stripe, arrival)
 
-    async def _decode(self, stripe: Stripe, arrival: Arrival) -> memoryview:
+    async def _decode(self, stripe: Stripe, arrival: Arrival) -> Obtained:
         others = [member for member in arrival.members if member.user != self._user]
         async with self._decoding:
             assembly = self._decoder.begin(stripe, others)
-            if len(self._decoder.helper_rows):
+            if len(self._decoder.helper_rows) and not arrival.groups & HELPER:
                 request = Assist(self._layout.scheme_id, Member(self._user, stripe), others)
                 await self._helper.assist(request, assembly.from_helper)
             try:
-                return self._decoder.finish(assembly, arrival.packets, self.keeper.cache.read)
+                read = self.keeper.cache.read
+                data = self._decoder.finish(assembly, arrival.packets, read, arrival.groups)
+                return Obtained(data, repaired=arrival.groups != MISSING)
             except (OSError, ValueError) as error:
                 reason = str(error)
         involved = [stripe.digest, *(member.stripe.digest for member in others)]
         self.keeper.suspect(involved)
         if self._helper.usable:
             await self._helper.suspect(involved)
-        raise Undeliverable(reason)
+        raise Undecodable(reason)

@@ -1,4 +1,4 @@
-"""The user daemon's core: every stripe comes through a round, or else by repair."""
+"""The user daemon's core: every stripe comes through a round, or else over HTTP."""
 
 import asyncio
 import contextlib
@@ -11,12 +11,14 @@ import aiohttp
 
 from sppda.coding.decode import Decoder
 from sppda.coding.layout import Stripe
+from sppda.coding.plain import Peer
 from sppda.daemon.keeper import Keeper
 from sppda.daemon.tasks import alongside, wait_for_event
 from sppda.daemon.uplink import Connection
 from sppda.daemon.web import Metric
 from sppda.errors import SppdaError
 from sppda.receiving.multicast import MulticastRoute
+from sppda.receiving.recipient import Recipient
 from sppda.receiving.relay import follow_relay
 from sppda.wire import messages as wire
 from sppda.wire.auth import Access
@@ -73,36 +75,44 @@ class User:
         decoder = Decoder(connection.layout, connection.welcome.number)
         keeper = await Keeper.open(settings.state, decoder.private_rows, connection)
         session = Session(connection, decoder, keeper, self.helper, self.downloads.appetite)
-        jobs, multicast = [keeper.watch()], None
+        peer = Peer("user", connection.welcome.number)
+        recipient = Recipient(peer, connection, keeper, session.demands)
+        jobs, multicast = [keeper.watch(), recipient.run()], None
         if settings.relay:
-            jobs.append(follow_relay(self._http, settings.relay, connection, session.demands))
+            jobs.append(follow_relay(self._http, [settings.relay], connection, recipient))
         elif group:
             multicast = MulticastRoute(
-                connection, group, session.demands, settings.interface, settings.offload
+                connection, group, recipient, settings.interface, settings.offload
             )
             jobs.append(multicast.run())
         self._session = session
         self._connected.set()
         try:
             async with alongside(*jobs):
-                await self._listen(connection.channel, session, multicast)
+                await self._listen(connection.channel, session, recipient, multicast)
         finally:
             self._session, self._alone_since = None, time.monotonic()
             self._connected.clear()
             session.demands.close()
 
     async def _listen(
-        self, channel: Channel, session: Session, multicast: MulticastRoute | None
+        self,
+        channel: Channel,
+        session: Session,
+        recipient: Recipient,
+        multicast: MulticastRoute | None,
     ) -> None:
         while True:
             message, body = await channel.receive()
             match message:
-                case wire.Share():
-                    session.demands.arrive(message, body)
+                case wire.Share() | wire.Plain():
+                    recipient.arrive(message, body)
                 case wire.Poll() if multicast:
                     multicast.poll(message)
                 case wire.Declined():
-                    session.demands.decline(message.digest, "the server declined to code it")
+                    session.demands.decline(
+                        message.digest, "the server will not send it in a round"
+                    )
                 case wire.Place() | wire.Drop():
                     await session.keeper.apply(message, body)
                 case wire.HelperAt():
@@ -126,13 +136,13 @@ class User:
             if not self._session:
                 break
             try:
-                data = await self._session.deliver(stripe)
+                data, repaired = await self._session.deliver(stripe)
             except ChannelClosed:
                 continue
             except Undeliverable as error:
                 reason = str(error)
                 break
-            self._stripes["decoded"] += 1
+            self._stripes["repaired" if repaired else "decoded"] += 1
             self._last_reason = ""
             return data
         if reason != self._last_reason:

@@ -13,7 +13,19 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sppda.coding.layout import Blocks, Ints, Layout, Member, Reader, Stripe, as_bytes, digest_of
+from sppda.coding.layout import (
+    HELPER,
+    MISSING,
+    PRIVATE,
+    Blocks,
+    Ints,
+    Layout,
+    Member,
+    Reader,
+    Stripe,
+    as_bytes,
+    digest_of,
+)
 from sppda.coding.xor import Mixer, positions
 
 _MOST_RUNS = 8
@@ -140,13 +152,21 @@ class Decoder:
             own = [scattered := np.empty((len(self.helper_rows), width), np.uint8)]
         return Assembly(stripe, others, blocks, helped, scattered, [*map(as_bytes, [*own, helped])])
 
-    def finish(self, assembly: Assembly, packets: Blocks, read: Reader) -> memoryview:
-        """The stripe's bytes. Raises ValueError if they do not have its digest."""
+    def finish(
+        self, assembly: Assembly, packets: Blocks, read: Reader, groups: int = MISSING
+    ) -> memoryview:
+        """The stripe's bytes. Raises ValueError if they do not have its digest.
+
+        With more `groups` than the missing rows, `packets` are all those rows, uncoded.
+        """
         stripe, others, blocks, helped, scattered, _ = assembly
-        blocks[self.missing_rows] = self.recover(others, packets, helped, read)
-        if scattered is not None:
+        if groups == MISSING:
+            blocks[self.missing_rows] = self.recover(others, packets, helped, read)
+        else:
+            blocks[self._layout.groups[self._user - 1] & groups != 0] = packets
+        if scattered is not None and not groups & HELPER:
             blocks[self.helper_rows] = scattered
-        if len(self.private_rows):
+        if len(self.private_rows) and not groups & PRIVATE:
             blocks[self.private_rows] = read([stripe], [np.arange(len(self.private_rows))])
         data = as_bytes(blocks)[: stripe.size]
         if digest_of(data) != stripe.digest:

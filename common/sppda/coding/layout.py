@@ -20,6 +20,8 @@ Blocks = NDArray[np.uint8]
 Ints = NDArray[np.intp]
 """Numbers of rows, packets or slots, or their lengths."""
 
+PRIVATE, HELPER, MISSING = 1, 2, 4
+"""The groups into which a user's rows fall: in its own cache, in its helper's, or in neither."""
 DIGEST_BYTES = 32
 _STRIPE_BYTES = 2 << 20
 _SMALLEST_STRIPE_BYTES = 256 << 10
@@ -100,6 +102,15 @@ class Layout:
         shape = repr((self.array.cells.shape, self.array.profile, self.array.helper_rows))
         return digest_of(shape.encode() + self.array.cells.astype("<i4").tobytes())[:8]
 
+    @cached_property
+    def groups(self) -> NDArray[np.uint8]:
+        """groups[k - 1] is the group of each row for user k."""
+        groups = np.where(self.array.cells.T == 0, np.uint8(PRIVATE), np.uint8(MISSING))
+        for helper in range(1, len(self.array.profile) + 1):
+            users = np.array(self.array.users_of(helper), np.intp) - 1
+            groups[np.ix_(users, self.helper_rows(helper))] = HELPER
+        return np.ascontiguousarray(groups)
+
     def width(self, stripe: Stripe) -> int:
         return block_size(stripe.size, self.subfiles)
 
@@ -116,6 +127,9 @@ class Layout:
             raise ValueError("a round needs one or more distinct users")
         if min(users) < 1 or max(users) > self.array.users:
             raise ValueError("a round names a user that the array lacks")
-        for _, (digest, size) in members:
-            if len(digest) != DIGEST_BYTES or not 0 < size <= self.stripe_size:
-                raise ValueError("a round names an impossible stripe")
+        for member in members:
+            self.check_stripe(member.stripe)
+
+    def check_stripe(self, stripe: Stripe) -> None:
+        if len(stripe.digest) != DIGEST_BYTES or not 0 < stripe.size <= self.stripe_size:
+            raise ValueError("a round names an impossible stripe")

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from sppda.coding.layout import Ints, block_size
@@ -25,12 +25,15 @@ class Keeper:
 
     def __init__(self, cache: Cache, rows: int, connection: Connection) -> None:
         self.cache = cache
+        self.problem = ""
+        """Why the last entry could not be stored."""
         self._rows, self._subfiles = rows, connection.layout.subfiles
         self._channel = connection.channel
+        self._tells_absent = connection.welcome.plain
+        """A drop can overtake a plain round, and leave the server believing in a lost entry."""
         self._changing = asyncio.Lock()
         self._suspects: set[bytes] = set()
         self._suspected = asyncio.Event()
-        self._problem = ""
         self._damaged = 0
 
     @classmethod
@@ -49,22 +52,37 @@ class Keeper:
             Metric("cache_damaged_total", "Cache entries found damaged or gone.", self._damaged),
         ]
 
-    async def apply(self, message: Place | Drop, body: bytes) -> None:
+    async def store(self, entries: Sequence[tuple[bytes, memoryview]]) -> int:
+        """How many of these digests' blocks were stored, from the first on.
+
+        Tell the server before awaiting anything, so that no later loss of them is told first.
+        """
         async with self._changing:
-            if isinstance(message, Drop):
-                await asyncio.to_thread(self._drop, message.digests)
-                return
-            stored = await asyncio.to_thread(self._store, message, body)
-            self._channel.send(stored)
-        if stored.problem and stored.problem != self._problem:
-            log.error("%s; delivery goes on by repair, and placement is retried", stored.problem)
-        elif self._problem and not stored.problem:
+            stored, problem = await asyncio.to_thread(self._put, entries)
+        if problem and problem != self.problem:
+            log.error("%s; delivery goes on by repair, and placement is retried", problem)
+        elif self.problem and not problem:
             log.info("the cache can be written again")
-        self._problem = stored.problem
+        self.problem = problem
+        return stored
+
+    async def apply(self, message: Place | Drop, body: bytes) -> None:
+        if isinstance(message, Drop):
+            async with self._changing:
+                return await asyncio.to_thread(self._drop, message.digests)
+        entries, start = [], 0
+        for digest, size in message.stripes:
+            end = start + self._rows * block_size(size, self._subfiles)
+            entries.append((digest, memoryview(body)[start:end]))
+            start = end
+        if start != len(body):
+            raise ProtocolError("a placement does not have the size of its stripes")
+        failed = entries[await self.store(entries) :]
+        return self._channel.send(Stored([digest for digest, _ in failed], self.problem))
 
     def suspect(self, digests: Iterable[bytes]) -> None:
         """Have these entries checked soon. Bad ones are dropped, and placed again."""
-        self._suspects.update(digest for digest in digests if digest in self.cache)
+        self._suspects.update(one for one in digests if self._tells_absent or one in self.cache)
         self._suspected.set()
 
     async def watch(self) -> None:
@@ -93,7 +111,9 @@ class Keeper:
                 if bad := await asyncio.to_thread(self._drop_bad, part):
                     log.warning("%d cache entries were damaged or gone; asking again", len(bad))
                     self._damaged += len(bad)
-                    self._channel.send(Lost(bad))
+                absent = [one for one in part if one not in self.cache]
+                if lost := absent if self._tells_absent else bad:
+                    self._channel.send(Lost(lost))
 
     def _drop_bad(self, digests: list[bytes]) -> list[bytes]:
         bad = [one for one in digests if one in self.cache and not self.cache.is_whole(one)]
@@ -104,16 +124,10 @@ class Keeper:
         for digest in digests:
             self.cache.drop(digest)
 
-    def _store(self, message: Place, body: bytes) -> Stored:
-        sizes = [self._rows * block_size(size, self._subfiles) for _, size in message.stripes]
-        if sum(sizes) != len(body):
-            raise ProtocolError("a placement does not have the size of its stripes")
-        start = 0
-        for n, ((digest, _), size) in enumerate(zip(message.stripes, sizes, strict=True)):
+    def _put(self, entries: Sequence[tuple[bytes, memoryview]]) -> tuple[int, str]:
+        for stored, (digest, blocks) in enumerate(entries):
             try:
-                self.cache.put(digest, memoryview(body)[start : start + size])
+                self.cache.put(digest, blocks)
             except OSError as error:
-                failed = [digest for digest, _ in message.stripes[n:]]
-                return Stored(failed, f"cannot write to the cache: {error.strerror}")
-            start += size
-        return Stored([])
+                return stored, f"cannot write to the cache: {error.strerror}"
+        return len(entries), ""

@@ -5,6 +5,7 @@ import contextlib
 import logging
 from collections.abc import Iterator
 
+from sppda.daemon.tasks import alongside
 from sppda.daemon.uplink import Connection
 from sppda.errors import InputError
 from sppda.receiving.recipient import Recipient
@@ -18,6 +19,7 @@ log = logging.getLogger("sppda")
 
 _PROBES, _PROBE_SECONDS = 4, 0.4
 _STRAGGLER_SECONDS = 0.003
+_SWEEP_SECONDS = 10
 _DEAF_AFTER_DATAGRAMS, _DEAF_AFTER_POLLS = 32, 8
 
 
@@ -57,7 +59,8 @@ class MulticastRoute:
                     told = Route(datagram=await self._probe(receiver, where))
                     self._channel.send(told)
                     backoff.reset()
-                    await self._answer_polls(receiver, where)
+                    async with alongside(self._keep_sweeping()):
+                        await self._answer_polls(receiver, where)
             except OSError as error:
                 problem = f"cannot join the multicast group {self._address}: {error.strerror}"
             except (_Deaf, InputError) as error:
@@ -93,8 +96,14 @@ class MulticastRoute:
             receiver.socket.close()
 
     def _drain(self, receiver: MulticastReceiver) -> None:
+        reader = self._recipient.reader
         for datagrams in receiver.drain():
-            self._inbox.add(datagrams, keep=self._recipient.waiting)
+            self._inbox.add(datagrams, coded=bool(reader and reader.awaited))
+
+    async def _keep_sweeping(self) -> None:
+        while True:
+            await asyncio.sleep(_SWEEP_SECONDS)
+            self._inbox.sweep()
 
     async def _probe(self, receiver: MulticastReceiver, where: str) -> int:
         """The largest datagram that gets here."""
@@ -130,7 +139,7 @@ class MulticastRoute:
             else:
                 unheard_datagrams = unheard_polls = 0
             if any(lacking) and not HAS_PARITY:
-                self._recipient.decline(poll.digest, "datagrams were lost, and raptorq is missing")
+                self._give_up(poll, "datagrams were lost, and raptorq is missing")
                 lacking = [0] * len(lacking)
             if not any(lacking):
                 self._inbox.forget(poll)
@@ -138,8 +147,8 @@ class MulticastRoute:
 
     async def _take(self, poll: Poll, receiver: MulticastReceiver) -> list[int]:
         """Pass the round on if it is whole. Returns what it lacks."""
-        nothing = [0] * len(needed_for(poll))
-        if not self._recipient.awaits(poll.digest):
+        nothing, reader = [0] * len(needed_for(poll)), self._recipient.reader
+        if not (poll.plain or (reader and poll.digest in reader.awaited)):
             return nothing
         self._drain(receiver)
         if any(self._inbox.lacking(poll)):  # the poll may have overtaken the last datagrams
@@ -148,9 +157,15 @@ class MulticastRoute:
         try:
             opened = self._inbox.open(poll)
         except ProtocolError as error:
-            self._recipient.decline(poll.digest, str(error))
+            self._give_up(poll, str(error))
             return nothing
         if isinstance(opened, list):
             return opened
         self._recipient.arrive(*opened)
         return nothing
+
+    def _give_up(self, poll: Poll, reason: str) -> None:
+        if poll.plain:
+            self._recipient.lose(poll.plain, reason)
+        elif self._recipient.reader:
+            self._recipient.reader.decline(poll.digest, reason)

@@ -1,22 +1,133 @@
-"""What a shared path needs of the node that it brings rounds to."""
+"""Where a node puts what arrives for it, by whichever path."""
 
-from typing import Protocol
+import asyncio
+import logging
+from collections.abc import Collection
+from typing import NamedTuple, Protocol
 
-from sppda.wire.messages import Round, Share
+from sppda.coding.layout import Blocks, Stripe, as_bytes
+from sppda.coding.plain import (
+    KEEP,
+    WHOLE,
+    Part,
+    Patchwork,
+    Peer,
+    PlainPlan,
+    Rows,
+    Taker,
+    pick,
+    rows_of,
+)
+from sppda.daemon.keeper import Keeper
+from sppda.daemon.uplink import Connection
+from sppda.wire.messages import Plain, ProtocolError, Round, Share, Took
+
+log = logging.getLogger("sppda")
+
+_MOST_UNFINISHED_BYTES = 32 << 20
+_MOST_UNSTORED_BYTES = 64 << 20
+"""The server sends less than either. Whatever is dropped for these limits, it sends again."""
 
 
-class Recipient(Protocol):
+class Reader(Protocol):
+    """A user's open demands."""
+
     @property
-    def waiting(self) -> bool:
-        """Whether any stripe is asked for. While none is, datagrams are not kept."""
-
-    def awaits(self, digest: bytes) -> bool: ...
+    def awaited(self) -> Collection[bytes]:
+        """The stripes that are asked for and have not come."""
 
     def arrive(self, header: Share | Round, body: bytes | memoryview) -> None:
-        """Take the node's own packets, or a whole round."""
+        """Take the user's own packets, or a whole coded round."""
+
+    def patch(self, part: Part, groups: int, columns: Blocks) -> None:
+        """Take a part of the rows in these groups."""
 
     def decline(self, digest: bytes, reason: str) -> None:
         """This stripe will not come by the path."""
 
     def ask_again(self) -> None:
         """The path broke, and with it whatever was on its way."""
+
+
+class _Unstored(NamedTuple):
+    number: int
+    entries: list[tuple[bytes, memoryview]]
+
+
+class Recipient:
+    """Checks a node's rows of plain rounds, and hands them to its cache and its reader.
+
+    `run` stores the entries that have become whole, and answers each round.
+    """
+
+    def __init__(
+        self, peer: Peer, connection: Connection, keeper: Keeper, reader: Reader | None = None
+    ) -> None:
+        self.peer, self.reader = peer, reader
+        self._layout, self._channel, self._keeper = connection.layout, connection.channel, keeper
+        self._unfinished: dict[Stripe, Patchwork] = {}
+        self._unstored: asyncio.Queue[_Unstored] = asyncio.Queue()
+        self._unstored_bytes = 0
+
+    def arrive(self, header: Share | Round | Plain, body: bytes | memoryview) -> None:
+        if isinstance(header, Plain):
+            try:
+                self._take(header, body)
+            except ValueError as error:
+                self.lose(header.number, str(error))
+        elif self.reader:
+            self.reader.arrive(header, body)
+        else:
+            raise ProtocolError("a helper takes no coded round")
+
+    def lose(self, number: int, reason: str) -> None:
+        """Tell the server that a plain round was of no use."""
+        log.warning("discarded a plain round: %s", reason)
+        self._channel.send(Took(number, [], failed=True))
+
+    def ask_again(self) -> None:
+        if self.reader:
+            self.reader.ask_again()
+
+    async def run(self) -> None:
+        while True:
+            number, entries = await self._unstored.get()
+            stored = await self._keeper.store(entries) if entries else 0
+            problem = self._keeper.problem if stored < len(entries) else ""
+            self._channel.send(Took(number, [digest for digest, _ in entries[:stored]], problem))
+            self._unstored_bytes -= sum(len(blocks) for _, blocks in entries)
+            del entries  # do not hold blocks while idle
+
+    def _take(self, header: Plain, body: bytes | memoryview) -> None:
+        plan = PlainPlan(self._layout, header.parts, header.takers)
+        named = zip(header.takers, header.checks, strict=True)
+        taker, check = next((one for one in named if one[0].peer == self.peer), (None, b""))
+        if taker is None:
+            raise ValueError("it is for other nodes")
+        portion = plan.portion(taker, body)
+        if PlainPlan(self._layout, header.parts, [taker]).checks([taker], as_bytes(portion)) != [
+            check
+        ]:
+            raise ValueError("its blocks fail their check")
+        held, entries = rows_of(self._layout, taker), []
+        for part, columns in plan.split(portion):
+            if self.reader and (groups := taker.need & WHOLE):
+                self.reader.patch(part, groups, pick(columns, held, self._rows(groups)))
+            if taker.need & KEEP and self._unstored_bytes < _MOST_UNSTORED_BYTES:
+                entries += self._patch(part, pick(columns, held, self._rows(KEEP)))
+        self._unstored.put_nowait(_Unstored(header.number, entries))
+
+    def _rows(self, need: int) -> Rows:
+        return rows_of(self._layout, Taker(self.peer, need))
+
+    def _patch(self, part: Part, columns: Blocks) -> list[tuple[bytes, memoryview]]:
+        """The cache entry that this part completes, if it does."""
+        stripe, unfinished = part.stripe, self._unfinished
+        entry = unfinished.pop(stripe, None) or Patchwork(len(columns), self._layout.width(stripe))
+        if entry.add(part, columns):
+            self._unstored_bytes += entry.blocks.size
+            return [(stripe.digest, as_bytes(entry.blocks))]
+        while sum(one.blocks.size + 512 for one in unfinished.values()) > _MOST_UNFINISHED_BYTES:
+            del unfinished[next(iter(unfinished))]
+        unfinished[stripe] = entry
+        return []

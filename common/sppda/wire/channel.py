@@ -11,7 +11,7 @@ import socket
 from collections import deque
 from collections.abc import Callable
 from types import TracebackType
-from typing import Self
+from typing import Protocol, Self
 
 import aiohttp
 from aiohttp import web
@@ -31,6 +31,18 @@ class ChannelClosed(ConnectionError):
     """The peer has gone, or was cut off."""
 
 
+class Throttle(Protocol):
+    """A limit on the rate, which many connections may share."""
+
+    frame_bytes: int
+
+    async def admit(self, size: int, connection: socket.socket | None) -> None:
+        """Wait until so many bytes may be written to a TCP connection."""
+
+
+Tally = Callable[[int], None]
+
+
 async def accept(request: web.Request) -> "Channel":
     """Turn a request into a channel to a node. Nodes send messages, never bodies."""
     websocket = web.WebSocketResponse(compress=False, max_msg_size=FRAME_BYTES + 1, timeout=0.5)
@@ -47,11 +59,12 @@ class Channel:
         self._websocket = websocket
         self.backlog = 0
         """Bytes queued and not yet handed to the socket."""
-        self.on_write: Callable[[Message, int], None] = lambda message, size: None
+        self.on_write: Tally = lambda size: None
+        self.throttle: Throttle | None = None
         self.on_idle: Callable[[], None] = lambda: None
         self._most_body = most_body
-        self._socket = websocket.get_extra_info("socket")
-        self._queue: deque[tuple[Message, bytes | memoryview]] = deque()
+        self.socket = websocket.get_extra_info("socket")
+        self._queue: deque[tuple[Message, bytes | memoryview, Tally]] = deque()
         self._queued, self._idle = asyncio.Event(), asyncio.Event()
         self._idle.set()
         self._cut = False
@@ -74,14 +87,19 @@ class Channel:
 
     @property
     def local_host(self) -> str:
-        return str(self._socket.getsockname()[0])
+        return str(self.socket.getsockname()[0])
 
-    def send(self, message: Message, body: bytes | memoryview = b"") -> None:
-        """Queue a message. The body is not copied, so never change it afterwards."""
+    def send(
+        self, message: Message, body: bytes | memoryview = b"", count: Tally | None = None
+    ) -> None:
+        """Queue a message. The body is not copied, so never change it afterwards.
+
+        `count` is told the bytes as they are written, in place of `on_write`.
+        """
         if self.backlog > _MOST_BACKLOG_BYTES or len(self._queue) > _MOST_BACKLOG_MESSAGES:
             self.cut()
         if not self._cut:
-            self._queue.append((message, body))
+            self._queue.append((message, body, count or self.on_write))
             self.backlog += len(body)
             self._idle.clear()
             self._queued.set()
@@ -108,9 +126,9 @@ class Channel:
         self._writer.cancel()
         self._queue.clear()
         self._idle.set()
-        if self._socket is not None:
+        if self.socket is not None:
             with contextlib.suppress(OSError):
-                self._socket.shutdown(socket.SHUT_RDWR)
+                self.socket.shutdown(socket.SHUT_RDWR)
 
     async def _frame(self, timeout: float | None) -> bytes:
         try:
@@ -131,11 +149,12 @@ class Channel:
             while True:
                 await self._queued.wait()
                 while self._queue:
-                    message, body = self._queue.popleft()
-                    await self._write_frame(message, pack_envelope(message, len(body)))
-                    for start in range(0, len(body), FRAME_BYTES):
-                        frame = memoryview(body)[start : start + FRAME_BYTES]
-                        await self._write_frame(message, frame)
+                    message, body, count = self._queue.popleft()
+                    await self._write_frame(pack_envelope(message, len(body)), count)
+                    step = self.throttle.frame_bytes if self.throttle else FRAME_BYTES
+                    for start in range(0, len(body), step):
+                        frame = memoryview(body)[start : start + step]
+                        await self._write_frame(frame, count)
                         self.backlog -= len(frame)
                     body = frame = memoryview(b"")  # do not hold a payload while idle
                 self._queued.clear()
@@ -146,6 +165,9 @@ class Channel:
         finally:
             self.cut()
 
-    async def _write_frame(self, message: Message, frame: bytes | memoryview) -> None:
-        self.on_write(message, _frame_size(len(frame)))
+    async def _write_frame(self, frame: bytes | memoryview, count: Tally) -> None:
+        size = _frame_size(len(frame))
+        if self.throttle:
+            await self.throttle.admit(size, self.socket)
+        count(size)
         await self._websocket.send_frame(frame, aiohttp.WSMsgType.BINARY)  # type: ignore[arg-type]

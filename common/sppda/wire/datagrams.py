@@ -15,7 +15,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from numpy.typing import NDArray
 
 from sppda.coding.layout import Blocks, Ints, as_blocks, as_bytes
-from sppda.wire.messages import PROTOCOL_VERSION, Poll, ProtocolError, Round
+from sppda.wire.messages import PROTOCOL_VERSION, Plain, Poll, ProtocolError, Round
 from sppda.wire.packing import pack, unpack
 
 try:
@@ -30,7 +30,8 @@ SMALLEST_DATAGRAM = 544
 _COMMON_DATAGRAMS = (1472, 1392, 1232, SMALLEST_DATAGRAM)  # MTUs 1500, 1420, 1280 and 576
 _SEGMENT_SYMBOLS = 2048
 _SMALLEST_SYMBOL = 64
-_DATA, _PROBE = 0, 1
+_CODED, _PROBE, _PLAIN = 0, 1, 2
+_MOST_BYTES, _MOST_IDLE_BYTES = 64 << 20, 24 << 20
 
 
 def datagram_for(mtu: int) -> int:
@@ -57,9 +58,16 @@ class Outgoing:
     """One round on its way out. `sent` counts the datagrams handed out for each segment."""
 
     def __init__(
-        self, session: bytes, key: bytes, number: int, header: Round, payload: memoryview, most: int
+        self,
+        session: bytes,
+        key: bytes,
+        number: int,
+        header: Round | Plain,
+        payload: memoryview,
+        most: int,
     ) -> None:
-        self._prefix = _prefix(session, _DATA) + struct.pack(">I", number & 0xFFFFFFFF)
+        kind = _PLAIN if isinstance(header, Plain) else _CODED
+        self._prefix = _prefix(session, kind) + struct.pack(">I", number & 0xFFFFFFFF)
         head = pack(header)
         plain = b"".join([struct.pack(">I", len(head)), head, payload])
         sealed = AESGCM(key).encrypt(number.to_bytes(12), plain, session)
@@ -93,36 +101,47 @@ class Outgoing:
 class Inbox:
     """The datagrams that a receiver has heard, by round. The oldest make way for the newest."""
 
-    def __init__(self, session: bytes, key: bytes, most_bytes: int = 64 << 20) -> None:
+    def __init__(self, session: bytes, key: bytes, most_bytes: int = _MOST_BYTES) -> None:
         self.largest_probe = 0
         self._session, self._cipher, self._most_bytes = session, AESGCM(key), most_bytes
         self._rounds: dict[tuple[int, int], list[Blocks]] = {}
         self._bytes = 0
+        self._swept: dict[tuple[int, int], int] = {}
 
-    def add(self, datagrams: Blocks, *, keep: bool = True) -> None:
-        """Take datagrams of one size. Those of other senders, sessions or versions are ignored."""
+    def add(self, datagrams: Blocks, *, coded: bool = True) -> None:
+        """Take datagrams of one size: of plain rounds, and of coded ones if those are awaited.
+
+        Those of other senders, sessions or versions are ignored.
+        """
         size = datagrams.shape[1]
         if size < HEADER_BYTES + _SMALLEST_SYMBOL:
             return
         prefixes = datagrams[:, :8].copy().view(">u8").ravel()
         if (prefixes == int.from_bytes(_prefix(self._session, _PROBE))).any():
             self.largest_probe = max(self.largest_probe, size)
-        if not keep:
-            self._rounds.clear()
-            self._bytes = 0
+        ours = prefixes == int.from_bytes(_prefix(self._session, _PLAIN))
+        if coded:
+            ours |= prefixes == int.from_bytes(_prefix(self._session, _CODED))
+        elif not ours.any():
             return
-        ours = prefixes == int.from_bytes(_prefix(self._session, _DATA))
         numbers = datagrams[:, 8:12].copy().view(">u4").ravel()
         for number in np.unique(numbers[ours]).tolist():
             chosen = ours & (numbers == number)
             batch = datagrams if chosen.all() else datagrams[chosen]
             self._rounds.setdefault((number, size), []).append(batch)
             self._bytes += _cost(batch)
-        while self._bytes > self._most_bytes:
-            self._bytes -= sum(map(_cost, self._rounds.pop(next(iter(self._rounds)))))
+        while self._bytes > (self._most_bytes if coded else _MOST_IDLE_BYTES):
+            self._remove(next(iter(self._rounds)))
 
     def forget(self, poll: Poll) -> None:
-        self._bytes -= sum(map(_cost, self._rounds.pop(_key(poll), [])))
+        self._remove(_key(poll))
+
+    def sweep(self) -> None:
+        """Forget the rounds that have not grown since the last sweep: they were for others."""
+        for key, batches in list(self._rounds.items()):
+            if self._swept.get(key) == len(batches):
+                self._remove(key)
+        self._swept = {key: len(batches) for key, batches in self._rounds.items()}
 
     def lacking(self, poll: Poll) -> list[int]:
         """How many more datagrams each segment needs."""
@@ -132,7 +151,7 @@ class Inbox:
             for n, needed in enumerate(needed_for(poll))
         ]
 
-    def open(self, poll: Poll) -> tuple[Round, memoryview] | list[int]:
+    def open(self, poll: Poll) -> tuple[Round | Plain, memoryview] | list[int]:
         """The round, or what is still lacking. Raises ProtocolError if the seal does not hold."""
         if any(lacking := self.lacking(poll)):
             return lacking
@@ -151,7 +170,12 @@ class Inbox:
         except InvalidTag:
             raise ProtocolError("a multicast round failed authentication") from None
         end = 4 + int.from_bytes(plain[:4])
+        if poll.plain:
+            return unpack(plain[4:end], Plain), plain[end:]
         return unpack(plain[4:end], Round), plain[end:]
+
+    def _remove(self, key: tuple[int, int]) -> None:
+        self._bytes -= sum(map(_cost, self._rounds.pop(key, [])))
 
 
 def needed_for(poll: Poll) -> list[int]:

@@ -1,7 +1,8 @@
 """Every message of protocol version 1. docs/protocol.md tells the order.
 
 A message is a msgpack array: its tag, then its fields in order. A later release may append fields
-that have defaults; anything else needs a new version, which is the prefix of every route.
+that have defaults, and add messages for peers that say in such a field that they know them.
+Anything else needs a new version, which is the prefix of every route.
 """
 
 from typing import Annotated, Literal
@@ -9,6 +10,7 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 
 from sppda.coding.layout import DIGEST_BYTES, Member
+from sppda.coding.plain import Part, Taker
 from sppda.errors import SppdaError
 
 PROTOCOL_VERSION = 1
@@ -38,13 +40,19 @@ class _Message(Struct, array_like=True, frozen=True, tag=str.lower):
 
 
 class Hello(_Message, frozen=True):
-    """The first message on every connection. `node` is a number or a name."""
+    """The first message on every connection. `node` is a number or a name.
+
+    `plain`, here and in Welcome, says that the sender knows plain rounds and their messages.
+    A `relayed` node was given a relay, and an `unshared` one was told to use no shared path.
+    """
 
     role: Role
     node: Text
     instance: Token
     url: Text = ""
     relayed: bool = False
+    plain: bool = False
+    unshared: bool = False
 
 
 class Refused(_Message, frozen=True):
@@ -70,6 +78,7 @@ class Welcome(_Message, frozen=True):
     subfiles: Count
     helper_rows: Count
     group: Group | None = None
+    plain: bool = False
 
 
 class Holding(_Message, frozen=True):
@@ -80,7 +89,7 @@ class Holding(_Message, frozen=True):
 
 
 class Place(_Message, frozen=True):
-    """The body is the node's blocks of each stripe, end to end."""
+    """Placement without plain rounds. The body is the node's blocks of each stripe, end to end."""
 
     stripes: Annotated[list[tuple[Digest, Count]], Meta(max_length=MOST_DIGESTS)]
 
@@ -119,16 +128,24 @@ class HelperAt(_Message, frozen=True):
     url: Text
 
 
+class RelayAt(_Message, frozen=True):
+    """The relay that a helper should follow and the addresses to try, or none."""
+
+    relay: Token
+    urls: Annotated[list[Text], Meta(max_length=4)]
+
+
 class Route(_Message, frozen=True):
-    """How a user can be reached: by a relay, by datagrams of some size, or by neither and why."""
+    """How a node can be reached: by a relay, by datagrams of some size, or by neither and why."""
 
     relay: Token = b""
     datagram: Count = 0
     problem: Text = ""
+    url: Text = ""
 
 
 class Attached(_Message, frozen=True):
-    """A relay's answer to a user's Hello."""
+    """A relay's answer to a node's Hello."""
 
     relay: Token
     session: Token
@@ -138,13 +155,16 @@ class Demand(_Message, frozen=True):
     """Changes to a user's wants, then its present state.
 
     `blocked` are the stripes that a reader is waiting for; the others are read-ahead. `more`
-    promises further wants as soon as the readers have made room.
+    promises further wants as soon as the readers have made room. The `whole` wants could not
+    be decoded, so they are to come without help from a cache.
     """
 
     settled: FewDigests
     wanted: FewDigests
     blocked: FewDigests
     more: bool
+    helperless: bool = False
+    whole: FewDigests = []
 
 
 class Declined(_Message, frozen=True):
@@ -167,18 +187,43 @@ class Share(_Message, frozen=True):
     coded: bool
 
 
+class Plain(_Message, frozen=True):
+    """The body is a plain round's payload. `checks` has one digest for each taker's rows."""
+
+    number: Count
+    parts: Annotated[list[Part], Meta(max_length=MOST_DIGESTS)]
+    takers: list[Taker]
+    checks: list[Token]
+
+
+class Took(_Message, frozen=True):
+    """Answers each Plain with the cache entries that it completed.
+
+    `problem` kept some from being stored. A round that `failed` came damaged or not at all.
+    """
+
+    number: Count
+    stored: Digests
+    problem: Text = ""
+    failed: bool = False
+
+
 class Probe(_Message, frozen=True):
     """Asks the server to multicast test datagrams of each size."""
 
 
 class Poll(_Message, frozen=True):
-    """A round for this user was multicast: `sent` datagrams of each segment, so far."""
+    """A round for this node was multicast: `sent` datagrams of each segment, so far.
+
+    `plain` is the number in the round's Plain, or 0 for a coded round.
+    """
 
     round: Count
     digest: Digest
     size: Count
     symbol: Count
     sent: PerSegment
+    plain: Count = 0
 
 
 class Lacking(_Message, frozen=True):
@@ -229,5 +274,6 @@ class Listing(_Message, frozen=True):
 Message = (
     Hello | Refused | Welcome | Holding | Place | Stored | Drop | Lost | Beat | HelperAt | Route
     | Attached | Demand | Declined | Round | Share | Probe | Poll | Lacking | Fetch
+    | RelayAt | Plain | Took
 )  # fmt: skip
 """What can travel on a WebSocket. The other messages are bodies of HTTP requests and responses."""

@@ -74,7 +74,17 @@ def server(
     interface: InterfaceName = None,
     ttl: Annotated[int, option("ttl", "HOPS", "The time to live of multicast datagrams.")] = 1,
     max_bitrate: Annotated[
-        str | None, option("max-bitrate", "RATE", "Never multicast faster, such as 200mbit.")
+        str | None, option("max-bitrate", "RATE", "Never send faster, such as 200mbit.")
+    ] = None,
+    placement_rate: Annotated[
+        str | None, option("placement-rate", "RATE", "Never fill caches faster, such as 5mbit.")
+    ] = None,
+    placement_hours: Annotated[
+        str | None,
+        option("placement-hours", "HH:MM-HH:MM", "Fill caches only then, in local time."),
+    ] = None,
+    grace: Annotated[
+        float | None, option("grace", "SECONDS", "How long caches keep files that have gone; 600.")
     ] = None,
     no_offload: NoOffload = False,
     uncoded: Annotated[bool, option("uncoded", None, "Send plain blocks, as a baseline.")] = False,
@@ -93,10 +103,13 @@ def server(
     from sppda_server.daemon import run_server
     from sppda_server.delivery.multicast import MulticastSettings
     from sppda_server.hub import DEFAULT_WINDOW, ServerSettings
+    from sppda_server.placement.hours import ALL_DAY, parse_hours
+    from sppda_server.placement.ledger import DEFAULT_GRACE
 
     scheme = (array, profile, helper_memory, private_memory, max_subfiles)
     deployment = choose_deployment(config, *scheme, or_example=False)
-    flags = ServerOptions(listen, state, window, multicast, interface, max_bitrate)
+    limits = (max_bitrate, placement_rate, placement_hours, grace)
+    flags = ServerOptions(listen, state, window, multicast, interface, *limits)
     chosen, library = deployment.server.overridden_by(flags), library or deployment.library
     if library is None or chosen.state is None:
         raise InputError(f"The server needs --{'state' if library else 'library'} DIR.")
@@ -110,15 +123,22 @@ def server(
             parse_group(chosen.multicast or DEFAULT_GROUP),
             _interface(chosen.interface, address),
             ttl,
-            parse_bitrate(chosen.max_bitrate) if chosen.max_bitrate else None,
             offload=not no_offload,
         )
-    elif chosen.max_bitrate:
-        raise InputError("--max-bitrate paces multicast, so it needs --multicast GROUP:PORT.")
-    window = DEFAULT_WINDOW if chosen.window is None else chosen.window
-    names = (deployment.helper_names, deployment.user_names)
     settings = ServerSettings(
-        deployment.array, library, chosen.state, window, not uncoded, group, *names, demo_button
+        deployment.array,
+        library,
+        chosen.state,
+        window=DEFAULT_WINDOW if chosen.window is None else chosen.window,
+        coded=not uncoded,
+        multicast=group,
+        helper_names=deployment.helper_names,
+        user_names=deployment.user_names,
+        demo_button=demo_button,
+        most_bits=parse_bitrate(chosen.max_bitrate) if chosen.max_bitrate else None,
+        placement_bits=parse_bitrate(chosen.placement_rate) if chosen.placement_rate else None,
+        placement_hours=parse_hours(chosen.placement_hours) if chosen.placement_hours else ALL_DAY,
+        grace=DEFAULT_GRACE if chosen.grace is None else chosen.grace,
     )
     run_daemon("server", run_server(settings, address, access), log_level, lifeline)
 
@@ -134,7 +154,7 @@ def relay(
     log_level: Level = LogLevel.INFO,
     lifeline: Lifeline = False,
 ) -> None:
-    """Take each round once over the slow link, and fan it out to users."""
+    """Take each round once over the slow link, and fan it out to users and helpers."""
     from sppda.daemon.process import run_daemon
     from sppda_relay.daemon import run_relay
 
@@ -152,6 +172,14 @@ def helper(
     advertise: Annotated[
         str | None, option("advertise", "URL", "Where users reach this helper, if not --listen.")
     ] = None,
+    relay: Annotated[
+        str | None, option("relay", "URL", "Be placed through this relay, not its users'.")
+    ] = None,
+    interface: InterfaceName = None,
+    no_offload: NoOffload = False,
+    direct: Annotated[
+        bool, option("direct", None, "Be placed over its own connection, by no shared path.")
+    ] = False,
     insecure: Insecure = False,
     allow_host: AllowHost = None,
     tls_cert: TlsCert = None,
@@ -165,7 +193,11 @@ def helper(
 
     from sppda.daemon.process import run_daemon
     from sppda_helper.daemon import run_helper
+    from sppda_helper.placement import PathChoice
 
+    if direct and relay:
+        raise InputError("Give --relay or --direct, not both.")
+    path = PathChoice(parse_url(relay) if relay else "", interface or "", not no_offload, direct)
     node, address = _node(node), parse_address(listen or "0")
     url = parse_url(advertise) if advertise else ""
     hosts = [*(allow_host or []), urlsplit(url).hostname or "localhost"]
@@ -176,6 +208,7 @@ def helper(
         state=state,
         listen=address,
         advertise=url,
+        path=path,
         access=access,
     )
     run_daemon(f"helper-{node}", main, log_level, lifeline)

@@ -33,14 +33,13 @@ def to_environment(deployment: Deployment) -> dict[str, str]:
             f"An array of {array.subfiles:,} rows and {array.users:,} columns is too large for a "
             "Compose file; plan a smaller one with --max-subfiles."
         )
-    options = {key: getattr(server, key) for key in ("window", "multicast", "max_bitrate")}
     network = {
         "profile": array.profile,
         "helper_rows": array.helper_rows,
         "helper_names": deployment.helper_names,
         "user_names": deployment.user_names,
         "demands": deployment.demands,
-        "server": {key: value for key, value in options.items() if value is not None},
+        "server": server.portable(),
     }
     given = {key: value for key, value in network.items() if value not in ((), {})}
     rows = text.splitlines(keepends=True)

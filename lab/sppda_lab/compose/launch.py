@@ -64,17 +64,17 @@ def helper_arguments(number: int) -> list[str]:
     """A helper tells its users the one of its addresses that is not on the link."""
     on_link = _address_towards("server")
     local = next(address for address in _addresses() if address != on_link)
-    return ["helper", "--id", str(number), "--advertise", f"http://{local}:{PORT}"]
+    path = ["--direct"] if chosen_transport() == Transport.DIRECT else _relay_flags()
+    return ["helper", "--id", str(number), "--advertise", f"http://{local}:{PORT}", *path]
 
 
 def user_arguments(number: int) -> list[str]:
-    relay = ["--relay", f"http://{RELAY_ALIAS}:{PORT}"]
-    return [
-        "client",
-        "--id",
-        str(number),
-        *(relay if chosen_transport() == Transport.RELAY else []),
-    ]
+    return ["client", "--id", str(number), *_relay_flags()]
+
+
+def _relay_flags() -> list[str]:
+    relayed = chosen_transport() == Transport.RELAY
+    return ["--relay", f"http://{RELAY_ALIAS}:{PORT}"] if relayed else []
 
 
 def _addresses() -> list[str]:

@@ -8,6 +8,7 @@ from pathlib import Path
 from sppda import SPPDA, InputError
 from sppda.wire.addresses import parse_bitrate, parse_group
 from sppda.wire.names import as_name
+from sppda_server.placement.hours import parse_hours
 
 DEFAULT_GROUP = "239.255.87.1:8787"
 
@@ -34,6 +35,9 @@ class ServerOptions:
     multicast: str | None = None
     interface: str | None = None
     max_bitrate: str | None = None
+    placement_rate: str | None = None
+    placement_hours: str | None = None
+    grace: float | None = None
 
     def __post_init__(self) -> None:
         """Refuse now what a server would refuse later, perhaps in a log that nobody is reading."""
@@ -41,8 +45,17 @@ class ServerOptions:
             raise InputError(f"The window is {self.window:g}; give seconds, from 0 to 60.")
         if self.multicast:
             parse_group(self.multicast)
-        if self.max_bitrate:
-            parse_bitrate(self.max_bitrate)
+        for rate in filter(None, [self.max_bitrate, self.placement_rate]):
+            parse_bitrate(rate)
+        if self.placement_hours:
+            parse_hours(self.placement_hours)
+        if self.grace is not None and not self.grace >= 0:
+            raise InputError(f"The grace period is {self.grace:g}; give seconds, 0 or more.")
+
+    def portable(self) -> dict[str, str | float]:
+        """The settings that are given, and that do not name something of one machine."""
+        given = {key: value for key, value in vars(self).items() if value not in (None, "")}
+        return {key: given[key] for key in given if key not in ("listen", "state", "interface")}
 
     def overridden_by(self, flags: "ServerOptions") -> "ServerOptions":
         return replace(self, **{key: one for key, one in vars(flags).items() if one is not None})
@@ -87,13 +100,12 @@ class Deployment:
         return replace(self, server=replace(self.server, window=seconds))
 
     def server_flags(self, group: str) -> list[str]:
-        """The window, and with multicast the group and its rate, for a server started here."""
-        options = self.server
-        flags = [] if options.window is None else ["--window", str(options.window)]
+        """For a server started here. With multicast, `group` replaces the one that is set."""
+        options = self.server.portable()
+        options.pop("multicast", None)
         if self.transport == Transport.MULTICAST:
-            flags += ["--multicast", group]
-            flags += ["--max-bitrate", options.max_bitrate] if options.max_bitrate else []
-        return flags
+            options["multicast"] = group
+        return [f"--{key.replace('_', '-')}={value}" for key, value in options.items()]
 
     def user_number(self, user: str) -> int:
         numbers = {str(n): n for n in range(1, self.array.users + 1)}

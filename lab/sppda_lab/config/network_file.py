@@ -43,6 +43,9 @@ class _Server(Struct):
     multicast: str | None = None
     interface: str | None = None
     max_bitrate: str | None = None
+    placement_rate: str | None = None
+    placement_hours: str | None = None
+    grace: float | None = None
 
 
 class _Helper(Struct):

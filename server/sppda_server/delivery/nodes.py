@@ -1,21 +1,20 @@
 """The nodes that are connected, and who may join."""
 
+import math
 import textwrap
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from functools import cached_property
 
 from sppda.coding.layout import Layout
+from sppda.coding.plain import Peer
 from sppda.wire.channel import Channel
-from sppda.wire.messages import Beat, Hello, Refused, Route
-from sppda_server.placement.filling import Placement
+from sppda.wire.messages import Beat, Hello, Refused, RelayAt, Route
+from sppda_server.delivery.lanes import Path
 
 MOST_RELAYS = 64
 _ALIVE_SECONDS = 3
-
-Path = Literal["relay", "multicast", "direct", "fallback"]
-"""How packets reach a user. Fallback is direct delivery to a user that should share a link."""
 
 
 @dataclass
@@ -24,18 +23,23 @@ class Node:
     number: int
     channel: Channel
     url: str
-    placement: Placement | None = None
     beat: Beat = field(default_factory=Beat)
     route: Route = field(default_factory=Route)
     heard_at: float = field(default_factory=time.monotonic)
     routed_at: float = field(default_factory=time.monotonic)
+    advice: RelayAt | None = None
+    failures: int = 0
+    """Plain rounds that it lost since it last stored a stripe."""
+    shunned_until: float = -math.inf
+
+    @cached_property
+    def peer(self) -> Peer:
+        assert self.hello.role != "relay"
+        return Peer(self.hello.role, self.number)
 
     @property
     def silent(self) -> bool:
         return time.monotonic() - self.heard_at > _ALIVE_SECONDS
-
-    def lacks(self, digest: bytes) -> bool:
-        return self.placement is not None and self.placement.lacks(digest)
 
 
 class Nodes:
@@ -54,10 +58,19 @@ class Nodes:
         self.users: dict[int, Node] = {}
         self.helpers: dict[int, Node] = {}
         self.relays: dict[int, Node] = {}
-        self._multicast = multicast
+        self.multicast, self._array = multicast, array
 
     def of_role(self, role: str) -> dict[int, Node]:
         return {"user": self.users, "helper": self.helpers, "relay": self.relays}[role]
+
+    def caching(self) -> list[Node]:
+        return [*self.helpers.values(), *self.users.values()]
+
+    def users_of(self, helper: Node) -> list[Node]:
+        return [self.users[k] for k in self._array.users_of(helper.number) if k in self.users]
+
+    def is_current(self, node: Node) -> bool:
+        return self.of_role(node.hello.role).get(node.number) is node
 
     def admit(self, hello: Hello) -> int | Refused:
         """The number that a node gets. It may displace an earlier connection of its own."""
@@ -79,13 +92,14 @@ class Nodes:
             return Refused(f"another {hello.role} {hello.node} is connected", final=False)
         return numbers[hello.node]
 
-    def relay_of(self, user: Node) -> Node | None:
-        relays = self.relays.values() if user.route.relay else ()
-        return next((relay for relay in relays if relay.hello.instance == user.route.relay), None)
+    def relay_of(self, node: Node) -> Node | None:
+        return self._relay(node.route.relay) if node.route.relay else None
 
-    def path_of(self, user: Node) -> Path:
-        if self.relay_of(user):
-            return "relay"
-        if self._multicast and user.route.datagram:
-            return "multicast"
-        return "fallback" if user.hello.relayed or self._multicast else "direct"
+    def carrier(self, path: Path) -> Node | None:
+        """The node whose connection a path is. Multicast has none."""
+        if isinstance(path.name, Peer):
+            return self.of_role(path.name.role).get(path.name.number)
+        return self._relay(path.name) if path.kind == "relay" else None
+
+    def _relay(self, instance: bytes) -> Node | None:
+        return next((one for one in self.relays.values() if one.hello.instance == instance), None)

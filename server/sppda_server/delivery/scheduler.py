@@ -1,191 +1,230 @@
-"""Who is in the next round, and when it starts. No socket, clock or disk: time is an argument.
+"""The order of all rounds, coded and plain. No socket, clock or disk: time is an argument.
 
-A round costs about the same for one user as for all, so the aim is full rounds. A round starts at
-once when every connected user has a want. One that leaves somebody out obeys four rules:
-
-1. Gather. The first want after a quiet spell waits one batching window for idle users, and each
-   arrival renews it. Gathering in vain runs up a debt that suspends the rule, so a lone user who
-   asks for file after file does not pay for each.
-2. Demand. Some reader must be blocked. Read-ahead only rides along in rounds that start anyway.
-3. Patience. A user in mid-download is waited for. The time for which that starves another user is
-   taken from its patience, so a slow or frozen user is soon left to catch up by itself.
-4. Late binding. No more is sent ahead than the link carried in the last half second, so a newcomer
-   does not find the link booked by rounds that it could have shared.
+First goes what a reader waits for, then read-ahead, then placement. `readers` says when users get
+their next stripes. A user whose caches can do their part gets its stripe in a coded round. Any
+other gets it in plain pieces, together with all on its path who want or lack that stripe.
 """
 
 import math
-from collections import deque
-from collections.abc import Collection
-from dataclasses import dataclass, field
-from typing import NamedTuple
 
-from sppda.coding.layout import Member, Stripe
+from sppda.coding.layout import HELPER, MISSING, PRIVATE, Layout, Member, Stripe
+from sppda.coding.plain import KEEP, WHOLE, Peer, Taker, rows_of
+from sppda_server.delivery.lanes import Lane, Lanes, Path, Piece
+from sppda_server.delivery.placing import Conditions, Placer
+from sppda_server.delivery.readers import Readers
+from sppda_server.delivery.transfers import Transfer
+from sppda_server.placement.ledger import Ledger
 
-_MOST_UNSETTLED_BYTES = 16 << 20
-_GATHER_RENEWALS = 10
-_DEBT_WINDOWS = 3
-_PATIENCE_WINDOWS = 5
-_LEAST_PATIENCE_SECONDS = 0.5
-_RECOVERY = 0.05
-"""Seconds of patience regained, and of debt forgiven, in a second."""
-_AHEAD_SECONDS = 0.5
-_LEAST_AHEAD_BYTES = 256 << 10
-_TRANSIT_SECONDS = 1.0
-"""After this long a round no longer counts as on the link: its users may all be frozen."""
-
-
-class _Transit(NamedTuple):
-    number: int
-    size: int
-    expires: float
-
-
-@dataclass
-class _User:
-    patience: float
-    queued: dict[bytes, Stripe] = field(default_factory=dict)
-    sent: dict[bytes, tuple[int, int]] = field(default_factory=dict)
-    """The round's number and the stripe's size, for each stripe sent and not settled."""
-    blocked: Collection[bytes] = ()
-    more: bool = False
-    lapsed: bool = False
-
-    @property
-    def busy(self) -> bool:
-        return not self.lapsed and bool(self.queued or self.sent or self.more)
-
-    @property
-    def has_room(self) -> bool:
-        return sum(size for _, size in self.sent.values()) < _MOST_UNSETTLED_BYTES
-
-    def starving_for(self) -> bytes | None:
-        return next((digest for digest in self.blocked if digest in self.queued), None)
+_LINGER_SECONDS = 0.1
+"""A reader that has just been served will soon wait again."""
+_HERALD_SECONDS = 0.25
+_REPAIR_GATHER_SECONDS = 0.05
+"""Users whom one damaged entry fails find that out within moments of each other."""
+_LEAST_STREAM_PIECE_BYTES = 256 << 10
 
 
 class Scheduler:
-    def __init__(self, window: float) -> None:
+    def __init__(
+        self, layout: Layout, ledger: Ledger, window: float, placement_bits: float | None = None
+    ) -> None:
         self.wake_at: float | None = None
         """When `next_round` should be called again if nothing happens before."""
-        self._window = window
-        self._patience = max(_LEAST_PATIENCE_SECONDS, _PATIENCE_WINDOWS * window)
-        self._users: dict[int, _User] = {}
-        self._now = 0.0
-        self._charged: list[_User] = []
-        self._gathering: tuple[float, float] | None = None
-        self._debt = 0.0
-        self._transit: deque[_Transit] = deque()
-        self._carried = 0.0
-        self._rounds = 0
+        self.readers, self.lanes = Readers(window), Lanes(layout, ledger)
+        self.placer = Placer(layout, ledger, self.lanes, placement_bits)
+        self._layout, self._ledger = layout, ledger
+        self._whole: dict[int, set[bytes]] = {}
+        self._helperless: set[int] = set()
+        self._departed: set[Peer] = set()
+        self._excused: dict[Peer, set[int]] = {}
+        """The pieces that were under way when a node was told to make room."""
+        self._hushed_until = -math.inf
 
-    def join(self, user: int) -> None:
-        self._users[user] = _User(self._patience)
+    def join(self, peer: Peer, path: Path, now: float) -> None:
+        """The node has its account in the ledger by now, and keeps it until it has left."""
+        self.lanes.attach(peer, path)
+        self.placer.arrive(peer, now)
+        self._departed.discard(peer)
+        if peer.role == "user":
+            self.readers.join(peer.number)
+            self._whole[peer.number] = set()
 
-    def leave(self, user: int) -> None:
-        self._users.pop(user, None)
+    def leave(self, peer: Peer) -> None:
+        self.lanes.detach(peer)
+        self._departed.add(peer)
+        if peer.role == "user":
+            self.readers.leave(peer.number)
+            self._helperless.discard(peer.number)
 
-    def outstanding(self, user: int) -> int:
-        return len(self._users[user].queued) + len(self._users[user].sent)
+    def route(self, peer: Peer, path: Path, searching_until: float, now: float) -> None:
+        """Say how a node is reached, and until when it may yet find a shared path."""
+        self.placer.searching[peer] = searching_until
+        if path != self.lanes.stations[peer].lane.path:
+            for stripe in self.lanes.detach(peer):
+                self.readers.requeue(Member(peer.number, stripe))
+            self.lanes.attach(peer, path)
+            if path.is_shared:
+                self.placer.arrive(peer, now)
 
-    def want(self, user: int, stripe: Stripe, now: float) -> None:
+    def want(self, user: int, stripe: Stripe, now: float, *, whole: bool = False) -> None:
         """Wanting a stripe that was sent means that it was lost."""
-        self._advance(now)
-        state = self._users[user]
-        if self._gathering and not state.queued:
-            start = self._gathering[0]
-            self._gathering = (
-                start,
-                min(now, start + _GATHER_RENEWALS * self._window) + self._window,
-            )
-        elif self._debt < _DEBT_WINDOWS * self._window and self._is_quiet(state):
-            self._gathering = now, now + self._window
-        state.sent.pop(stripe.digest, None)
-        state.queued[stripe.digest] = stripe
+        self.lanes.stop_reading(Peer("user", user), stripe.digest)
+        self.readers.want(user, stripe, now)
+        if whole:
+            self._whole[user].add(stripe.digest)
 
     def settle(self, user: int, digest: bytes, now: float) -> None:
         """The user has the stripe, or no longer wants it."""
-        self._advance(now)
-        self._users[user].queued.pop(digest, None)
-        number, _ = self._users[user].sent.pop(digest, (-1, 0))
-        while self._transit and self._transit[0].number <= number:
-            self._carried += self._transit.popleft().size
+        self.lanes.stop_reading(Peer("user", user), digest)
+        self.readers.settle(user, digest, now)
+        self._whole[user].discard(digest)
 
-    def report(self, user: int, blocked: Collection[bytes], more: bool) -> None:
-        self._users[user].blocked, self._users[user].more = blocked, more
+    def report(self, user: int, blocked: list[bytes], more: bool, helperless: bool) -> None:
+        self.readers.report(user, blocked, more)
+        (self._helperless.add if helperless else self._helperless.discard)(user)
 
-    def put_back(self, members: Collection[Member]) -> None:
-        """Undo the last round, which could not be sent."""
-        if self._transit and self._transit[-1].number == self._rounds:
-            self._transit.pop()
-        for user, stripe in members:
-            if (state := self._users.get(user)) and state.sent.pop(stripe.digest, None):
-                state.queued = {stripe.digest: stripe} | state.queued
+    def herald(self, now: float) -> None:
+        """A user has asked about a file. Let the link's queue drain before its wants come."""
+        self._hushed_until = max(self._hushed_until, now + _HERALD_SECONDS)
 
-    def next_round(self, now: float, congested: Collection[int] = ()) -> list[Member]:
-        """The round to start now, if any. `congested` users' paths can take nothing more."""
-        self._advance(now)
-        self._charged, self.wake_at = [], None
-        ready = {
-            user: state
-            for user, state in self._users.items()
-            if state.queued and state.has_room and user not in congested
-        }
-        if not ready or (len(ready) < len(self._users) and self._should_wait(ready, now)):
-            return []
-        self._gathering = None
-        self._rounds += 1
-        members = []
-        for user, state in sorted(ready.items()):
-            stripe = state.queued.pop(state.starving_for() or next(iter(state.queued)))
-            state.sent[stripe.digest] = self._rounds, stripe.size
-            state.lapsed = False
-            members.append(Member(user, stripe))
-        size = max(member.stripe.size for member in members)
-        self._transit.append(_Transit(self._rounds, size, now + _TRANSIT_SECONDS))
-        return members
+    def took(self, peer: Peer, number: int, stored: list[bytes], problem: str, now: float) -> None:
+        """A node's answer to a piece."""
+        station = self.lanes.stations[peer]
+        if number in station.owed:
+            station.answered_at = now
+            station.lane.flow.answered(number, now)
+        self._ledger.stored(peer, stored, now)
+        if problem and self._ledger.make_room(peer):
+            self._excused[peer] = set(station.owed)
+        elif problem and number not in self._excused.get(peer, ()):
+            self._ledger.accounts[peer].cannot_store(problem, now)
+        self.lanes.conclude(peer, number)
 
-    def _is_quiet(self, asking: _User) -> bool:
-        others_busy = any(state.busy for state in self._users.values() if state is not asking)
-        return not (others_busy or asking.queued or asking.sent)
+    def failed(self, peer: Peer, number: int, now: float) -> list[Member]:
+        """A piece did not reach a node. Returns the wants that no round will meet now."""
+        owed = self.lanes.conclude(peer, number)
+        parts = owed.piece.parts if owed and owed.need & MISSING else []
+        for part in parts:
+            self.settle(peer.number, part.stripe.digest, now)
+        return [Member(peer.number, part.stripe) for part in parts]
 
-    def _should_wait(self, ready: dict[int, _User], now: float) -> bool:
-        if self._gathering:
-            end = self._gathering[1]
-            if now < end:
-                self.wake_at = end
-                return True
-            self._gathering = None
-            self._debt += self._window
-        if not any(state.blocked for state in ready.values()):
-            return True
-        late = [
-            state
-            for user, state in self._users.items()
-            if user not in ready and not state.lapsed and (state.queued or state.more)
+    def withdraw(self, piece: Piece, gone: list[bytes], now: float) -> list[Member]:
+        """A piece was not sent, as these stripes cannot be read. Returns what `failed` does."""
+        for digest in gone:
+            self._ledger.unreadable(digest, now)
+        if lane := self.lanes.by_path.get(piece.path):
+            lane.flow.withdraw(piece.number)
+        peers = [peer for peer, _ in piece.takers if peer in self.lanes.stations]
+        unmet = [member for peer in peers for member in self.failed(peer, piece.number, now)]
+        for digest in gone:
+            if lane and (transfer := lane.transfers.get(digest)):
+                for taker in [taker for taker in transfer.left if taker.need == KEEP]:
+                    self.lanes.leave(lane, transfer, taker)
+        return unmet
+
+    def next_round(self, now: float, state: Conditions) -> list[Member] | Piece | None:
+        """The members of the coded round to start now, or a plain round, or nothing."""
+        placing = not state.off_hours and self.placer.has_work
+        silent = {peer.number for peer in state.silent if peer.role == "user"}
+        if not placing:
+            self.placer.rest(now)
+        elif self.readers.are_waiting(silent):
+            self._hushed_until = max(self._hushed_until, now + _LINGER_SECONDS)
+        if placing and (piece := self.placer.owed_piece(now, state)):
+            return piece
+        while True:
+            if piece := self._readers_piece(now, state):
+                self.placer.earn(piece.size)
+                return piece
+            if not (members := self.readers.next_round(now, state.congested)):
+                break
+            if coded := self._keep_coded(members, now, state):
+                self.placer.earn(self._about_the_size(coded))
+                return coded
+        if placing and now >= self._hushed_until and (piece := self.placer.next_piece(now, state)):
+            return piece
+        times = [self.readers.wake_at, self.placer.wake_at(now) if placing else None]
+        times += [one.not_before for _, one in self._transfers() if one.not_before > now]
+        self.wake_at = min(filter(None, times), default=None)
+        return None
+
+    def _transfers(self) -> list[tuple[Lane, Transfer]]:
+        lanes = self.lanes.by_path.values()
+        return [(lane, one) for lane in lanes for one in lane.transfers.values() if one.readers]
+
+    def _about_the_size(self, members: list[Member]) -> int:
+        packets = min(self._layout.array.packets, len(members) * self._layout.missing.shape[1])
+        return packets * max(self._layout.width(member.stripe) for member in members)
+
+    def _readers_piece(self, now: float, state: Conditions) -> Piece | None:
+        """Like a coded round, this waits for room on the path, but for no node's answer."""
+
+        def is_awaited(transfer: Transfer) -> bool:
+            users = (taker.peer.number for taker in transfer.readers)
+            return any(self.readers.is_blocked(user, transfer.stripe.digest) for user in users)
+
+        for lane, transfer in sorted(self._transfers(), key=lambda one: not is_awaited(one[1])):
+            if now >= transfer.not_before and not state.is_full(lane.path):
+                self._merge(lane, transfer, now, state)
+                least = 0 if lane.path.kind == "multicast" else _LEAST_STREAM_PIECE_BYTES
+                size = max(least, lane.flow.piece_bytes(now))
+                piece = self.lanes.cut(lane, [transfer], size, now)
+                lane.flow.sent(piece.number, piece.size, now)
+                return piece
+        return None
+
+    def _merge(self, lane: Lane, transfer: Transfer, now: float, state: Conditions) -> None:
+        """Bring in the users that have this stripe queued, and the caches that lack it."""
+        stripe = transfer.stripe
+        for peer in lane.peers:
+            if peer.role == "user" and self.readers.can_claim(peer.number, stripe.digest):
+                member = Member(peer.number, stripe)
+                if self._join_plain(member, self._unusable(member, [stripe], state)):
+                    self.readers.claim(member)
+        self.placer.board(lane, transfer, now, state)
+
+    def _keep_coded(self, members: list[Member], now: float, state: Conditions) -> list[Member]:
+        """Those of the members whom a coded round can serve. The others get plain pieces."""
+        coded = []
+        for member in members:
+            if transfer := self._join_plain(member, self._unusable(member, [member.stripe], state)):
+                if member.stripe.digest in self._whole[member.user] and not transfer.not_before:
+                    transfer.not_before = now + _REPAIR_GATHER_SECONDS
+            else:
+                coded.append(member)
+        if len(coded) == len(members) and not self.placer.has_work:
+            return coded
+        stripes = [member.stripe for member in coded]  # whose terms each must cancel
+        return [
+            member
+            for member in coded
+            if not self._join_plain(
+                member, MISSING if self._unusable(member, stripes, state) else 0
+            )
         ]
-        if late:
-            if any(state.starving_for() for state in ready.values()):
-                self._charged = late
-                self.wake_at = now + min(state.patience for state in late)
-            return True
-        size = max(next(iter(state.queued.values())).size for state in ready.values())
-        ahead = sum(transit.size for transit in self._transit)
-        if ahead and ahead + size > max(self._carried, _LEAST_AHEAD_BYTES):
-            self.wake_at = self._transit[0].expires
-            return True
-        return False
 
-    def _advance(self, now: float) -> None:
-        passed, self._now = now - self._now, now
-        if passed <= 0:
-            return
-        self._debt = max(0.0, self._debt - _RECOVERY * passed)
-        self._carried *= math.exp(-passed / _AHEAD_SECONDS)
-        for state in self._charged:
-            state.patience = max(0.0, state.patience - passed)
-            state.lapsed = state.patience < 1e-3
-        charged = set(map(id, self._charged))
-        for state in self._users.values():
-            if id(state) not in charged:
-                state.patience = min(self._patience, state.patience + _RECOVERY * passed)
-        while self._transit and self._transit[0].expires <= now:
-            self._transit.popleft()
+    def _join_plain(self, member: Member, groups: int) -> Transfer | None:
+        """Serve a member plainly if it needs these groups of rows so, or if that costs nothing."""
+        taker = Taker(Peer("user", member.user), groups | MISSING)
+        lane = self.lanes.stations[taker.peer].lane
+        if lane.path.kind == "old":
+            return None
+        if not groups:
+            transfer = lane.transfers.get(member.stripe.digest)
+            if not (
+                transfer and transfer.readers and transfer.rows[rows_of(self._layout, taker)].all()
+            ):
+                return None
+        return self.lanes.join(lane, member.stripe, taker)
+
+    def _unusable(self, member: Member, stripes: list[Stripe], state: Conditions) -> int:
+        """The groups of rows that a user's caches cannot give of some of these stripes."""
+        if member.stripe.digest in self._whole[member.user]:
+            return WHOLE
+        user, array = Peer("user", member.user), self._layout.array
+        helper = Peer("helper", array.helper_of(member.user))
+        down = helper in self._departed or helper in state.silent or member.user in self._helperless
+        groups = HELPER if down and array.helper_rows else 0
+        for peer, group in ((user, PRIVATE), (helper, HELPER)):
+            if any(self._ledger.lacks(peer, stripe.digest) for stripe in stripes):
+                groups |= group
+        return groups

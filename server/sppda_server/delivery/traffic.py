@@ -2,6 +2,9 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
+from functools import partial
+
+from sppda.wire.channel import Tally
 
 
 @dataclass
@@ -14,3 +17,13 @@ class Traffic:
     placement: int = 0
     links: Counter[str] = field(default_factory=Counter)
     """What was written for delivery, by link: relay, multicast, direct, control or http."""
+
+    def tally(self, link: str, *, placement: bool = False) -> Tally:
+        """Each byte is counted once: on its link, or as placement."""
+        return self._add_placement if placement else partial(self._add, link)
+
+    def _add(self, link: str, size: int) -> None:
+        self.links[link] += size
+
+    def _add_placement(self, size: int) -> None:
+        self.placement += size

@@ -11,17 +11,17 @@ import stat
 import threading
 import time
 from collections.abc import Callable, Sequence
-from functools import cached_property
 
 import numpy as np
 
-from sppda.coding.layout import Blocks, Ints, Layout, Stripe, as_bytes, digest_of, stripes_of
+from sppda.coding.layout import Blocks, Ints, Layout, Stripe, as_bytes, digest_of
 from sppda.daemon.tasks import wait_for_event
 from sppda.errors import Unavailable
 from sppda.storage.blocks import read_blocks, stacked
 from sppda.wire.names import composed, is_safe, shown
 from sppda_server.library.folder import Changing, FileEntry, Library, Signature
 from sppda_server.library.index import Index
+from sppda_server.library.snapshot import Location, Snapshot
 
 log = logging.getLogger("sppda")
 
@@ -36,41 +36,23 @@ class StripeGone(OSError):
         self.digest = digest
 
 
-class Snapshot:
-    def __init__(self, files: dict[bytes, FileEntry], layout: Layout) -> None:
-        self.files = files
-        self.stripes: dict[bytes, tuple[Stripe, FileEntry, int]] = {
-            stripe.digest: (stripe, entry, n * layout.stripe_size)
-            for entry in files.values()
-            for n, stripe in enumerate(
-                stripes_of(entry.signature.size, entry.stripes, layout.stripe_size)
-            )
-        }
-        self.size = sum(entry.signature.size for entry in files.values())
-        self.row_bytes = sum(layout.width(stripe) for stripe, _, _ in self.stripes.values())
-        """What one row of the whole library takes in a cache."""
-
-    @cached_property
-    def spellings(self) -> dict[bytes, list[bytes]]:
-        names: dict[bytes, list[bytes]] = {}
-        for name in self.files:
-            if not name.isascii():
-                names.setdefault(composed(name), []).append(name)
-        return names
-
-
 class Catalogue:
     def __init__(self, library: Library, index: Index, layout: Layout) -> None:
         self.snapshot = Snapshot({}, layout)
         self.skipped: dict[bytes, str] = {}
         self.scanned = asyncio.Event()
-        self.on_change: Callable[[list[bytes], list[bytes]], None] = lambda added, removed: None
-        """Is given the digests of the stripes that came and went."""
+        self.on_scan: Callable[[], None] = lambda: None
         self._library, self._index, self._layout = library, index, layout
         self._asked, self._next_done = asyncio.Event(), asyncio.Event()
         self._misread: set[bytes] = set()
+        self._departed: dict[bytes, FileEntry] = {}
+        """The files that went last, so that a disk which comes back need not be read again."""
         self._stop = threading.Event()
         self._walk_seconds = 0.0
+
+    @property
+    def readable(self) -> bool:
+        return b"" not in self.skipped
 
     async def run(self) -> None:
         try:
@@ -84,6 +66,7 @@ class Catalogue:
                 self.skipped = skipped
                 if files is not self.snapshot.files:
                     self._adopt(await asyncio.to_thread(Snapshot, files, self._layout))
+                self.on_scan()
                 self.scanned.set()
                 done.set()
                 pause = max(_SCAN_SECONDS, self._walk_seconds / _SCAN_SHARE)
@@ -138,7 +121,7 @@ class Catalogue:
             raise StripeGone(digest)
         return stripe, blocks
 
-    def _locate(self, digest: bytes) -> tuple[Stripe, FileEntry, int]:
+    def _locate(self, digest: bytes) -> Location:
         if place := self.snapshot.stripes.get(digest):
             return place
         raise StripeGone(digest)
@@ -153,13 +136,12 @@ class Catalogue:
 
     def _adopt(self, snapshot: Snapshot) -> None:
         old, self.snapshot = self.snapshot, snapshot
-        added = [digest for digest in snapshot.stripes if digest not in old.stripes]
-        removed = [digest for digest in old.stripes if digest not in snapshot.stripes]
+        kept = len(old.stripes.keys() & snapshot.stripes.keys())
+        came, went = len(snapshot.stripes) - kept, len(old.stripes) - kept
         log.info(
             "the library has %d files, %d bytes: %d stripes came and %d went",
-            *(len(snapshot.files), snapshot.size, len(added), len(removed)),
+            *(len(snapshot.files), snapshot.size, came, went),
         )
-        self.on_change(added, removed)
 
     def _scan(
         self, known: dict[bytes, FileEntry]
@@ -168,8 +150,10 @@ class Catalogue:
         started = time.monotonic()
         try:
             found, skipped = self._library.walk()
-        except OSError as error:  # perhaps a mount that will come back: keep the caches
-            return known, {b"": error.strerror or "unreadable"}
+        except OSError as error:
+            found, skipped = {}, {b"": error.strerror or "unreadable"}
+            if not isinstance(error, FileNotFoundError):  # the files may well be there
+                return known, skipped
         self._walk_seconds = time.monotonic() - started
         misread, self._misread = self._misread, set()
         news = {
@@ -177,10 +161,14 @@ class Catalogue:
             for name, signature in found.items()
             if name not in known or known[name].signature != signature or name in misread
         }
-        if news:
+        changed = {
+            name: entry
+            for name in news.keys() - misread
+            if (entry := self._departed.pop(name, None)) and entry.signature == news[name]
+        }
+        if news := {name: news[name] for name in news if name not in changed}:
             youngest = max(signature.changed for signature in news.values()) / 1e9
             self._stop.wait(min(_REST_SECONDS, youngest + _REST_SECONDS - time.time()))
-        changed = {}
         for name, signature in news.items():
             try:
                 if self._stop.is_set():
@@ -194,5 +182,7 @@ class Catalogue:
         removed = known.keys() - found.keys()
         if not changed and not removed:
             return known, skipped
+        if removed:
+            self._departed = {name: known[name] for name in removed}
         self._index.save(changed.values(), removed)
         return {name: known[name] for name in known if name in found} | changed, skipped

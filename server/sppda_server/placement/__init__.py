@@ -1,1 +1,1 @@
-"""Filling the caches, and keeping them as the library is."""
+"""What each cache holds and lacks, and when it may be filled. No I/O."""

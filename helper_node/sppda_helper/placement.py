@@ -1,0 +1,84 @@
+"""Filling a helper's cache: over the path that its users share, unless flags say otherwise."""
+
+import asyncio
+from dataclasses import dataclass
+
+import aiohttp
+
+from sppda.coding.plain import Peer
+from sppda.daemon.keeper import Keeper
+from sppda.daemon.tasks import alongside
+from sppda.daemon.uplink import Connection
+from sppda.receiving.multicast import MulticastRoute
+from sppda.receiving.recipient import Recipient
+from sppda.receiving.relay import follow_relay
+from sppda.wire import messages as wire
+
+
+@dataclass(frozen=True)
+class PathChoice:
+    relay: str = ""
+    interface: str = ""
+    offload: bool = True
+    direct: bool = False
+
+
+async def take_placement(
+    http: aiohttp.ClientSession, connection: Connection, keeper: Keeper, choice: PathChoice
+) -> None:
+    """Runs for as long as the connection does."""
+    recipient = Recipient(Peer("helper", connection.welcome.number), connection, keeper)
+    follower = _Follower(http, connection, recipient, choice)
+    async with alongside(keeper.watch(), recipient.run(), follower.run()):
+        while True:
+            message, body = await connection.channel.receive()
+            match message:
+                case wire.Plain():
+                    recipient.arrive(message, body)
+                case wire.Poll():
+                    if follower.multicast:
+                        follower.multicast.poll(message)
+                case wire.RelayAt():
+                    follower.advice.put_nowait(message)
+                case wire.Place() | wire.Drop():
+                    await keeper.apply(message, body)
+                case _:
+                    raise wire.ProtocolError(f"a helper takes no {type(message).__name__} message")
+
+
+class _Follower:
+    """Follows the relay that the server names, or else the multicast group."""
+
+    def __init__(
+        self,
+        http: aiohttp.ClientSession,
+        connection: Connection,
+        recipient: Recipient,
+        choice: PathChoice,
+    ) -> None:
+        self.advice: asyncio.Queue[wire.RelayAt] = asyncio.Queue()
+        self.multicast: MulticastRoute | None = None
+        self._http, self._connection = http, connection
+        self._recipient, self._choice = recipient, choice
+
+    async def run(self) -> None:
+        if not self._connection.welcome.plain or self._choice.direct:
+            return
+        if self._choice.relay:
+            await self._follow([self._choice.relay])
+        advice = await self.advice.get()
+        while True:
+            async with alongside(self._follow(advice.urls)):
+                advice = await self.advice.get()
+            self.multicast = None
+            self._connection.channel.send(wire.Route())
+
+    async def _follow(self, relay_urls: list[str]) -> None:
+        connection, choice = self._connection, self._choice
+        if relay_urls:
+            await follow_relay(self._http, relay_urls, connection, self._recipient)
+        elif group := connection.welcome.group:
+            self.multicast = MulticastRoute(
+                connection, group, self._recipient, choice.interface, choice.offload
+            )
+            await self.multicast.run()

@@ -1,0 +1,210 @@
+"""Which users get their next stripes, and when. No socket, clock or disk: time is an argument.
+
+A round costs about the same for one user as for all, so the aim is full rounds. A round starts at
+once when every connected user has a want. One that leaves somebody out obeys four rules:
+
+1. Gather. The first want after a quiet spell waits one batching window for idle users, and each
+   arrival renews it. Gathering in vain runs up a debt that suspends the rule, so a lone user who
+   asks for file after file does not pay for each.
+2. Demand. Some reader must be blocked. Read-ahead only rides along in rounds that start anyway.
+3. Patience. A user in mid-download is waited for. The time for which that starves another user is
+   taken from its patience, so a slow or frozen user is soon left to catch up by itself.
+4. Late binding. No more is sent ahead than the link carried in the last half second, so a newcomer
+   does not find the link booked by rounds that it could have shared.
+"""
+
+import math
+from collections import deque
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from sppda.coding.layout import Member, Stripe
+
+_MOST_UNSETTLED_BYTES = 16 << 20
+_GATHER_RENEWALS = 10
+_DEBT_WINDOWS = 3
+_PATIENCE_WINDOWS = 5
+_LEAST_PATIENCE_SECONDS = 0.5
+_RECOVERY = 0.05
+"""Seconds of patience regained, and of debt forgiven, in a second."""
+_AHEAD_SECONDS = 0.5
+_LEAST_AHEAD_BYTES = 256 << 10
+_TRANSIT_SECONDS = 1.0
+"""After this long a round no longer counts as on the link: its users may all be frozen."""
+
+
+class _Transit(NamedTuple):
+    number: int
+    size: int
+    expires: float
+
+
+@dataclass
+class _User:
+    patience: float
+    queued: dict[bytes, Stripe] = field(default_factory=dict)
+    sent: dict[bytes, tuple[int, int]] = field(default_factory=dict)
+    """The round's number and the stripe's size, for each stripe sent and not settled."""
+    blocked: Collection[bytes] = ()
+    more: bool = False
+    lapsed: bool = False
+
+    @property
+    def busy(self) -> bool:
+        return not self.lapsed and bool(self.queued or self.sent or self.more)
+
+    @property
+    def has_room(self) -> bool:
+        return sum(size for _, size in self.sent.values()) < _MOST_UNSETTLED_BYTES
+
+    def starving_for(self) -> bytes | None:
+        return next((digest for digest in self.blocked if digest in self.queued), None)
+
+
+class Readers:
+    def __init__(self, window: float) -> None:
+        self.wake_at: float | None = None
+        """When `next_round` should be called again if nothing happens before."""
+        self._window = window
+        self._patience = max(_LEAST_PATIENCE_SECONDS, _PATIENCE_WINDOWS * window)
+        self._users: dict[int, _User] = {}
+        self._now = 0.0
+        self._charged: list[_User] = []
+        self._gathering: tuple[float, float] | None = None
+        self._debt = 0.0
+        self._transit: deque[_Transit] = deque()
+        self._carried = 0.0
+        self._rounds = 0
+
+    def join(self, user: int) -> None:
+        self._users[user] = _User(self._patience)
+
+    def leave(self, user: int) -> None:
+        self._users.pop(user, None)
+
+    def outstanding(self, user: int) -> int:
+        return len(self._users[user].queued) + len(self._users[user].sent)
+
+    def want(self, user: int, stripe: Stripe, now: float) -> None:
+        """Wanting a stripe that was sent means that it was lost."""
+        self._advance(now)
+        state = self._users[user]
+        if self._gathering and not state.queued:
+            start = self._gathering[0]
+            self._gathering = (
+                start,
+                min(now, start + _GATHER_RENEWALS * self._window) + self._window,
+            )
+        elif self._debt < _DEBT_WINDOWS * self._window and self._is_quiet(state):
+            self._gathering = now, now + self._window
+        state.sent.pop(stripe.digest, None)
+        state.queued[stripe.digest] = stripe
+
+    def settle(self, user: int, digest: bytes, now: float) -> None:
+        """The user has the stripe, or no longer wants it."""
+        self._advance(now)
+        self._users[user].queued.pop(digest, None)
+        number, _ = self._users[user].sent.pop(digest, (-1, 0))
+        while self._transit and self._transit[0].number <= number:
+            self._carried += self._transit.popleft().size
+
+    def report(self, user: int, blocked: Collection[bytes], more: bool) -> None:
+        self._users[user].blocked, self._users[user].more = blocked, more
+
+    def put_back(self, members: Collection[Member]) -> None:
+        """Undo the last round, which could not be sent."""
+        if self._transit and self._transit[-1].number == self._rounds:
+            self._transit.pop()
+        for member in members:
+            self.requeue(member)
+
+    def requeue(self, member: Member) -> None:
+        user, stripe = member
+        if (state := self._users.get(user)) and state.sent.pop(stripe.digest, None):
+            state.queued = {stripe.digest: stripe} | state.queued
+
+    def are_waiting(self, but: Collection[int]) -> bool:
+        return any(state.blocked for user, state in self._users.items() if user not in but)
+
+    def is_blocked(self, user: int, digest: bytes) -> bool:
+        return digest in self._users[user].blocked
+
+    def can_claim(self, user: int, digest: bytes) -> bool:
+        return digest in self._users[user].queued and self._users[user].has_room
+
+    def claim(self, member: Member) -> None:
+        """A queued stripe is sent with the last round."""
+        state, stripe = self._users[member.user], member.stripe
+        del state.queued[stripe.digest]
+        state.sent[stripe.digest] = self._rounds, stripe.size
+        state.lapsed = False
+
+    def next_round(self, now: float, congested: Collection[int] = ()) -> list[Member]:
+        """The round to start now, if any. `congested` users' paths can take nothing more."""
+        self._advance(now)
+        self._charged, self.wake_at = [], None
+        ready = {
+            user: state
+            for user, state in self._users.items()
+            if state.queued and state.has_room and user not in congested
+        }
+        if not ready or (len(ready) < len(self._users) and self._should_wait(ready, now)):
+            return []
+        self._gathering = None
+        self._rounds += 1
+        members = []
+        for user, state in sorted(ready.items()):
+            stripe = state.queued[state.starving_for() or next(iter(state.queued))]
+            members.append(Member(user, stripe))
+            self.claim(members[-1])
+        size = max(member.stripe.size for member in members)
+        self._transit.append(_Transit(self._rounds, size, now + _TRANSIT_SECONDS))
+        return members
+
+    def _is_quiet(self, asking: _User) -> bool:
+        others_busy = any(state.busy for state in self._users.values() if state is not asking)
+        return not (others_busy or asking.queued or asking.sent)
+
+    def _should_wait(self, ready: dict[int, _User], now: float) -> bool:
+        if self._gathering:
+            end = self._gathering[1]
+            if now < end:
+                self.wake_at = end
+                return True
+            self._gathering = None
+            self._debt += self._window
+        if not any(state.blocked for state in ready.values()):
+            return True
+        late = [
+            state
+            for user, state in self._users.items()
+            if user not in ready and not state.lapsed and (state.queued or state.more)
+        ]
+        if late:
+            if any(state.starving_for() for state in ready.values()):
+                self._charged = late
+                self.wake_at = now + min(state.patience for state in late)
+            return True
+        size = max(next(iter(state.queued.values())).size for state in ready.values())
+        ahead = sum(transit.size for transit in self._transit)
+        if ahead and ahead + size > max(self._carried, _LEAST_AHEAD_BYTES):
+            self.wake_at = self._transit[0].expires
+            return True
+        return False
+
+    def _advance(self, now: float) -> None:
+        passed, self._now = now - self._now, now
+        if passed <= 0:
+            return
+        self._debt = max(0.0, self._debt - _RECOVERY * passed)
+        self._carried *= math.exp(-passed / _AHEAD_SECONDS)
+        for state in self._charged:
+            state.patience = max(0.0, state.patience - passed)
+            state.lapsed = state.patience < 1e-3
+        charged = set(map(id, self._charged))
+        for state in self._users.values():
+            if id(state) not in charged:
+                state.patience = min(self._patience, state.patience + _RECOVERY * passed)
+        while self._transit and self._transit[0].expires <= now:
+            self._transit.popleft()
