@@ -6,6 +6,7 @@ The link is 20 Mbit/s, and every daemon has its default settings unless a case i
 """
 
 import contextlib
+import json
 import os
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -29,7 +30,18 @@ SHARED = (Transport.RELAY, Transport.MULTICAST)
 
 class Bench:
     def __init__(self, network: LabNetwork, library: Path) -> None:
-        self.network, self.library = network, library
+        assert isinstance(network.site.hosts, SealedHosts)
+        self.network, self.library, self._hosts = network, library, network.site.hosts
+
+    def shorten_queue(self, bits: float) -> None:
+        self._hosts.run("server", f"ip link set dev {LINK} gso_max_segs 1")
+        queue = f"tbf rate {bits:.0f}bit burst 16k latency 50ms"
+        self._hosts.run("server", f"tc qdisc replace dev {LINK} root {queue}")
+
+    def offered_bytes(self) -> int:
+        """What the link carried, and a full frame for each that its queue dropped."""
+        queue = json.loads(self._hosts.run("server", f"tc -s -j qdisc show dev {LINK}"))[0]
+        return int(queue["bytes"] + 1514 * queue["drops"])
 
     def publish(self, count: int, size: int, stem: str = "file") -> list[Path]:
         """Each file appears whole, by a rename."""
@@ -52,10 +64,10 @@ class Bench:
 
     def cost(self, action: Callable[[], object]) -> Run:
         """From the action's start until every cache is placed."""
-        before, started = self.network.sent_bytes(), time.perf_counter()
+        before, started = self.offered_bytes(), time.perf_counter()
         action()
         self.network.wait_ready()
-        return Run(time.perf_counter() - started, self.network.sent_bytes() - before)
+        return Run(time.perf_counter() - started, self.offered_bytes() - before)
 
     def await_placing(self) -> None:
         """Until placement is at its full pace."""
@@ -78,13 +90,12 @@ def bench(
     array: sppda.SPPDA | None = None,
     *flags: str,
     bits: float | None = BITS,
-    apart: bool = False,
 ) -> Iterator[Bench]:
     """A network with an empty library, of which no daemon is started yet."""
     with scratch() as folder:
         (library := folder / "library").mkdir()
         deployment = Deployment(array or example(), library, transport)
-        with LabNetwork(deployment, sealed=True, users_apart=apart, start=False) as network:
+        with LabNetwork(deployment, sealed=True, start=False) as network:
             network.flags["server"] += flags
             network.shape(bits)
             yield Bench(network, library)
@@ -196,15 +207,10 @@ def caps(score: Score) -> None:
 
 
 def shallow(score: Score) -> None:
-    """The bottleneck is a router further on, which holds 50 ms. What it drops is counted too."""
-    for transport in [Transport.MULTICAST]:
-        with bench(transport, bits=None, apart=True) as here:
-            hosts = here.network.site.hosts
-            assert isinstance(hosts, SealedHosts)
-            hosts.run("server", f"ip link set dev {LINK} gso_max_segs 1")
-            queue = f"tbf rate {BITS:.0f}bit burst 16k latency 50ms"
-            for port in range(1, 6):
-                hosts.run("relay", f"tc qdisc add dev port{port} root {queue}")
+    """The link's queue holds only 50 ms, as a router's may. What it drops counts as sent."""
+    for transport in SHARED:
+        with bench(transport, bits=None) as here:
+            here.shorten_queue(BITS)
             here.start()
             cost = here.cost(lambda: here.publish(5, 8 * MIB))
             _copies(score, f"{transport}, short queue, placing", cost, 40 * MIB, 1.08)

@@ -80,9 +80,6 @@ class Hub:
         self._cells = pack_cells(settings.array)
         self._placement = self.traffic.tally("", placement=True)
         self.catalogue.on_scan = self._scanned
-        if multicaster:
-            multicaster.on_room, multicaster.on_loss = self.delivery.wake, self.delivery.took
-            multicaster.on_placement_parity = self._spend
 
     async def connect(self, request: web.Request) -> web.StreamResponse:
         async with await accept(request) as channel:
@@ -210,9 +207,6 @@ class Hub:
         catalogue = self.catalogue
         self.ledger.scanned(catalogue.snapshot, time.monotonic(), readable=catalogue.readable)
         self.delivery.wake()
-
-    def _spend(self, size: int) -> None:
-        self.scheduler.placer.spend(size, time.monotonic())
 
 
 def _reachable(hello: Hello, request: web.Request) -> str:

@@ -80,4 +80,4 @@ class Flow:
             self._flight.clear()
             self._flying, self._rate = 0, min(self._rate, _FIRST_RATE)
         elif not self._flight and now - self._active_at > IDLE_SECONDS:
-            self._rate = _FIRST_RATE
+            self._rate, self._round_trip = _FIRST_RATE, math.inf

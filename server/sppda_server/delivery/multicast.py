@@ -55,6 +55,7 @@ class _Flight:
     to_poll: set[Peer]
     unheard: set[Peer]
     gentle: bool = False
+    heard: bool = False
     worst_loss: int = 0
     sending: tuple[float, float] = (0.0, 0.0)
     """When its data, without any parity, began and ended."""
@@ -79,6 +80,8 @@ class Multicaster:
         self.on_room: Callable[[], None] = lambda: None
         self.on_loss: Callable[[Node, Took], None] = lambda node, answer: None
         """Answers for a node that a plain round cannot be brought to."""
+        self.on_crossed: Callable[[int], None] = lambda number: None
+        """A plain round has reached a node, though perhaps with datagrams missing."""
         self.on_placement_parity: Callable[[int], None] = lambda size: None
         self._session, self._traffic, self._throttle = session, traffic, throttle
         self._gentle_pacer = GentlePacer()
@@ -222,25 +225,35 @@ class Multicaster:
             self._traffic.tally("multicast", placement=placement)(batch.size)
 
     def _learn(self, flight: _Flight, peer: Peer, lost: int) -> None:
-        """Tell the pacer a round's worst loss. A late answer speaks of the node, not the link."""
+        """Tell the pacer of a round's answers. A late one speaks of the node, not the link."""
         if peer not in flight.unheard:
             return
         flight.unheard.remove(peer)
-        datagrams, (began, ended), now = sum(flight.round.needed), flight.sending, time.monotonic()
-        if flight.plain:
-            flight.unheard.clear()
-            if flight.gentle and lost < datagrams:
-                self._gentle_pacer.observe(datagrams, lost, flight.wire_size, flight.sending, now)
-            return
-        if lost < datagrams and now - flight.polled_at < 1:
+        now = time.monotonic()
+        if lost < sum(flight.round.needed) and now - flight.polled_at < 1:
             flight.worst_loss = max(flight.worst_loss, lost)
-        if not flight.unheard:
-            bits = 8 * flight.wire_size / max(ended - began, 1e-6)
-            self.pacer.observe(datagrams, flight.worst_loss, bits)
-            log.debug(
-                "round %d went at %.1f Mbit/s and lost %d of %d datagrams; pacing at %.1f",
-                *(flight.number, bits / 1e6, flight.worst_loss, datagrams, self.pacer.bits / 1e6),
+        if flight.gentle and not flight.heard:
+            self.on_crossed(flight.plain)
+            self._gentle_pacer.observe_delay(
+                flight.wire_size, flight.sending, now, yielding=flight.placement
             )
+            for earlier in self._flights.values():
+                if earlier.gentle and earlier.unheard and earlier.number < flight.number - 1:
+                    self._conclude(earlier)
+        flight.heard = True
+        if not flight.unheard:
+            self._conclude(flight)
+
+    def _conclude(self, flight: _Flight) -> None:
+        flight.unheard.clear()
+        datagrams, (began, ended) = sum(flight.round.needed), flight.sending
+        bits = 8 * flight.wire_size / max(ended - began, 1e-6)
+        pacer = self._gentle_pacer if flight.gentle else self.pacer
+        pacer.observe(datagrams, flight.worst_loss, bits)
+        log.debug(
+            "round %d went at %.1f Mbit/s and lost %d of %d datagrams; pacing at %.1f",
+            *(flight.number, bits / 1e6, flight.worst_loss, datagrams, pacer.bits / 1e6),
+        )
 
     def _release(self, flight: _Flight, peer: Peer) -> None:
         flight.members.pop(peer, None)

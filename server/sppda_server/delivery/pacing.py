@@ -13,6 +13,10 @@ _FIRST_RANDOM_LOSS, _MOST_RANDOM_LOSS = 0.08, 0.3
 _BURST_SECONDS = 0.004
 _CATCH_UP_SECONDS = 0.05
 _GENTLE_START_BITS, _GENTLE_LEAST_BITS = 4e6, 100e3
+_CREEP = 0.005
+_LEAST_SHARE = 0.1
+"""Of its best pace, placement keeps this much however long other traffic makes the queue."""
+_TELLING_DATAGRAMS = 96
 _MOST_QUEUE_SECONDS, _DRAIN_SECONDS = 0.02, 0.5
 
 
@@ -82,39 +86,65 @@ class Pacer(Bucket):
 
 
 class GentlePacer(Bucket):
-    """The pace of plain multicast. It starts low, and slows as soon as a queue grows on the way.
+    """The pace of plain multicast. It starts low after every pause, and slows for loss.
 
-    A round's first answer comes one round trip after its last datagram, plus the time in queues.
+    Placement also slows as soon as a queue grows on the way, and so gives way to other traffic. A
+    round's first answer comes one round trip after its last datagram, plus the time in queues that
+    all receivers share. Later answers may only be busy, so of those just the loss counts.
     """
 
     def __init__(self) -> None:
         super().__init__(_GENTLE_START_BITS, _BURST_SECONDS)
         self._growth = _MOST_GROWTH
-        self._round_trip = math.inf
-        self._active_at = self._answered_at = -math.inf
+        self._delays: deque[float] = deque(maxlen=128)
+        self._answered_at = -math.inf
+        self._best = 0.0
         self._losses = _Losses()
+        self._unjudged = (0, 0, 0.0)
+        self._lossy_bits = math.inf
+        """What got through when the path last overflowed. Near it the pace only creeps up."""
 
     def begin(self, now: float) -> None:
-        if now - self._active_at > IDLE_SECONDS:
+        """A round is about to go."""
+        if now - self._answered_at > IDLE_SECONDS + max(self._delays, default=0):
             self.bits, self._growth = min(self.bits, _GENTLE_START_BITS), _MOST_GROWTH
+            self._best, self._lossy_bits = 0.0, math.inf
 
-    def observe(
-        self, datagrams: int, lost: int, size: int, sending: tuple[float, float], now: float
+    def observe_delay(
+        self, size: int, sending: tuple[float, float], now: float, *, yielding: bool
     ) -> None:
         """The first answer to a round of this size, which went out between these two times."""
         began, ended = sending
-        self._round_trip = min(self._round_trip, now - ended)
-        queue = now - ended - self._round_trip
-        seconds = max(1e-6, now - max(began + self._round_trip, self._answered_at))
-        self._active_at = self._answered_at = now
-        random, congested = self._losses.judge(datagrams, lost) if datagrams >= 64 else (0, False)
-        through = (
-            8 * size / seconds * (min(1, (1 - lost / datagrams) / (1 - random)) if congested else 1)
-        )
-        if congested or queue > _MOST_QUEUE_SECONDS:
+        self._delays.append(now - ended)
+        round_trip = min(self._delays)
+        queue = now - ended - round_trip
+        through = 8 * size / max(1e-6, now - max(began + round_trip, self._answered_at))
+        self._answered_at, self._best = now, max(self._best, min(through, self.bits))
+        if yielding and queue > _MOST_QUEUE_SECONDS:
             drained = through * (1 - min(0.2, queue / _DRAIN_SECONDS))
-            self.bits = max(_GENTLE_LEAST_BITS, 0.6 * self.bits, min(self.bits, drained))
-            self._growth = 2 * _LEAST_GROWTH
-        else:
-            self.bits = max(self.bits, min(self.bits, 1.5 * through) * (1 + self._growth))
+            self._slow_to(max(drained, 0.6 * self.bits, _LEAST_SHARE * self._best))
+            return
+        grown = min(self.bits, 1.5 * through) * (1 + self._growth)
+        if self.bits < 1.2 * self._lossy_bits:
+            grown = min(grown, max(0.95 * self._lossy_bits, self.bits * (1 + _CREEP)))
+        if grown > self.bits * (1 + _CREEP):
             self._growth = min(_MOST_GROWTH, 1.5 * self._growth)
+        self.bits = max(self.bits, grown)
+
+    def observe(self, datagrams: int, lost: int, bits: float) -> None:
+        """See `Pacer.observe`. Small rounds are judged several at a time, unless they lost much."""
+        if lost < _MOST_RANDOM_LOSS * datagrams or lost < 8:
+            before, lost_before, seconds = self._unjudged
+            seconds += datagrams / bits
+            self._unjudged = datagrams, lost, _ = before + datagrams, lost_before + lost, seconds
+            if datagrams < _TELLING_DATAGRAMS:
+                return
+            bits = datagrams / seconds
+        self._unjudged = (0, 0, 0.0)
+        random, congested = self._losses.judge(datagrams, lost)
+        if congested:
+            self._lossy_bits = bits * (1 - lost / datagrams) / (1 - random)
+            self._slow_to(0.85 * self._lossy_bits)
+
+    def _slow_to(self, bits: float) -> None:
+        self.bits, self._growth = max(_GENTLE_LEAST_BITS, min(self.bits, bits)), 2 * _LEAST_GROWTH

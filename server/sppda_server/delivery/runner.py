@@ -50,6 +50,9 @@ class Delivery:
         self._coded, self._pieces, self._multicaster = senders
         self._changed = asyncio.Event()
         self._off_hours = False
+        if multicaster := self._multicaster:
+            multicaster.on_room, multicaster.on_loss = self.wake, self.took
+            multicaster.on_crossed, multicaster.on_placement_parity = self._crossed, self._spend
 
     def wake(self) -> None:
         self._changed.set()
@@ -155,8 +158,16 @@ class Delivery:
         if isinstance(sent, list):
             return self._decline(self.scheduler.withdraw(piece, sent, now))
         if piece.is_placement:
-            self.scheduler.placer.spend(sent, now)
+            self._spend(sent)
         return self.progress.record(piece, now)
+
+    def _crossed(self, number: int) -> None:
+        if lane := self.scheduler.lanes.by_path.get(Path("multicast")):
+            lane.flow.answered(number, time.monotonic())
+            self.wake()
+
+    def _spend(self, size: int) -> None:
+        self.scheduler.placer.spend(size, time.monotonic())
 
     def _decline(self, members: Iterable[Member]) -> None:
         for user, stripe in members:

@@ -1,4 +1,4 @@
-"""The scheduler against simulated users, on a simulated clock."""
+"""The rules for starting a round, against simulated users, on a simulated clock."""
 
 import heapq
 import itertools
@@ -6,7 +6,7 @@ import itertools
 import pytest
 
 from sppda.coding.layout import Stripe
-from sppda_server.delivery.scheduler import Scheduler
+from sppda_server.delivery.readers import Readers
 
 SIZE = 2 << 20
 WINDOW = 0.1
@@ -17,15 +17,15 @@ def stripe(user, n, size=SIZE):
 
 
 def joined(users):
-    scheduler = Scheduler(WINDOW)
+    readers = Readers(WINDOW)
     for user in range(1, users + 1):
-        scheduler.join(user)
-    return scheduler
+        readers.join(user)
+    return readers
 
 
-def ask(scheduler, user, now, n=0, size=SIZE):
-    scheduler.want(user, stripe(user, n, size), now)
-    scheduler.report(user, [stripe(user, n).digest], more=False)
+def ask(readers, user, now, n=0, size=SIZE):
+    readers.want(user, stripe(user, n, size), now)
+    readers.report(user, [stripe(user, n).digest], more=False)
 
 
 def users_of(members):
@@ -34,7 +34,7 @@ def users_of(members):
 
 def simulate(starts, stripes, round_seconds, read_seconds=None, idle=0):
     """Users read four stripes ahead over one link. Returns the rounds and each user's end."""
-    scheduler, read_seconds = joined(len(starts) + idle), read_seconds or {}
+    readers, read_seconds = joined(len(starts) + idle), read_seconds or {}
     order = itertools.count()
     events = [(at, next(order), "next", user, -1) for user, at in enumerate(starts, 1)]
     position, asked, arrived, reading = {}, {}, set(), set()
@@ -43,17 +43,17 @@ def simulate(starts, stripes, round_seconds, read_seconds=None, idle=0):
         now, _, kind, user, n = heapq.heappop(events)
         if kind == "arrive":
             arrived.add((user, n))
-            scheduler.settle(user, stripe(user, n).digest, now)
+            readers.settle(user, stripe(user, n).digest, now)
         elif kind == "next":
             position[user] = n + 1
             reading.discard(user)
         if kind != "wake":
             for n in range(asked.get(user, 0), min(position[user] + 4, stripes)):
-                scheduler.want(user, stripe(user, n), now)
+                readers.want(user, stripe(user, n), now)
                 asked[user] = n + 1
             here = position[user]
             waits = here < stripes and (user, here) not in arrived
-            scheduler.report(user, [stripe(user, here).digest] * waits, asked[user] < stripes)
+            readers.report(user, [stripe(user, here).digest] * waits, asked[user] < stripes)
             if here == stripes:
                 ends.setdefault(user, now)
             elif not waits and user not in reading:
@@ -61,48 +61,48 @@ def simulate(starts, stripes, round_seconds, read_seconds=None, idle=0):
                 if read_seconds.get(user) != "frozen":
                     done = now + read_seconds.get(user, 0.001)
                     heapq.heappush(events, (done, next(order), "next", user, here))
-        while members := scheduler.next_round(now):
+        while members := readers.next_round(now):
             rounds.append(users_of(members))
             link_free = max(link_free, now) + round_seconds
             for member in members:
                 n = int(member.stripe.digest.split(b"/")[1])
                 heapq.heappush(events, (link_free, next(order), "arrive", member.user, n))
-        if scheduler.wake_at is not None and not any(e[0] <= scheduler.wake_at for e in events):
-            heapq.heappush(events, (scheduler.wake_at, next(order), "wake", 0, 0))
+        if readers.wake_at is not None and not any(e[0] <= readers.wake_at for e in events):
+            heapq.heappush(events, (readers.wake_at, next(order), "wake", 0, 0))
     return rounds, ends
 
 
 def test_a_round_starts_at_once_when_every_connected_user_waits():
-    scheduler = joined(2)
-    ask(scheduler, 1, 0)
-    assert scheduler.next_round(0) == []
-    ask(scheduler, 2, 0.01)
-    assert users_of(scheduler.next_round(0.01)) == [1, 2]
+    readers = joined(2)
+    ask(readers, 1, 0)
+    assert readers.next_round(0) == []
+    ask(readers, 2, 0.01)
+    assert users_of(readers.next_round(0.01)) == [1, 2]
 
 
 def test_otherwise_it_starts_after_the_window():
-    scheduler = joined(2)
-    ask(scheduler, 1, 5)
-    assert scheduler.next_round(5.09) == []
-    assert scheduler.wake_at == pytest.approx(5 + WINDOW)
-    assert users_of(scheduler.next_round(scheduler.wake_at)) == [1]
+    readers = joined(2)
+    ask(readers, 1, 5)
+    assert readers.next_round(5.09) == []
+    assert readers.wake_at == pytest.approx(5 + WINDOW)
+    assert users_of(readers.next_round(readers.wake_at)) == [1]
 
 
 def test_a_user_who_leaves_is_not_waited_for():
-    scheduler = joined(2)
-    ask(scheduler, 1, 0)
-    scheduler.leave(2)
-    assert users_of(scheduler.next_round(0)) == [1]
+    readers = joined(2)
+    ask(readers, 1, 0)
+    readers.leave(2)
+    assert users_of(readers.next_round(0)) == [1]
 
 
 def test_the_window_is_not_paid_for_each_of_many_files():
-    scheduler, now = joined(5), 0.0
+    readers, now = joined(5), 0.0
     for n in range(1000):
-        ask(scheduler, 1, now, n, size=1000)
-        while not scheduler.next_round(now):
-            now = scheduler.wake_at
+        ask(readers, 1, now, n, size=1000)
+        while not readers.next_round(now):
+            now = readers.wake_at
         now += 0.003
-        scheduler.settle(1, stripe(1, n).digest, now)
+        readers.settle(1, stripe(1, n).digest, now)
     assert now < 3 + 6 * WINDOW
 
 
@@ -133,22 +133,22 @@ def test_a_slow_or_frozen_user_costs_the_others_one_time_out(laggard):
 
 
 def test_a_user_that_settles_nothing_is_sent_a_bounded_amount():
-    scheduler = joined(1)
+    readers = joined(1)
     for n in range(100):
-        ask(scheduler, 1, 0, n)
-    assert sum(bool(scheduler.next_round(now)) for now in range(100)) == 8
+        ask(readers, 1, 0, n)
+    assert sum(bool(readers.next_round(now)) for now in range(100)) == 8
 
 
 def test_a_congested_path_takes_no_round():
-    scheduler = joined(1)
-    ask(scheduler, 1, 0)
-    assert scheduler.next_round(1, congested={1}) == []
-    assert users_of(scheduler.next_round(1)) == [1]
+    readers = joined(1)
+    ask(readers, 1, 0)
+    assert readers.next_round(1, congested={1}) == []
+    assert users_of(readers.next_round(1)) == [1]
 
 
 def test_a_round_that_was_put_back_runs_again():
-    scheduler = joined(1)
-    ask(scheduler, 1, 0)
-    members = scheduler.next_round(0)
-    scheduler.put_back(members)
-    assert scheduler.next_round(0) == members
+    readers = joined(1)
+    ask(readers, 1, 0)
+    members = readers.next_round(0)
+    readers.put_back(members)
+    assert readers.next_round(0) == members
