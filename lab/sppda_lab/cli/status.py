@@ -57,6 +57,8 @@ def _print(found: dict[str, Any]) -> None:
     out.print(f"Library: {spell_files(found['files'])}, {spell_size(found['library_bytes'])}")
     for name, reason in found["skipped"].items():
         out.print(f"         not served: {name}: {reason}")
+    if "placement" in found:  # an earlier server does not tell
+        out.print(f"Caches:  {_placement(found['placement'])}")
     kinds = ("payload", "link", "repair", "uncoded", "placement")
     out.print("Traffic: " + ", ".join(f"{k} {spell_size(found[f'{k}_bytes'])}" for k in kinds))
     rows = [
@@ -73,6 +75,23 @@ def _print(found: dict[str, Any]) -> None:
     ]
     out.print()
     out.print(table(["Node", "state", "cache", "path", "URL", "problem"], rows, numeric=[2]))
+
+
+def _placement(placement: dict[str, Any]) -> str:
+    from sppda_lab.terminal.display import spell_seconds, spell_size
+
+    state, seconds = placement["state"], placement["seconds_left"]
+    if not placement["bytes_left"]:
+        return "placed" if state == "done" else "waiting for nodes to report"
+    facts = [f"{int(100 * placement['progress'])}% placed"]
+    facts.append(f"{spell_size(placement['bytes_left'])} to send")
+    facts += [] if seconds is None else [f"about {spell_seconds(seconds)} left"]
+    reason = {
+        "waiting": "waiting briefly for more nodes",
+        "paused": f"paused outside the hours {placement['hours']}",
+        "stalled": "stalled on a node that is silent or full, or on a file that is changing",
+    }
+    return ", ".join(facts) + (f"; {reason[state]}" if state in reason else "")
 
 
 def _state(node: dict[str, Any]) -> str:

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import math
 from collections.abc import Sequence
 from html import escape
 
@@ -70,15 +71,19 @@ def page(
 
 
 def measurement_chart(points: Sequence[Point]) -> Figure:
-    """Traffic and time: curves for a sweep, and bars for a single scheme."""
-    figure, (traffic, time) = new_figure(1)
+    """Traffic, time and the whole bill: curves for a sweep, and bars for a single scheme."""
+    figure, (traffic, time, bill, repayment) = new_figure(2)
     if sum(point.delivery == "coded" for point in points) > 1:
         _draw_sweep(traffic, time, points)
+        _draw_swept_bill(bill, repayment, points)
     else:
         _draw_bars(traffic, time, points)
+        _draw_bill(bill, repayment, points)
     counted = "kernel's count" if points[0].kernel_bytes is not None else "bytes written"
     traffic.set(title=f"Traffic on the shared link ({counted})", ylabel="files", ylim=0)
     time.set(title="First request to last verified byte", ylabel="seconds", ylim=0)
+    bill.set(title=f"Placement and one delivery ({counted})", ylabel="files", ylim=0)
+    repayment.set(title="When the caches have paid for themselves", ylim=0)
     scale = 0.5 if traffic.patches else 1
     figure.legend(loc="outside lower center", ncols=5, frameon=False, markerscale=scale)
     return figure
@@ -112,3 +117,37 @@ def _draw_sweep(traffic: Axes, time: Axes, points: Sequence[Point]) -> None:
             time.plot(memory, [point.seconds for point in mine], "o-", color=colour)
     for axes in (traffic, time):
         axes.set_xlabel("private memory, Mp/N")
+
+
+def _draw_bill(bill: Axes, repayment: Axes, points: Sequence[Point]) -> None:
+    kinds, placement = [p.delivery for p in points], [p.wire_placement for p in points]
+    bill.bar(kinds, placement, 0.6, color="#dddddd", label="placement")
+    colours, rates = [_COLOURS[kind] for kind in kinds], [point.wire_rate for point in points]
+    bill.bar_label(
+        bill.bar(kinds, rates, 0.6, bottom=placement, color=colours), fmt="%.3g", padding=4
+    )
+    bill.grid(False, axis="x")
+    bill.use_sticky_edges = False
+    bill.margins(y=0.1)
+    most = max(4, math.ceil(2 * max(point.repaid_after or 0 for point in points)))
+    for point, colour in zip(points, colours, strict=True):
+        ends = [point.wire_placement, point.wire_placement + most * point.wire_rate]
+        repayment.plot([0, most], ends, color=colour, label=point.delivery)
+        if point.repaid_after is not None:
+            height = point.wire_placement + point.repaid_after * point.wire_rate
+            repayment.plot(point.repaid_after, height, "o", color=colour)
+    repayment.set(xlabel="deliveries", ylabel="files on the link, in all", xlim=(0, most))
+
+
+def _draw_swept_bill(bill: Axes, repayment: Axes, points: Sequence[Point]) -> None:
+    for kind, colour in _COLOURS.items():
+        mine = sorted((p for p in points if p.delivery == kind), key=lambda p: p.private_memory)
+        totals = [point.wire_placement + point.wire_rate for point in mine]
+        if mine and kind == "no caches":
+            bill.axhline(totals[0], color=colour, linestyle="--")
+        elif mine:
+            memory = [point.private_memory for point in mine]
+            bill.plot(memory, totals, "o-", color=colour)
+            repayment.plot(memory, [p.repaid_after or math.nan for p in mine], "o-", color=colour)
+    bill.set_xlabel("private memory, Mp/N")
+    repayment.set(xlabel="private memory, Mp/N", ylabel="deliveries")

@@ -4,7 +4,7 @@ import dataclasses
 import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from sppda import SPPDA, SppdaError
 from sppda.arrays.bounds import uncoded_rate
@@ -55,11 +55,24 @@ class Point:
     placement_bytes: int
     repaid_after: float | None = None
     """Deliveries after which the link has carried less, placement included, than with no caches."""
+    placement_kernel_bytes: int | None = None
+    total_bytes: int = 0
+    """The whole bill: all that was written for placement and for this one delivery."""
+    total_kernel_bytes: int | None = None
 
     @property
     def wire_rate(self) -> float:
         """Files' worth on the link, by the kernel's count where there is one."""
         return (self.kernel_bytes or self.link_bytes) / self.file_bytes
+
+    @property
+    def wire_placement(self) -> float:
+        return (self.placement_kernel_bytes or self.placement_bytes) / self.file_bytes
+
+
+class _Placed(NamedTuple):
+    written: int
+    kernel: int | None
 
 
 def possible(link: Link) -> Link:
@@ -85,24 +98,25 @@ def measure(
         for array in arrays:
             check_room(folder, array, users * size, users * size)
         names = make_library(folder / "library", users, size)
-        deployment = dataclasses.replace(deployment, library=folder / "library").with_window(2.0)
+        server = dataclasses.replace(deployment.server, placement_hours=None)
+        deployment = dataclasses.replace(deployment, library=folder / "library", server=server)
+        deployment = deployment.with_window(2.0)
         for array in arrays:
             note(f"Measuring {scheme.summary(array)} ...")
             with _network(dataclasses.replace(deployment, array=array), link) as network:
-                points.append(_point("coded", network, names, link))
+                placed = _placed(network)
+                points.append(_point("coded", network, names, link, placed))
                 if baselines:
                     network.flags["server"].append("--uncoded")
                     network.restart("server")
                     network.wait_ready()
-                    uncoded = _point("uncoded", network, names, link)
-                    placement = points[-1].placement_bytes  # the caches were kept
-                    points.append(dataclasses.replace(uncoded, placement_bytes=placement))
+                    points.append(_point("uncoded", network, names, link, placed))
         if not baselines:
             return points
         note("Measuring delivery with no caches ...")
         bare = SPPDA([list(range(1, users + 1))], deployment.array.profile)
         with _network(dataclasses.replace(deployment, array=bare), link) as network:
-            plain = _point("no caches", network, names, link)
+            plain = _point("no caches", network, names, link, _placed(network))
     return [*(_with_repayment(point, plain) for point in points), plain]
 
 
@@ -112,7 +126,11 @@ def _network(deployment: Deployment, link: Link) -> LabNetwork:
     return LabNetwork(deployment, access, sealed=link.sealed, users_apart=link.loss > 0)
 
 
-def _point(kind: Kind, network: LabNetwork, names: list[str], link: Link) -> Point:
+def _placed(network: LabNetwork) -> _Placed:
+    return _Placed(network.status()["placement_bytes"], network.site.hosts.sent_bytes())
+
+
+def _point(kind: Kind, network: LabNetwork, names: list[str], link: Link, placed: _Placed) -> Point:
     if link.sealed:
         network.shape(link.bits, link.loss)
     trial = run_trial(network.site, [(k, name.encode()) for k, name in enumerate(names, 1)])
@@ -133,7 +151,12 @@ def _point(kind: Kind, network: LabNetwork, names: list[str], link: Link) -> Poi
         repair_bytes=trial.repair_bytes,
         helper_bytes=trial.helper_bytes,
         seconds=trial.seconds,
-        placement_bytes=trial.placement_bytes,
+        placement_bytes=placed.written,
+        placement_kernel_bytes=placed.kernel,
+        total_bytes=placed.written + trial.link_bytes,
+        total_kernel_bytes=None
+        if placed.kernel is None
+        else placed.kernel + (trial.kernel_bytes or 0),
     )
 
 

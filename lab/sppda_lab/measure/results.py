@@ -25,6 +25,7 @@ HEADINGS = [
     "helpers",
     "seconds",
     "placement",
+    "whole bill",
     "repaid after",
 ]
 
@@ -37,8 +38,8 @@ def conditions(deployment: Deployment, points: Sequence[Point], link: Link) -> s
     where = f"a sealed link, {speed}{loss}" if link.sealed else "loopback"
     return (
         f"Profile {profile}, {deployment.transport} transport, over {where}. Each user gets its "
-        f"own file of {spell_size(points[0].file_bytes)}. Traffic is in files; placement is "
-        "repaid after so many deliveries."
+        f"own file of {spell_size(points[0].file_bytes)}. Traffic is in files. The whole bill is "
+        "placement and one delivery, as written. Placement is repaid after so many deliveries."
     )
 
 
@@ -58,7 +59,8 @@ def rows(points: Sequence[Point]) -> list[list[str]]:
             in_files(point, point.repair_bytes),
             in_files(point, point.helper_bytes, 1),
             f"{point.seconds:.2f}",
-            in_files(point, point.placement_bytes, 1),
+            in_files(point, point.placement_bytes, 2),
+            in_files(point, point.total_bytes, 2),
             "-" if point.repaid_after is None else f"{point.repaid_after:.1f}",
         ]
         for point in points

@@ -27,6 +27,7 @@ def as_json(deployment: Deployment, trial: Trial) -> dict[str, object]:
         "repair_bytes": trial.repair_bytes,
         "uncoded_bytes": trial.uncoded_bytes,
         "placement_bytes": trial.placement_bytes,
+        "total_bytes": trial.placement_bytes + trial.link_bytes,
         "helper_bytes": trial.helper_bytes,
         "seconds": trial.seconds,
         "files": [
@@ -53,6 +54,7 @@ def print_report(deployment: Deployment, trial: Trial, out: Console) -> None:
     links += [("relay to users (local)", trial.relay_bytes)] if trial.relay_bytes else []
     links += [("helpers to users (local)", trial.helper_bytes)]
     links += [("placement, once beforehand", trial.placement_bytes)]
+    links += [("whole bill on the shared link", trial.placement_bytes + trial.link_bytes)]
     names = deployment.user_names or [""] * array.users
     files = [
         (

@@ -11,9 +11,10 @@ from sppda.errors import SppdaError
 from sppda.wire.addresses import Address
 from sppda.wire.auth import Access
 from sppda_lab.config.deployment import Deployment
+from sppda_lab.terminal.notes import note
 from sppda_lab.testbed.hosts import Hosts
 from sppda_lab.testbed.probe import Status, await_ready, fetch_metrics, fetch_status
-from sppda_server.status import READING_LIBRARY
+from sppda_server.status import AWAITS_HOURS, READING_LIBRARY
 
 _STUCK_SECONDS = 120
 
@@ -57,7 +58,7 @@ class Site:
     ) -> Status:
         """Wait for as long as placement moves on. A cache that cannot be stored is an error.
 
-        `also` names what else is to be waited for.
+        The placement hours are not waited for. `also` names what else is to be waited for.
         """
         mark, moved_at = -1, time.monotonic()
         deadline = moved_at + (math.inf if seconds is None else seconds)
@@ -68,7 +69,8 @@ class Site:
             now, waiting = time.monotonic(), ["the server does not answer"]
             if status is not None:
                 on_status(status)
-                waiting = status["waiting_for"] or also(status)
+                waiting = [one for one in status["waiting_for"] if AWAITS_HOURS not in one]
+                waiting = waiting or also(status)
                 if status["placement_bytes"] != mark or READING_LIBRARY in waiting:
                     mark, moved_at = status["placement_bytes"], now
             if full := [one for one in waiting if "cannot write" in one]:
@@ -78,4 +80,7 @@ class Site:
             return not waiting
 
         with self.hosts.inside("server"):
-            return await_ready(self.url("server"), self.access, math.inf, watch)
+            status = await_ready(self.url("server"), self.access, math.inf, watch)
+        if status["waiting_for"]:
+            note("It is outside the placement hours, so what is not placed is served uncoded.")
+        return status

@@ -31,6 +31,11 @@ class Progress:
             if now - since >= _LEAST_SECONDS:
                 self._rate = (self._recent_bytes - first) / (now - since)
 
+    def rest(self) -> None:
+        """Nothing is left. The pause that follows says nothing about the next placement's rate."""
+        self._recent.clear()
+        self._recent_bytes = 0
+
     def bytes_left(self) -> int:
         """Exact if each node lacks all that the better placed nodes on its path do."""
         total, accounts = 0, self._ledger.accounts

@@ -126,6 +126,8 @@ class Delivery:
         self.reroute()
         if not any(lane.transfers for lane in self.scheduler.lanes.by_path.values()):
             self._pieces.rest()
+        if not self.scheduler.placer.has_work:
+            self.progress.rest()
 
     def _conditions(self) -> Conditions:
         congested = {n for n, user in self._nodes.users.items() if self._is_congested(user)}

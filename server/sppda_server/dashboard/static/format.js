@@ -16,4 +16,11 @@ export function bytes(size) {
   return `${value < 1000 ? rounded(value) : Math.round(value)}\u00a0${UNITS[magnitude(size)]}`;
 }
 
+export function duration(seconds) {
+  const minutes = Math.round(seconds / 60);
+  if (seconds < 90) return `${Math.max(1, Math.round(seconds))}\u00a0s`;
+  const hours = minutes < 60 ? "" : `${Math.floor(minutes / 60)}\u00a0h `;
+  return `${hours}${minutes % 60}\u00a0min`;
+}
+
 export const nodeName = (role, node) => node.name || `${role} ${node.id}`;

@@ -5,6 +5,7 @@ import { ArrayPanel } from "./array.js";
 import { showTraffic } from "./chart.js";
 import { byId, el, setText } from "./dom.js";
 import { count, rounded } from "./format.js";
+import { showPlacement } from "./placement.js";
 import { showTopology } from "./topology.js";
 import { showUsers } from "./users.js";
 
@@ -53,6 +54,7 @@ function show(state) {
   }
   arrayPanel.retry();
   showTopology(state);
+  showPlacement(state);
   showTraffic(state);
   showUsers(state);
 
