@@ -1,4 +1,4 @@
-"""What placement, publishing and repair put on the link, by the kernel's count. Needs root and curl.
+"""What placement, publishing and repair cost by the kernel's count. Needs root and curl.
 
     python -m benchmarks.placement [placing many publishing yielding repair away caps shallow]
 

@@ -102,7 +102,7 @@ def test_a_restarted_user_never_takes_the_old_streams_bytes(net):
 
 
 @shared
-@pytest.mark.parametrize(("node", "extra"), [("helper-2", 24 * MIB), ("relay", 24 * MIB)])
+@pytest.mark.parametrize(("node", "extra"), [("helper-2", 16 * MIB), ("relay", 24 * MIB)])
 def test_with_a_helper_or_relay_down_the_extra_bytes_are_repair(net, node, extra):
     net.stop(node)
     assert "stopped" in net.log(node).splitlines()[-1]

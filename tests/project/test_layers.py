@@ -20,15 +20,27 @@ LAYERS = {
     " > atomic textfile > errors",
     "sppda_server": "__init__ daemon > status > hub > dashboard > delivery > placement > library",
     "sppda_relay": "__init__ daemon",
-    "sppda_helper": "__init__ daemon",
+    "sppda_helper": "__init__ daemon > placement",
     "sppda_client": "__init__ daemon > gateway get > core",
     "sppda_lab": "__init__ __main__ > cli > demo measure compose > testbed > config > terminal",
 }
 """Top first. Parts that share a layer may not import each other."""
 WITHOUT_IO = (
     "sppda.coding.",
-    "sppda_server.delivery.scheduler",
-    "sppda_server.delivery.pacing",
+    "sppda_server.placement.",
+    *(
+        f"sppda_server.delivery.{policy}"
+        for policy in [
+            "scheduler",
+            "readers",
+            "placing",
+            "lanes",
+            "transfers",
+            "flow",
+            "pacing",
+            "progress",
+        ]
+    ),
 )
 SOURCES = {
     ".".join(path.relative_to(ROOT / home).with_suffix("").parts): path.read_text()

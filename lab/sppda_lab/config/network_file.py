@@ -24,7 +24,10 @@ from sppda_lab.config.deployment import Deployment, ServerOptions, Transport
 NETWORK_FORMAT = 1
 _TYPED_AS = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u00a0\u202f\u3000", '"""\'\'   ')
 _BARE_VALUE = re.compile(
-    r"^(\s*[\w-]+\s*=\s*)(\d+\s*/\s*\d+|[\d.]+\s*%|\d+(?:\s*[,x]\s*\d+)+)(?=\s*(?:#|$))", re.M
+    r"^(\s*[\w-]+\s*=\s*)"
+    r"(\d+\s*/\s*\d+|[\d.]+\s*(?:%|[kKmMgG]bit)|\d+(?:\s*[,x]\s*\d+)+|\d+:\d+ ?\S ?\d+:\d+)"
+    r"(?=\s*(?:#|$))",
+    re.M,
 )
 
 

@@ -67,9 +67,9 @@ class Flow:
 
     def _learn(self, piece: _Sent, seconds: float) -> None:
         """A piece that met no queue shows only that the path is at least so fast."""
+        first, rate = self._round_trip == math.inf, piece.ahead / seconds
         self._round_trip = min(self._round_trip, seconds)
-        rate = piece.ahead / seconds
-        if seconds > self._round_trip + PIECE_SECONDS:
+        if first or seconds > self._round_trip + PIECE_SECONDS:
             self._rate = min(rate, 2 * self._rate)
         else:
             self._rate = max(self._rate, min(rate, 2 * self._rate))

@@ -234,9 +234,7 @@ class Multicaster:
             flight.worst_loss = max(flight.worst_loss, lost)
         if flight.gentle and not flight.heard:
             self.on_crossed(flight.plain)
-            self._gentle_pacer.observe_delay(
-                flight.wire_size, flight.sending, now, yielding=flight.placement
-            )
+            self._gentle_pacer.crossed(flight.wire_size, *flight.sending, now)
             for earlier in self._flights.values():
                 if earlier.gentle and earlier.unheard and earlier.number < flight.number - 1:
                     self._conclude(earlier)

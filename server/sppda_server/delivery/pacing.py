@@ -14,10 +14,7 @@ _BURST_SECONDS = 0.004
 _CATCH_UP_SECONDS = 0.05
 _GENTLE_START_BITS, _GENTLE_LEAST_BITS = 4e6, 100e3
 _CREEP = 0.005
-_LEAST_SHARE = 0.1
-"""Of its best pace, placement keeps this much however long other traffic makes the queue."""
 _TELLING_DATAGRAMS = 96
-_MOST_QUEUE_SECONDS, _DRAIN_SECONDS = 0.02, 0.5
 
 
 class Bucket:
@@ -88,17 +85,14 @@ class Pacer(Bucket):
 class GentlePacer(Bucket):
     """The pace of plain multicast. It starts low after every pause, and slows for loss.
 
-    Placement also slows as soon as a queue grows on the way, and so gives way to other traffic. A
-    round's first answer comes one round trip after its last datagram, plus the time in queues that
-    all receivers share. Later answers may only be busy, so of those just the loss counts.
+    It rises only a little beyond the rate at which rounds get through, so a short queue on the way
+    overflows by little. Delay is no signal here: busy receivers cause as much of it as a queue.
     """
 
     def __init__(self) -> None:
         super().__init__(_GENTLE_START_BITS, _BURST_SECONDS)
         self._growth = _MOST_GROWTH
-        self._delays: deque[float] = deque(maxlen=128)
-        self._answered_at = -math.inf
-        self._best = 0.0
+        self._round_trip, self._answered_at = math.inf, -math.inf
         self._losses = _Losses()
         self._unjudged = (0, 0, 0.0)
         self._lossy_bits = math.inf
@@ -106,24 +100,15 @@ class GentlePacer(Bucket):
 
     def begin(self, now: float) -> None:
         """A round is about to go."""
-        if now - self._answered_at > IDLE_SECONDS + max(self._delays, default=0):
+        if now - max(self._free_at, self._answered_at) > IDLE_SECONDS:
             self.bits, self._growth = min(self.bits, _GENTLE_START_BITS), _MOST_GROWTH
-            self._best, self._lossy_bits = 0.0, math.inf
+            self._round_trip = self._lossy_bits = math.inf
 
-    def observe_delay(
-        self, size: int, sending: tuple[float, float], now: float, *, yielding: bool
-    ) -> None:
+    def crossed(self, size: int, began: float, ended: float, now: float) -> None:
         """The first answer to a round of this size, which went out between these two times."""
-        began, ended = sending
-        self._delays.append(now - ended)
-        round_trip = min(self._delays)
-        queue = now - ended - round_trip
-        through = 8 * size / max(1e-6, now - max(began + round_trip, self._answered_at))
-        self._answered_at, self._best = now, max(self._best, min(through, self.bits))
-        if yielding and queue > _MOST_QUEUE_SECONDS:
-            drained = through * (1 - min(0.2, queue / _DRAIN_SECONDS))
-            self._slow_to(max(drained, 0.6 * self.bits, _LEAST_SHARE * self._best))
-            return
+        self._round_trip = min(self._round_trip, now - ended)
+        through = 8 * size / max(1e-6, now - max(began + self._round_trip, self._answered_at))
+        self._answered_at = now
         grown = min(self.bits, 1.5 * through) * (1 + self._growth)
         if self.bits < 1.2 * self._lossy_bits:
             grown = min(grown, max(0.95 * self._lossy_bits, self.bits * (1 + _CREEP)))
@@ -144,7 +129,5 @@ class GentlePacer(Bucket):
         random, congested = self._losses.judge(datagrams, lost)
         if congested:
             self._lossy_bits = bits * (1 - lost / datagrams) / (1 - random)
-            self._slow_to(0.85 * self._lossy_bits)
-
-    def _slow_to(self, bits: float) -> None:
-        self.bits, self._growth = max(_GENTLE_LEAST_BITS, min(self.bits, bits)), 2 * _LEAST_GROWTH
+            self.bits = max(_GENTLE_LEAST_BITS, min(self.bits, 0.85 * self._lossy_bits))
+            self._growth = 2 * _LEAST_GROWTH

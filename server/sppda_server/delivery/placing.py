@@ -52,7 +52,7 @@ class Placer:
         self._layout, self._ledger, self._lanes = layout, ledger, lanes
         self._expected = {peer for peer in peers_of(layout) if ledger.rows(peer)}
         self._muster_start = self._muster_end = 0.0
-        self._credit, self._turn_at = 0.0, 0.0
+        self._credit = self._turn_at = self._earned_at = 0.0
 
     @property
     def has_work(self) -> bool:
@@ -89,15 +89,14 @@ class Placer:
 
     def owed_piece(self, now: float, state: Conditions) -> Piece | None:
         """Placement's turn amid delivery, if it has earned one."""
-        waited = now - self._turn_at
-        credit = self._credit + _TRICKLE * min(waited, 60)
-        if credit < (_LEAST_TURN_BYTES if waited > _TURN_SECONDS else _TURN_BYTES):
-            return None
-        for lane in self._open_lanes(now, state):
-            if piece := self._cut(lane, min(credit, 4 * _TURN_BYTES), now, state):
-                self._credit, self._turn_at = min(credit - piece.size, _TURN_BYTES), now
-                return piece
-        self._credit = min(self._credit, _TURN_BYTES)
+        earned, self._earned_at = _TRICKLE * min(now - self._earned_at, 1), now
+        self._credit = min(self._credit + earned, 4 * _TURN_BYTES)
+        overdue = now - self._turn_at > _TURN_SECONDS
+        if self._credit >= (_LEAST_TURN_BYTES if overdue else _TURN_BYTES):
+            for lane in self._open_lanes(now, state):
+                if piece := self._cut(lane, self._credit, now, state):
+                    self._credit, self._turn_at = self._credit - piece.size, now
+                    return piece
         return None
 
     def next_piece(self, now: float, state: Conditions) -> Piece | None:
@@ -112,7 +111,7 @@ class Placer:
 
     def rest(self, now: float) -> None:
         """Placement is not being kept waiting."""
-        self._credit, self._turn_at = 0.0, now
+        self._credit, self._turn_at, self._earned_at = 0.0, now, now
 
     def _open_lanes(self, now: float, state: Conditions) -> Iterator[Lane]:
         if state.off_hours or (self.bucket and self.bucket.wait(now)):

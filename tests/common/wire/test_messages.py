@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sppda.coding.layout import Layout, Member, Stripe
+from sppda.coding.plain import Part, Peer, Taker
 from sppda.wire import messages, packing
 from sppda.wire.messages import ProtocolError
 from sppda_lab.config.scheme import example
@@ -35,6 +36,9 @@ SAMPLES = [
     messages.Poll(1, DIGEST, 2, 64, [1]),
     messages.Lacking(1, [1], [0]),
     messages.Fetch(b"a"),
+    messages.RelayAt(b"r", ["u"]),
+    messages.Plain(1, [Part(Stripe(DIGEST, 5), 0, 1)], [Taker(Peer("helper", 1), 8)], [b"check"]),
+    messages.Took(1, [DIGEST], "full"),
 ]
 BODIES = [messages.Assist, messages.Suspect, messages.Manifest, messages.Listing, messages.Round]
 values = st.recursive(

@@ -71,10 +71,7 @@ def test_the_dashboard_opens_and_its_button_delivers(stack):
 
 
 def test_new_containers_on_the_same_volumes_are_not_placed_again(stack):
-    cached = sum(
-        node["cache_bytes"] for role in ("helpers", "users") for node in stack.status()[role]
-    )
-    assert stack.status()["placement_bytes"] > cached > 5 * SIZE
+    assert 5 * SIZE < stack.status()["placement_bytes"] < 1.15 * 5 * SIZE
     stack.compose("down")
     assert rates(stack.up()) == {"theory": THEORY, "coded": THEORY, "repair": 0}
     print(stack.status()["placement_bytes"])

@@ -66,7 +66,9 @@ def test_names_stay_text_and_the_deployment_arrives_whole(swarm):
         helper_names=("${HOME}", "a: b # c"),
         user_names=("it's", '"$USER" \\', "Zoë $$"),
         demands=("it's=$x/*y.bin",),
-        server=ServerOptions(window=0.25, multicast="239.1.2.3:4", max_bitrate="10mbit"),
+        server=ServerOptions(
+            None, None, 0.25, "239.1.2.3:4", None, "10mbit", "2mbit", "22:00-06:00", 0
+        ),
     )
     services = document(deployment, swarm=swarm)["services"]
     for name in ("server", "driver"):

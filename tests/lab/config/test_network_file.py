@@ -50,6 +50,20 @@ def test_files_as_people_save_them(load, text, encoding):
     assert load(text, encoding) == load(TEXT)
 
 
+def test_the_limits_on_traffic_reach_the_servers_flags(load):
+    limits = (
+        'max_bitrate = "9mbit"\nplacement-rate = 2mbit\nplacement_hours = 22:00-06:00\ngrace = 0'
+    )
+    assert load(f"{TEXT}[server]\n{limits}\n").server_flags("") == [
+        "--max-bitrate=9mbit",
+        "--placement-rate=2mbit",
+        "--placement-hours=22:00-06:00",
+        "--grace=0.0",
+    ]
+    with pytest.raises(InputError, match="toml: '22-6' is not a span of hours"):
+        load(f'{TEXT}[server]\nplacement_hours = "22-6"\n')
+
+
 def test_memories_call_the_planner(load):
     found = load('[scheme]\nprofile = [2, 2]\nhelper_memory = 0.5\nprivate_memory = "25%"\n')
     assert found.array.helper_memory <= Fraction(1, 2) and found.array.rate <= Fraction(1, 4)

@@ -31,7 +31,8 @@ def test_with_no_arguments_it_runs_example_1():
     assert (result["payload_bytes"], result["repair_bytes"]) == (3 * -(-size // 6), 0)
     assert result["uncoded_bytes"] == 10 * -(-size // 6)
     assert result["payload_bytes"] < result["link_bytes"] <= 1.01 * result["payload_bytes"]
-    assert result["placement_bytes"] == pytest.approx(5 * size * (2 / 2 + 5 / 6), rel=0.001)
+    assert result["placement_bytes"] == pytest.approx(5 * size, rel=0.001)
+    assert result["total_bytes"] == result["placement_bytes"] + result["link_bytes"]
     assert result["helper_bytes"] <= 5 * size
     assert done.stderr.count("verified") == 5 and "theory: S/F" in done.stderr
 

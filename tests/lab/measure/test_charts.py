@@ -9,7 +9,7 @@ def point(delivery, memory, rate):
 
 
 @pytest.mark.xdist_group("plans")  # whose worker has loaded matplotlib
-@pytest.mark.parametrize(("memories", "entries"), [([1 / 6], 1), ([0, 1 / 6, 1 / 3], 5)])
+@pytest.mark.parametrize(("memories", "entries"), [([1 / 6], 5), ([0, 1 / 6, 1 / 3], 5)])
 def test_the_legend_is_whole_and_covers_no_chart(memories, entries):
     from sppda_lab.measure.charts import measurement_chart
 

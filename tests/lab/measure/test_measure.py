@@ -38,12 +38,19 @@ def test_a_shaped_lossy_link_with_both_baselines_and_every_output(tmp_path):
     assert (
         coded["repaid_after"] == pytest.approx(2 / 1.5, rel=0.05) and bare["repaid_after"] is None
     )
+    for point in points:
+        assert point["total_bytes"] == point["placement_bytes"] + point["link_bytes"]
+        assert (
+            point["total_kernel_bytes"] == point["placement_kernel_bytes"] + point["kernel_bytes"]
+        )
+    assert 1.02 < coded["placement_kernel_bytes"] / coded["placement_bytes"] < 1.06
     with (tmp_path / "p.csv").open(newline="") as file:
         assert [int(row["kernel_bytes"]) for row in csv.DictReader(file)] == [
             point["kernel_bytes"] for point in points
         ]
     page = (tmp_path / "r.html").read_text()
-    assert "<td>uncoded</td>" in page and re.findall(r'(?:src|href)="(\w+)', page) == ["data"]
+    assert "<th>whole bill</th>" in page and "<td>uncoded</td>" in page
+    assert re.findall(r'(?:src|href)="(\w+)', page) == ["data"]
 
 
 def test_without_privilege_a_sweep_says_so_and_measures_on_loopback(tmp_path):

@@ -2,13 +2,14 @@
 
 import dataclasses
 import json
+import re
 
 import pytest
 from selenium.webdriver import Keys
 
 from sppda import SPPDA, man, product
 from tests.server.dashboard.example import EXAMPLE, MARKUP, NAMES, TOKEN
-from tests.support import wait_until
+from tests.support import random_bytes, wait_until
 
 pytestmark = [pytest.mark.browser, pytest.mark.xdist_group("dashboard")]
 
@@ -67,6 +68,20 @@ def test_the_button_delivers_distinct_files_whose_names_stay_text(page, demo):
         uncoded, link, theory = page.each("#chart polyline", "node.getBBox().height")
         assert link == pytest.approx(theory, rel=0.01) == pytest.approx(0.3 * uncoded, rel=0.01)
         page.driver.refresh()
+
+
+def test_placement_shows_its_progress_and_time_left_until_it_is_done(page, network):
+    net = network({"a": bytes(1 << 20), "b": random_bytes(8 << 20)}, start=False)
+    net.flags["server"] += ["--placement-rate", "20kbit"]
+    net.start()
+    net.site.wait_listening("server")
+    page.open(net.url("server"))
+    pattern = r"Placing: 0% placed · 9 MiB to send · about 1 h \d+ min left"
+    wait_until(lambda: re.fullmatch(pattern, "".join(page.texts("#placement"))))
+    net.flags["server"].clear()
+    net.restart("server")
+    page.expect("#health", "Ready")
+    assert not page.texts("#placement")
 
 
 def test_a_download_through_a_gateway_shows_its_progress(page, demo):

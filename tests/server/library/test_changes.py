@@ -12,14 +12,14 @@ from tests.network import FileNetwork
 from tests.support import MIB, TRIO, random_bytes, same, wait_until
 
 STRIPE = Layout(TRIO).stripe_size
-COPIES = (2 * 2 + 3 * 2) / 6
-"""How many times the caches of TRIO hold the library."""
 shared = pytest.mark.xdist_group("library")
 
 
 @pytest.fixture(scope="module")
 def net(tmp_path_factory):
-    with FileNetwork(tmp_path_factory.mktemp("library"), {"first": b"1"}) as net:
+    net = FileNetwork(tmp_path_factory.mktemp("library"), {"first": b"1"})
+    net.flags["server"] += ["--grace", "1"]
+    with net:
         yield net
 
 
@@ -32,7 +32,7 @@ def test_only_what_changed_is_placed_again(net):
             change()
             net.get(1, "new/file", method="HEAD")  # waits for the scan
             net.wait_ready()
-        return counts["placement"] / (COPIES * STRIPE)
+        return counts["placement"] / STRIPE
 
     assert cost(lambda: net.write("new/file", data)) == pytest.approx(4, abs=0.01)
     data[STRIPE + 5] ^= 1

@@ -1,0 +1,203 @@
+"""The order of coded rounds, plain rounds and placement, on a simulated clock."""
+
+import random
+
+import pytest
+
+from sppda.coding.layout import MISSING
+from sppda_server.delivery.lanes import Path, Piece
+from tests.server.delivery.simulated import PEERS, RELAY, STRIPE, World, helper, user
+
+FIVE = {f"f{k}": 6 * STRIPE for k in range(1, 6)}
+SIZE = 30 * STRIPE
+
+
+def placed(world, *but):
+    return lambda: world.placed >= set(PEERS) - set(but)
+
+
+def ready(sizes, **link):
+    world = World(sizes, **link)
+    world.connect()
+    world.run(placed(world))
+    world.run(seconds=5)
+    world.sent.clear()
+    return world
+
+
+def deliver(world, names):
+    for number, name in enumerate(names, 1):
+        world.download(number, name)
+    return world.run(lambda: not world.downloading)
+
+
+@pytest.mark.parametrize(("bits", "stripes"), [(1e6, 3), (20e6, 30), (1e9, 600)])
+@pytest.mark.parametrize("round_trip", [0.001, 0.6])
+def test_each_block_crosses_once_on_a_busy_link_with_a_short_queue(bits, stripes, round_trip):
+    world = World(
+        {"a": stripes * STRIPE}, min(bits, 200e6) if round_trip > 0.1 else bits, round_trip
+    )
+    world.connect()
+    seconds = world.run(placed(world))
+    assert world.sent == {"placement": stripes * STRIPE}
+    assert seconds < 1.02 * 8 * stripes * STRIPE / world.bits + 12 * round_trip + 0.1
+    assert world.longest_queue < (0.3 if bits > 1e6 else 0.9) + round_trip
+
+
+def test_small_files_go_many_to_a_piece():
+    world = World({f"f{n}": 600 for n in range(2000)})
+    world.connect()
+    world.run(placed(world))
+    assert world.sent["placement"] == 2000 * 600 and len(world.rounds) < 25
+
+
+def test_a_cold_start_waits_for_nodes_that_keep_coming():
+    world = World(FIVE)
+    for peer in PEERS:
+        world.run(seconds=2)
+        world.connect(peer)
+    assert not world.sent
+    world.run(placed(world))
+    assert world.sent["placement"] == SIZE
+
+
+def test_an_absent_node_is_waited_for_briefly_and_late_nodes_share_what_they_lack():
+    world = World(FIVE)
+    late = [user(1), user(2), helper(2)]
+    world.connect(*set(PEERS) - set(late))
+    assert world.run(lambda: world.sent) == pytest.approx(3, abs=0.2)
+    world.run(placed(world, *late))
+    world.sent.clear()
+    for peer in late:
+        world.held[peer].update(list(world.ledger.snapshot.stripes)[:10])
+    world.connect(*late)
+    world.run(placed(world))
+    assert world.sent["placement"] == 20 * STRIPE // 2  # the users' rows are among the helper's
+
+
+@pytest.mark.parametrize("fault", ["frozen", "full"])
+@pytest.mark.parametrize("path", [RELAY, None])
+def test_a_frozen_or_full_node_holds_nobody_up_and_is_placed_afterwards(fault, path):
+    world = World(FIVE, bits=100e6)
+    world.connect(path=path)
+    world.frozen, world.full = (
+        ({helper(1): world.now}, set()) if fault == "frozen" else ({}, {helper(1)})
+    )
+    copies = 1 if path else 11 / 6
+    assert world.run(placed(world, helper(1))) < 1.05 * copies * 8 * SIZE / 100e6
+    world.disconnect(helper(1))
+    world.frozen, world.full = {}, set()
+    world.connect(helper(1), path=path)
+    world.run(placed(world))
+    assert world.placed == set(PEERS)
+
+
+def test_a_new_file_goes_once_to_its_readers_and_to_every_cache():
+    world = ready({})
+    world.scan({"new": 10 * STRIPE})
+    world.run(seconds=0.5)
+    deliver(world, ["new"] * 5)
+    assert world.sent == {"plain": 10 * STRIPE} and world.placed == set(PEERS)
+
+
+def test_a_reader_joins_a_stripe_in_mid_placement():
+    world = World({"a": STRIPE})
+    world.connect()
+    world.run(lambda: world.sent["placement"] > STRIPE / 4)
+    before = world.sent["placement"]
+    deliver(world, ["a"])
+    assert world.sent.total() <= before + STRIPE and world.placed == set(PEERS)
+
+
+@pytest.mark.parametrize(("readers", "rows"), [(3, 6), (1, 5)])
+def test_the_users_of_a_dead_helper_share_the_rows_that_they_lack(readers, rows):
+    world = ready(FIVE)
+    world.disconnect(helper(1))
+    deliver(world, ["f1"] * readers)
+    assert world.sent == {"plain": rows * STRIPE}
+
+
+def test_a_user_is_not_coded_with_a_stripe_that_its_cache_lacks():
+    world = ready(FIVE)
+    world.off_hours = True
+    lost = [d for d, one in world.ledger.snapshot.stripes.items() if one.file.name == b"f2"]
+    world.ledger.lost(user(1), lost)
+    world.rounds.clear()
+    deliver(world, FIVE)
+    pieces = [one for one in world.rounds if isinstance(one, Piece)]
+    assert {taker for piece in pieces for taker in piece.takers} == {(user(1), MISSING)}
+    assert all(len(one) == 4 for one in world.rounds if not isinstance(one, Piece))
+
+
+@pytest.mark.parametrize("bits", [4e6, 20e6, 400e6])
+def test_delivery_goes_first_and_placement_still_moves(bits):
+    world = ready(FIVE, bits=bits)
+    idle = deliver(world, FIVE)
+    world.scan(FIVE | {"large": 200 * STRIPE})
+    world.run(seconds=3)
+    world.sent.clear()
+    assert deliver(world, FIVE) < 1.1 * idle + 0.25
+    for _ in range(5):
+        deliver(world, FIVE)
+    assert 0.03 < world.sent["placement"] / world.sent["coded"] < 0.1
+
+
+@pytest.mark.parametrize("cap", [200e3, 8e6])
+@pytest.mark.parametrize("path", [RELAY, None])
+def test_the_placement_rate_holds_over_all_paths_and_does_not_slow_readers(cap, path):
+    world = World(FIVE, placement_bits=cap)
+    world.connect(path=path)
+    world.run(seconds=10)
+    assert 8 * world.sent["placement"] / 10 == pytest.approx(cap, rel=0.03)
+    assert deliver(world, ["f5"]) < 1.15 * 8 * 6 * STRIPE / 20e6
+
+
+def test_outside_the_hours_caches_take_only_what_readers_bring_across():
+    world = World(FIVE)
+    world.off_hours = True
+    world.connect()
+    world.run(seconds=60)
+    deliver(world, ["f3"])
+    world.run(seconds=60)
+    assert world.sent == {"plain": 6 * STRIPE}
+    assert all(world.held[peer] == world.read[user(1)] for peer in PEERS)
+    world.off_hours = False
+    world.run(placed(world))
+    assert world.sent["placement"] == 24 * STRIPE
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_after_any_mix_of_events_every_download_ends_and_every_cache_is_placed(seed):
+    dice = random.Random(seed)
+    sizes = {f"f{n}": dice.choice([1, 5000, STRIPE, 3 * STRIPE + 7]) for n in range(6)}
+    world, reading = World(sizes, bits=50e6, round_trip=dice.choice([0.001, 0.1])), set()
+    for _ in range(60):
+        peer, event = (
+            dice.choice(PEERS),
+            dice.choice(["leave", "route", "read", "lose", "fill", "scan"]),
+        )
+        if peer not in world.ledger.accounts:
+            world.connect(peer, path=dice.choice([RELAY, None]))
+        elif event == "leave":
+            world.disconnect(peer)
+            reading.discard(peer)
+        elif event == "route":
+            world.scheduler.route(peer, dice.choice([RELAY, Path("own", peer)]), 0, world.now)
+        elif event == "read" and peer.role == "user" and peer not in reading:
+            reading.add(peer)
+            world.download(peer.number, dice.choice(sorted(sizes)))
+        elif event == "lose" and world.held[peer]:
+            world.held[peer].remove(digest := min(world.held[peer]))
+            world.ledger.lost(peer, [digest])
+        elif event == "fill":
+            world.full ^= {peer}
+        elif event == "scan":
+            world.scan(sizes | ({"extra": 2 * STRIPE} if dice.random() < 0.5 else {}))
+        world.run(seconds=dice.uniform(0, 0.4))
+    world.full.clear()
+    for peer in set(PEERS) - world.ledger.accounts.keys():
+        world.connect(peer)
+    world.run(seconds=60)
+    assert not world.downloading and world.placed == set(PEERS)
+    assert all(world.ledger.is_placed(peer) for peer in PEERS)
+    assert not any(lane.transfers for lane in world.scheduler.lanes.by_path.values())
