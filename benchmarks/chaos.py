@@ -1,11 +1,16 @@
 """Downloads under a seeded mix of faults. The seed fixes the faults, not their timing.
 
-python -m benchmarks.chaos [DOWNLOADS [SEED]]
+    python -m benchmarks.chaos [DOWNLOADS [SEED [TRANSPORT]]]
+
+Faults begin with the cold start. Placement is slowed, and caches are wiped now and then, so that
+many faults strike in the middle of it. Multicast needs root.
 """
 
+import contextlib
 import http.client
 import os
 import random
+import shutil
 import signal
 import sys
 import threading
@@ -14,14 +19,17 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
+from urllib.parse import urlsplit
 
-from sppda_lab.config.deployment import Deployment
+from sppda import SppdaError
+from sppda_lab.config.deployment import Deployment, Transport
 from sppda_lab.config.scheme import example
 from sppda_lab.testbed.lab_network import LabNetwork
 from sppda_lab.testbed.workspace import scratch
 
 _SIZES = [0, 1, 999, 70_000, 1_500_000, 2_097_408, 5_000_000, 11_000_000]
 _HANG_SECONDS = 90
+_FAULTS = ["kill", "kill", "term", "wipe", "freeze", "flip", "delete", "rewrite", "away"]
 
 
 class Outcome(NamedTuple):
@@ -31,6 +39,8 @@ class Outcome(NamedTuple):
     wrong: int
     hung: int
     faults: dict[str, int]
+    amid_placement: int
+    """Faults that struck while a connected node lacked something."""
     tracebacks: int
     healed: bool
     """Whether, with the faults over, every user came to get every file without repair."""
@@ -40,6 +50,7 @@ class _Chaos:
     def __init__(self, network: LabNetwork, library: Path, seed: int) -> None:
         self.results: Counter[str] = Counter()
         self.faults: Counter[str] = Counter()
+        self.amid_placement = 0
         self._network, self._library, self._dice = network, library, random.Random(seed)
         self._versions: dict[str, list[bytes]] = {f"f{n}": [] for n in range(len(_SIZES))}
         self._lock = threading.Lock()
@@ -47,8 +58,8 @@ class _Chaos:
             self._rewrite(name)
 
     def download(self, user: str, name: str) -> str:
-        address = self._network.site.addresses[user]
-        connection = http.client.HTTPConnection(*address, timeout=_HANG_SECONDS)
+        address = urlsplit(self._network.url(user)).netloc
+        connection = http.client.HTTPConnection(address, timeout=_HANG_SECONDS)
         body = bytearray()
         try:
             connection.request("GET", f"/files/{name}")
@@ -75,17 +86,25 @@ class _Chaos:
 
     def strike(self) -> None:
         network, dice = self._network, self._dice
-        fault = dice.choice(["kill", "kill", "term", "freeze", "flip", "delete", "rewrite"])
+        fault = dice.choice(_FAULTS)
         node, pause, pick = dice.choice(network.nodes), dice.uniform(0.2, 1.5), dice.random()
         self.faults[fault] += 1
-        if fault in ("kill", "term"):
-            network.stop(node, how=signal.SIGKILL if fault == "kill" else signal.SIGTERM)
+        with contextlib.suppress(SppdaError):
+            self.amid_placement += network.status()["placement"]["bytes_left"] > 0
+        if fault in ("kill", "term", "wipe"):
+            network.stop(node, how=signal.SIGTERM if fault == "term" else signal.SIGKILL)
+            if fault == "wipe":
+                shutil.rmtree(network.state(node) / "cache", ignore_errors=True)
             time.sleep(pause / 2)
             network.start(node)
         elif fault == "freeze":
             os.kill(network.pids[node], signal.SIGSTOP)
             time.sleep(2 * pause)
             os.kill(network.pids[node], signal.SIGCONT)
+        elif fault == "away":
+            disk = self._library.rename(self._library.with_name("away"))
+            time.sleep(pause)
+            disk.rename(self._library)
         elif fault == "rewrite":
             self._rewrite(dice.choice(list(self._versions)))
         else:
@@ -130,13 +149,16 @@ def _damage(state: Path, fault: str, pick: float) -> None:
             continue
 
 
-def run_chaos(folder: Path, seed: int, downloads: int, faults: int) -> Outcome:
+def run_chaos(
+    folder: Path, seed: int, downloads: int, faults: int, transport: Transport = Transport.RELAY
+) -> Outcome:
     """Go on until there have been so many right downloads and so many faults."""
     (library := folder / "library").mkdir()
-    with LabNetwork(Deployment(example(), library), start=False) as network:
+    deployment, sealed = Deployment(example(), library, transport), transport == Transport.MULTICAST
+    with LabNetwork(deployment, sealed=sealed, start=False) as network:
         chaos, stop = _Chaos(network, library, seed), threading.Event()
+        network.flags["server"] += ["--placement-rate", "24mbit"]
         network.start()
-        network.wait_ready()
         with ThreadPoolExecutor(2 * len(network.users)) as pool:
             loads = [
                 pool.submit(chaos.load, user, seed * 1000 + n, stop)
@@ -155,14 +177,17 @@ def run_chaos(folder: Path, seed: int, downloads: int, faults: int) -> Outcome:
         network.stop_all()
         tracebacks = sum(network.log(node).count("Traceback") for node in network.nodes)
     right, refused, wrong, hung = (chaos.results[k] for k in ("right", "refused", "wrong", "hung"))
-    return Outcome(right, refused, wrong, hung, dict(chaos.faults), tracebacks, healed)
+    return Outcome(
+        right, refused, wrong, hung, dict(chaos.faults), chaos.amid_placement, tracebacks, healed
+    )
 
 
 def main() -> None:
     downloads = int(sys.argv[1]) if len(sys.argv) > 1 else 1000
     seed = int(sys.argv[2]) if len(sys.argv) > 2 else 1
+    transport = Transport(sys.argv[3]) if len(sys.argv) > 3 else Transport.RELAY
     with scratch() as folder:
-        outcome = run_chaos(folder, seed, downloads, faults=downloads // 15)
+        outcome = run_chaos(folder, seed, downloads, downloads // 15, transport)
     print(outcome)
     failed = outcome.wrong or outcome.hung or outcome.tracebacks or not outcome.healed
     sys.exit(1 if failed or outcome.right < downloads else 0)

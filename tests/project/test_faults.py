@@ -11,6 +11,7 @@ import psutil
 import pytest
 
 from benchmarks.chaos import run_chaos
+from sppda_lab.config.deployment import Transport
 from tests.forked import forked_supervisors
 from tests.network import FileNetwork, Proxy
 from tests.support import (
@@ -237,8 +238,9 @@ def test_memory_stays_flat_for_a_large_file_and_a_slow_reader(network):
             assert psutil.Process(pid).memory_info().rss < 200e6
 
 
-def test_chaos(tmp_path):
+@pytest.mark.parametrize("transport", ["relay", pytest.param("multicast", marks=pytest.mark.root)])
+def test_chaos(tmp_path, transport):
     with forked_supervisors():
-        outcome = run_chaos(tmp_path, seed=1, downloads=60, faults=8)
+        outcome = run_chaos(tmp_path, 1, downloads=60, faults=8, transport=Transport(transport))
     assert (outcome.wrong, outcome.hung, outcome.tracebacks) == (0, 0, 0)
-    assert outcome.right >= 60 and outcome.healed
+    assert outcome.right >= 60 and outcome.healed and outcome.amid_placement > 0

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support import MIB, TRIO, distinct_files, random_bytes
+from tests.support import MIB, TRIO, distinct_files, random_bytes, together
 
 pytestmark = pytest.mark.release
 
@@ -61,3 +61,24 @@ def test_a_running_network_is_upgraded_a_few_nodes_at_a_time(network, release, w
         net.wait_ready()
         assert_codes(net)
     assert not net.programs and net.cache_stamps() == placed != {}
+
+
+@pytest.mark.parametrize(
+    ("transport", "old", "rows"),
+    [
+        ("relay", ["helper-2", "user-1"], 4 + 2 + 2),
+        ("relay", ["relay"], 5 * 2),
+        pytest.param("multicast", ["helper-2", "user-1"], 4 + 2 + 2, marks=pytest.mark.root),
+    ],
+)
+def test_new_nodes_share_placement_beside_old_ones_that_get_their_own(
+    network, release, transport, old, rows
+):
+    """Helper 1 and users 2 and 3 hold four different rows between them."""
+    net = network(FILES, TRIO, transport, window=2, start=False)
+    net.programs = dict.fromkeys(old, release.sppda)
+    net.start()
+    assert net.wait_ready()["placement_bytes"] == pytest.approx(9 * MIB * rows / 6, rel=0.02)
+    assert_codes(net)
+    net.write("new", new := random_bytes(3 * MIB, "new"))
+    assert together(lambda user: net.get(user, "new").body == new, [1, 2, 3]) == [True] * 3

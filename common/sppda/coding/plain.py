@@ -7,6 +7,7 @@ of this follows from the array and the lists of parts and takers, so a payload c
 
 import struct
 from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -58,7 +59,9 @@ def peers_of(layout: Layout) -> list[Peer]:
     return helpers + [Peer("user", k) for k in range(1, layout.array.users + 1)]
 
 
+@lru_cache(maxsize=256)
 def rows_of(layout: Layout, taker: Taker) -> Rows:
+    """The result is shared, so never change it."""
     (role, number), need = taker
     if role == "user":
         user, groups = number, need & WHOLE | (PRIVATE if need & KEEP else 0)

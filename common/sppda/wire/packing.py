@@ -1,7 +1,7 @@
 """The msgpack form of messages, and the form in which the array travels."""
 
 import zlib
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import msgpack
 import msgspec
@@ -24,7 +24,11 @@ def unpack(data: bytes | memoryview, kind: type[T]) -> T:
         raise ProtocolError(f"malformed message ({error or type(error).__name__})") from None
 
 
-_ENVELOPE: Any = tuple[Count, Message]
+class _Envelope(msgspec.Struct, array_like=True):
+    """msgspec works out the types of a struct's fields once, and those of a tuple on every call."""
+
+    body_size: Count
+    message: Message
 
 
 def pack_envelope(message: Message, body_size: int) -> bytes:
@@ -33,8 +37,8 @@ def pack_envelope(message: Message, body_size: int) -> bytes:
 
 def unpack_envelope(data: bytes | memoryview) -> tuple[int, Message]:
     """The size of the body that follows, and the message."""
-    envelope: tuple[int, Message] = unpack(data, _ENVELOPE)
-    return envelope
+    envelope = unpack(data, _Envelope)
+    return envelope.body_size, envelope.message
 
 
 def pack_cells(array: SPPDA) -> bytes:

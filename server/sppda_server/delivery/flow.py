@@ -27,6 +27,7 @@ class _Sent(NamedTuple):
 
 class Flow:
     def __init__(self) -> None:
+        self.piece_seconds = PIECE_SECONDS
         self._rate = _FIRST_RATE
         self._round_trip = math.inf
         self._flight: deque[_Sent] = deque()
@@ -35,7 +36,7 @@ class Flow:
 
     def piece_bytes(self, now: float) -> int:
         self._advance(now)
-        return int(min(_MOST_PIECE_BYTES, max(_LEAST_PIECE_BYTES, self._rate * PIECE_SECONDS)))
+        return int(min(_MOST_PIECE_BYTES, max(_LEAST_PIECE_BYTES, self._rate * self.piece_seconds)))
 
     def has_room(self, now: float) -> bool:
         piece = self.piece_bytes(now)
@@ -69,7 +70,7 @@ class Flow:
         """A piece that met no queue shows only that the path is at least so fast."""
         first, rate = self._round_trip == math.inf, piece.ahead / seconds
         self._round_trip = min(self._round_trip, seconds)
-        if first or seconds > self._round_trip + PIECE_SECONDS:
+        if first or seconds > self._round_trip + self.piece_seconds:
             self._rate = min(rate, 2 * self._rate)
         else:
             self._rate = max(self._rate, min(rate, 2 * self._rate))

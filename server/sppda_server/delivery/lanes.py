@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 
 from sppda.coding.layout import MISSING, Layout, Stripe
 from sppda.coding.plain import KEEP, Part, Peer, Taker
-from sppda_server.delivery.flow import Flow
+from sppda_server.delivery.flow import PIECE_SECONDS, Flow
 from sppda_server.delivery.transfers import Transfer
 from sppda_server.placement.ledger import Ledger
 
@@ -84,6 +84,8 @@ class Lanes:
         lane = self.by_path.setdefault(path, Lane(path))
         lane.peers.add(peer)
         self.stations[peer] = Station(lane)
+        if path.kind == "multicast":  # every listener is polled about every piece
+            lane.flow.piece_seconds = PIECE_SECONDS * min(3, max(1, len(lane.peers) / 8) ** 0.5)
 
     def detach(self, peer: Peer) -> list[Stripe]:
         """Write off what was under way to a node. Returns the stripes that it was reading."""

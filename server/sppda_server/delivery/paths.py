@@ -66,16 +66,13 @@ def _advice(nodes: Nodes, helper: Node) -> RelayAt:
 
     The address that a user was given comes first: it is the one meant for that side of the link.
     """
-    users = nodes.users_of(helper)
-    relays = [relay for relay in nodes.relays.values() if relay.hello.plain]
-    present = nodes.relay_of(helper)
+    users, present = nodes.users_of(helper), nodes.relay_of(helper)
     for user in sorted(users, key=lambda user: (nodes.relay_of(user) is not present, user.number)):
         if (relay := nodes.relay_of(user)) and relay.hello.plain:
             urls = dict.fromkeys(filter(None, [user.route.url, relay.url]))
             return RelayAt(relay.hello.instance, list(urls))
-    relayed = any(user.hello.relayed for user in users)
-    if present and (relayed or not users):
-        relays = [present]
-    if len(relays) == 1 and ((present and not users) or relayed or not (users or nodes.multicast)):
+    relays = [present] if present else [one for one in nodes.relays.values() if one.hello.plain]
+    wanted = any(user.hello.relayed for user in users) if users else present or not nodes.multicast
+    if wanted and len(relays) == 1:
         return RelayAt(relays[0].hello.instance, [relays[0].url])
     return RelayAt(b"", [])

@@ -27,7 +27,7 @@ _SHARE = 0.06
 _TRICKLE = 4096
 """Bytes a second that placement earns even if readers wait and nothing is sent."""
 _TURN_BYTES, _LEAST_TURN_BYTES, _TURN_SECONDS = 256 << 10, 16 << 10, 3.0
-_BYTES_A_TAKER = 4096
+_BYTES_A_TAKER = 6 << 10
 """Each taker adds a check, an answer and perhaps a poll. A piece is large enough to dwarf those."""
 _MOST_PARTS = 256
 _LOOK_AGAIN_SECONDS = 0.05

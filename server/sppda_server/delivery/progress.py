@@ -41,7 +41,8 @@ class Progress:
         total, accounts = 0, self._ledger.accounts
         for lane in self._scheduler.lanes.by_path.values():
             rows = np.zeros(self._layout.subfiles, bool)
-            for peer in sorted(lane.peers, key=lambda peer: -accounts[peer].lacking_size):
+            lacking = (peer for peer in lane.peers if accounts[peer].lacking)
+            for peer in sorted(lacking, key=lambda peer: -accounts[peer].lacking_size):
                 own = rows_of(self._layout, Taker(peer, KEEP))
                 total += accounts[peer].lacking_size * int((own & ~rows).sum())
                 rows |= own

@@ -92,6 +92,8 @@ class Scheduler:
         if number in station.owed:
             station.answered_at = now
             station.lane.flow.answered(number, now)
+        else:  # it was written off, so only what the node is known to lack is of interest
+            stored = [digest for digest in stored if self._ledger.lacks(peer, digest)]
         self._ledger.stored(peer, stored, now)
         if problem and self._ledger.make_room(peer):
             self._excused[peer] = set(station.owed)

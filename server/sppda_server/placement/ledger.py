@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Iterable
 
 from sppda.coding.layout import Layout, Stripe
-from sppda.coding.plain import KEEP, Peer, Taker, rows_of
+from sppda.coding.plain import Peer
 from sppda.wire.messages import ProtocolError
 from sppda_server.library.snapshot import Snapshot
 from sppda_server.placement.account import Account
@@ -33,7 +33,10 @@ class Ledger:
         self._unreadable: dict[bytes, float] = {}
 
     def rows(self, peer: Peer) -> int:
-        return int(rows_of(self._layout, Taker(peer, KEEP)).sum())
+        array = self._layout.array
+        if peer.role == "user":
+            return array.stars - array.helper_rows
+        return array.helper_rows if array.profile[peer.number - 1] else 0
 
     def open(self, peer: Peer, drop: Callable[[list[bytes]], None]) -> None:
         """`drop` tells the node to forget some stripes."""
@@ -61,10 +64,10 @@ class Ledger:
 
     def scanned(self, snapshot: Snapshot, now: float, *, readable: bool = True) -> None:
         """A scan has ended. Nothing expires during one, nor while the library cannot be read."""
+        self._held = {name: until for name, until in self._held.items() if until > now}
         if snapshot is not self.snapshot:
             self._follow(snapshot, now)
         self._scanned = True
-        self._held = {name: until for name, until in self._held.items() if until > now}
         for account in self.accounts.values():
             self._compare(account, now)
             account.trim(now if readable else -math.inf, self._largest)
@@ -136,8 +139,8 @@ class Ledger:
         replaced = [one for one in gone if old.stripes[one].file.name in new.files]
         for digest in replaced:
             del gone[digest]
-        for digest in added if self._scanned else ():
-            self.hold(digest, now)
+        for digest in added if self._scanned else ():  # a file that keeps growing is still placed
+            self._held.setdefault(new.stripes[digest].file.name, now + _HOLD_SECONDS)
         for account in self.accounts.values():
             if account.inventory is None:
                 account.discard(replaced)

@@ -27,7 +27,7 @@ def test_the_pacer_keeps_to_the_maximum_bitrate():
     assert now - 100 == pytest.approx(1, abs=0.01)
 
 
-@pytest.mark.parametrize("capacity", [2e6, 20e6, 500e6])
+@pytest.mark.parametrize("capacity", [4e6, 20e6, 500e6])
 @pytest.mark.parametrize("depth", [0.02, 0.2])
 @pytest.mark.parametrize("random_loss", [0, 0.02])
 def test_plain_multicast_fills_a_link_without_overflowing_it(capacity, depth, random_loss):

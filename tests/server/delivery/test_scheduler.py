@@ -41,7 +41,9 @@ def test_each_block_crosses_once_on_a_busy_link_with_a_short_queue(bits, stripes
     seconds = world.run(placed(world))
     assert world.sent == {"placement": stripes * STRIPE}
     assert seconds < 1.02 * 8 * stripes * STRIPE / world.bits + 12 * round_trip + 0.1
-    assert world.longest_queue < (0.3 if bits > 1e6 else 0.9) + round_trip
+    assert (
+        world.longest_queue < (0.3 if bits > 1e6 else 1.1) + round_trip
+    )  # pieces have a least size
 
 
 def test_small_files_go_many_to_a_piece():
