@@ -66,15 +66,15 @@ def test_a_running_network_is_upgraded_a_few_nodes_at_a_time(network, release, w
 @pytest.mark.parametrize(
     ("transport", "old", "rows"),
     [
-        ("relay", ["helper-2", "user-1"], 4 + 2 + 2),
+        ("relay", ["helper-2", "user-1"], 5 + 2 + 2),
         ("relay", ["relay"], 5 * 2),
-        pytest.param("multicast", ["helper-2", "user-1"], 4 + 2 + 2, marks=pytest.mark.root),
+        pytest.param("multicast", ["helper-2", "user-1"], 5 + 2 + 2, marks=pytest.mark.root),
     ],
 )
 def test_new_nodes_share_placement_beside_old_ones_that_get_their_own(
     network, release, transport, old, rows
 ):
-    """Helper 1 and users 2 and 3 hold four different rows between them."""
+    """Helper 1 and users 2 and 3 hold five different rows between them."""
     net = network(FILES, TRIO, transport, window=2, start=False)
     net.programs = dict.fromkeys(old, release.sppda)
     net.start()

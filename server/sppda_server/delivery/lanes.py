@@ -91,8 +91,10 @@ class Lanes:
         """Write off what was under way to a node. Returns the stripes that it was reading."""
         station, reading = self.stations[peer], []
         lane = station.lane
-        for number in list(station.owed):
+        for number, owed in list(station.owed.items()):
             self.conclude(peer, number)
+            if owed.need & MISSING and lane.path.is_shared:  # its own connection loses nothing
+                reading += [part.stripe for part in owed.piece.parts]
         for transfer in list(lane.transfers.values()):
             for taker in [taker for taker in transfer.left if taker.peer == peer]:
                 self.leave(lane, transfer, taker)

@@ -18,7 +18,7 @@ from sppda_server.placement.ledger import Ledger
 _LINGER_SECONDS = 0.1
 """A reader that has just been served will soon wait again."""
 _HERALD_SECONDS = 0.25
-_REPAIR_GATHER_SECONDS = 0.05
+_MOST_REPAIR_GATHER_SECONDS = 0.25
 """Users whom one damaged entry fails find that out within moments of each other."""
 _LEAST_STREAM_PIECE_BYTES = 256 << 10
 
@@ -38,6 +38,7 @@ class Scheduler:
         self._excused: dict[Peer, set[int]] = {}
         """The pieces that were under way when a node was told to make room."""
         self._hushed_until = -math.inf
+        self._repair_gather = min(window, _MOST_REPAIR_GATHER_SECONDS)
 
     def join(self, peer: Peer, path: Path, now: float) -> None:
         """The node has its account in the ledger by now, and keeps it until it has left."""
@@ -190,7 +191,7 @@ class Scheduler:
         for member in members:
             if transfer := self._join_plain(member, self._unusable(member, [member.stripe], state)):
                 if member.stripe.digest in self._whole[member.user] and not transfer.not_before:
-                    transfer.not_before = now + _REPAIR_GATHER_SECONDS
+                    transfer.not_before = now + self._repair_gather
             else:
                 coded.append(member)
         if len(coded) == len(members) and not self.placer.has_work:

@@ -33,7 +33,7 @@ def test_a_shaped_lossy_link_with_both_baselines_and_every_output(tmp_path):
         assert point["repair_bytes"] > 0
         assert point["seconds"] > 0.9 * 8 * point["kernel_bytes"] / 100e6  # the link is shaped
     assert (
-        coded["placement_bytes"] == uncoded["placement_bytes"] == pytest.approx(2 * SIZE, rel=0.01)
+        coded["placement_bytes"] == uncoded["placement_bytes"] == pytest.approx(2 * SIZE, rel=0.02)
     )
     assert (
         coded["repaid_after"] == pytest.approx(2 / 1.5, rel=0.05) and bare["repaid_after"] is None

@@ -91,6 +91,7 @@ def test_stray_replayed_and_forged_datagrams_never_give_wrong_bytes(net):
         with net.site.hosts.inside("relay"):
             sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         with sock:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)  # the helpers listen too
             sock.bind(group)
             sock.setsockopt(
                 socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, socket.inet_aton(group[0]) + here

@@ -119,6 +119,17 @@ def test_the_users_of_a_dead_helper_share_the_rows_that_they_lack(readers, rows)
     assert world.sent == {"plain": rows * STRIPE}
 
 
+def test_what_was_under_way_to_a_reader_is_sent_again_when_it_leaves_the_shared_path():
+    world = World({"a": STRIPE})
+    world.connect()
+    world.frozen[user(1)] = world.now
+    world.download(1, "a")
+    world.run(seconds=2)
+    world.frozen.clear()
+    world.scheduler.route(user(1), Path("own", user(1)), 0, world.now)
+    assert world.run(lambda: not world.downloading) < 2
+
+
 def test_a_user_is_not_coded_with_a_stripe_that_its_cache_lacks():
     world = ready(FIVE)
     world.off_hours = True
