@@ -84,7 +84,7 @@ services:
     networks: ['link-${SPPDA_TRANSPORT:-relay}', local-1]
     volumes: ['helper-1:/state']
     depends_on:
-      server:
+      relay:
         condition: service_healthy
   helper-2:
     <<: *container
@@ -94,7 +94,7 @@ services:
     networks: ['link-${SPPDA_TRANSPORT:-relay}', local-2]
     volumes: ['helper-2:/state']
     depends_on:
-      server:
+      relay:
         condition: service_healthy
   user-1:
     <<: *container

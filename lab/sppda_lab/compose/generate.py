@@ -195,8 +195,9 @@ class _Stack:
         return service
 
     def _helper(self, number: int) -> Node:
+        """It starts when the users do, so that they are placed together."""
         local = f"local-{number}"
-        return self._daemon(f"helper-{number}", local, [local], after="server")
+        return self._daemon(f"helper-{number}", local, [local], after="relay")
 
     def _user(self, number: int) -> Node:
         local = f"local-{self._deployment.array.helper_of(number)}"

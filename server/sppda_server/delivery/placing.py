@@ -20,7 +20,7 @@ from sppda_server.delivery.pacing import Bucket
 from sppda_server.delivery.transfers import Transfer
 from sppda_server.placement.ledger import Ledger
 
-_MUSTER_SECONDS, _MOST_MUSTER_SECONDS = 3.0, 30.0
+_MUSTER_SECONDS, _MOST_MUSTER_SECONDS = 5.0, 60.0
 _PATIENCE_SECONDS = 1.0
 """A node that is behind is waited for as long as it keeps answering."""
 _SHARE = 0.06
@@ -62,8 +62,9 @@ class Placer:
         self._end_muster(now)
         if not self.mustering:
             self._muster_start = now
-        self.mustering.add(peer)
-        self._muster_end = min(now + _MUSTER_SECONDS, self._muster_start + _MOST_MUSTER_SECONDS)
+        if peer not in self.mustering:
+            self.mustering.add(peer)
+            self._muster_end = min(now + _MUSTER_SECONDS, self._muster_start + _MOST_MUSTER_SECONDS)
 
     def earn(self, delivered: int) -> None:
         self._credit += _SHARE * delivered

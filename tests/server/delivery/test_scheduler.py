@@ -67,7 +67,7 @@ def test_an_absent_node_is_waited_for_briefly_and_late_nodes_share_what_they_lac
     world = World(FIVE)
     late = [user(1), user(2), helper(2)]
     world.connect(*set(PEERS) - set(late))
-    assert world.run(lambda: world.sent) == pytest.approx(3, abs=0.2)
+    assert world.run(lambda: world.sent) == pytest.approx(5, abs=0.2)
     world.run(placed(world, *late))
     world.sent.clear()
     for peer in late:
