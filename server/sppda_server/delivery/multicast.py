@@ -8,6 +8,7 @@ lost, and nobody waits for the slowest answer.
 import asyncio
 import itertools
 import logging
+import math
 import secrets
 import time
 from collections import deque
@@ -205,15 +206,14 @@ class Multicaster:
             node.channel.send(Poll(flight.number, digest, *shape, flight.plain), count=count)
 
     async def _transmit(self, datagrams: Blocks, pacer: Bucket, *, placement: bool) -> None:
-        size = datagrams.shape[1]
+        size, cap = datagrams.shape[1], self._throttle.bits if self._throttle else math.inf
         # A batch is one burst on the wire: keep it to a few milliseconds.
-        bits = min(pacer.bits, self._throttle.bits) if self._throttle else pacer.bits
-        step = max(1, min(self._socket.batch(size), int(bits / 8 * 0.004 / size)))
+        step = max(1, min(self._socket.batch(size), int(min(pacer.bits, cap) / 8 * 0.004 / size)))
         for start in range(0, len(datagrams), step):
             batch = datagrams[start : start + step]
             on_wire = len(batch) * (size + UDP_FRAMING_BYTES)
-            capped = self._throttle.book(on_wire) if self._throttle else 0
-            if delay := max(capped, pacer.delay(on_wire, time.monotonic())):
+            paced = pacer.delay(on_wire, time.monotonic()) if pacer.bits < cap else 0
+            if delay := max(paced, self._throttle.book(on_wire) if self._throttle else 0):
                 await asyncio.sleep(delay)
             try:
                 await self._socket.send(batch)

@@ -13,7 +13,7 @@ from collections.abc import Callable, Collection, Iterator
 from typing import NamedTuple
 
 from sppda.coding.layout import Layout, Stripe
-from sppda.coding.plain import KEEP, Peer, Taker, peers_of, rows_of
+from sppda.coding.plain import KEEP, Peer, Taker, peers_of
 from sppda_server.delivery.flow import PIECE_SECONDS
 from sppda_server.delivery.lanes import Lane, Lanes, Path, Piece
 from sppda_server.delivery.pacing import Bucket
@@ -80,9 +80,9 @@ class Placer:
 
     def board(self, lane: Lane, transfer: Transfer, now: float, state: Conditions) -> None:
         """Let caches take what readers bring across anyway, whatever the hour."""
-        rows, stripe = transfer.rows, transfer.stripe
+        stripe = transfer.stripe
         for peer in self._takers(lane, stripe, now, state):
-            if rows[rows_of(self._layout, Taker(peer, KEEP))].all():
+            if transfer.covers(Taker(peer, KEEP)):
                 self._lanes.join(lane, stripe, Taker(peer, KEEP))
         accounts = self._ledger.accounts
         if any(need == KEEP and not accounts[peer].problem for peer, need in transfer.left):

@@ -8,7 +8,7 @@ other gets it in plain pieces, together with all on its path who want or lack th
 import math
 
 from sppda.coding.layout import HELPER, MISSING, PRIVATE, Layout, Member, Stripe
-from sppda.coding.plain import KEEP, WHOLE, Peer, Taker, rows_of
+from sppda.coding.plain import KEEP, WHOLE, Peer, Taker
 from sppda_server.delivery.lanes import Lane, Lanes, Path, Piece
 from sppda_server.delivery.placing import Conditions, Placer
 from sppda_server.delivery.readers import Readers
@@ -197,26 +197,19 @@ class Scheduler:
         if len(coded) == len(members) and not self.placer.has_work:
             return coded
         stripes = [member.stripe for member in coded]  # whose terms each must cancel
+        groups = [MISSING if self._unusable(member, stripes, state) else 0 for member in coded]
         return [
-            member
-            for member in coded
-            if not self._join_plain(
-                member, MISSING if self._unusable(member, stripes, state) else 0
-            )
+            one for one, need in zip(coded, groups, strict=True) if not self._join_plain(one, need)
         ]
 
     def _join_plain(self, member: Member, groups: int) -> Transfer | None:
         """Serve a member plainly if it needs these groups of rows so, or if that costs nothing."""
         taker = Taker(Peer("user", member.user), groups | MISSING)
         lane = self.lanes.stations[taker.peer].lane
-        if lane.path.kind == "old":
+        transfer = lane.transfers.get(member.stripe.digest)
+        free = transfer is not None and bool(transfer.readers) and transfer.covers(taker)
+        if lane.path.kind == "old" or not (groups or free):
             return None
-        if not groups:
-            transfer = lane.transfers.get(member.stripe.digest)
-            if not (
-                transfer and transfer.readers and transfer.rows[rows_of(self._layout, taker)].all()
-            ):
-                return None
         return self.lanes.join(lane, member.stripe, taker)
 
     def _unusable(self, member: Member, stripes: list[Stripe], state: Conditions) -> int:

@@ -28,7 +28,7 @@ class Throttle:
     def __init__(self, bits: float) -> None:
         self.bits = bits
         self.frame_bytes = int(min(FRAME_BYTES, max(1024, bits / 8 * _FRAME_SECONDS)))
-        self._bucket = Bucket(bits)
+        self._bucket = Bucket(bits, _FRAME_SECONDS)
 
     def book(self, size: int) -> float:
         """Charge bytes on the wire. Returns how long a sender that can wait should do so."""

@@ -5,7 +5,7 @@ has had every byte of its rows, so wants for the same stripe merge whenever they
 """
 
 from sppda.coding.layout import MISSING, Layout, Stripe
-from sppda.coding.plain import Part, Peer, Rows, Taker, rows_of_any
+from sppda.coding.plain import Part, Peer, Rows, Taker, rows_of, rows_of_any
 
 
 class Transfer:
@@ -22,6 +22,10 @@ class Transfer:
     @property
     def rows(self) -> Rows:
         return rows_of_any(self._layout, self.left)
+
+    def covers(self, taker: Taker) -> bool:
+        """Whether one more taker would add no row."""
+        return bool(self.rows[rows_of(self._layout, taker)].all())
 
     def join(self, taker: Taker) -> None:
         self.left[taker] = self._width
