@@ -10,7 +10,7 @@ from sppda.daemon.uplink import Connection
 from sppda.errors import InputError
 from sppda.receiving.recipient import Recipient
 from sppda.wire.addresses import Address
-from sppda.wire.datagrams import HAS_PARITY, Inbox, needed_for
+from sppda.wire.datagrams import CODED_MARK, HAS_PARITY, Inbox, needed_for
 from sppda.wire.dial import Backoff
 from sppda.wire.messages import Group, Lacking, Poll, Probe, ProtocolError, Route
 from sppda.wire.udp import MulticastReceiver, find_interface
@@ -55,6 +55,8 @@ class MulticastRoute:
                 interface = find_interface(self._interface)
                 where = f"{self._address} on {interface.name} ({interface.address})"
                 receiver = MulticastReceiver(self._address, interface, self._offload)
+                if not self._recipient.reader:
+                    receiver.ignore(*CODED_MARK)
                 with self._listening(receiver):
                     told = Route(datagram=await self._probe(receiver, where))
                     self._channel.send(told)

@@ -31,6 +31,8 @@ _COMMON_DATAGRAMS = (1472, 1392, 1232, SMALLEST_DATAGRAM)  # MTUs 1500, 1420, 12
 _SEGMENT_SYMBOLS = 2048
 _SMALLEST_SYMBOL = 64
 _CODED, _PROBE, _PLAIN = 0, 1, 2
+CODED_MARK = (3, _CODED)
+"""The offset and the value of the byte that tells a coded round's datagrams."""
 _MOST_BYTES, _MOST_IDLE_BYTES = 64 << 20, 24 << 20
 
 

@@ -1,5 +1,6 @@
 """Multicast sockets, with segmentation and receive offload where the kernel has them."""
 
+import array
 import asyncio
 import contextlib
 import errno
@@ -16,7 +17,8 @@ from sppda.wire.addresses import Address
 
 # Linux's numbers. Python's socket module does not name them all.
 _LINUX = sys.platform == "linux"
-_UDP_SEGMENT, _UDP_GRO = 103, 104
+_UDP_SEGMENT, _UDP_GRO, _SO_ATTACH_FILTER = 103, 104, 26
+_LOAD_BYTE, _JUMP_IF_EQUAL, _KEEP_BYTES = 0x30, 0x15, 0x06  # classic BPF
 _IP_MTU_DISCOVER, _IP_PMTUDISC_DO, _IP_MULTICAST_ALL, _SO_RCVBUFFORCE = 10, 2, 49, 33
 _MOST_SEGMENTS, _MOST_BATCH_BYTES = 64, 65000
 _RECEIVE_BUFFER_BYTES = 8 << 20
@@ -121,6 +123,18 @@ class MulticastReceiver:
         room = self.socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) / 2
         return min(0.025, room / 250e6)
 
+    def ignore(self, offset: int, value: int) -> None:
+        """Have the kernel drop the datagrams that hold this byte at this offset, if it can."""
+        steps = [
+            (_LOAD_BYTE, 0, 0, 8 + offset),  # a filter sees the UDP header too
+            (_JUMP_IF_EQUAL, 0, 1, value),
+            (_KEEP_BYTES, 0, 0, 0),
+            (_KEEP_BYTES, 0, 0, 0xFFFFFFFF),
+        ]
+        program = array.array("B", b"".join(struct.pack("HBBI", *step) for step in steps))
+        reference = struct.pack("HP", len(steps), program.buffer_info()[0])
+        _try_option(self.socket, socket.SOL_SOCKET, _SO_ATTACH_FILTER, reference)
+
     def drain(self) -> list[Blocks]:
         """The datagrams that are waiting, as one matrix for each size."""
         by_size: dict[int, list[bytes]] = {}
@@ -137,7 +151,7 @@ class MulticastReceiver:
         return [as_blocks(b"".join(parts), size) for size, parts in by_size.items() if size]
 
 
-def _try_option(sock: socket.socket, level: int, option: int, value: int) -> bool:
+def _try_option(sock: socket.socket, level: int, option: int, value: int | bytes) -> bool:
     """Set an option that only some Linux kernels, or only root, can set."""
     if _LINUX:
         with contextlib.suppress(OSError):

@@ -1,0 +1,31 @@
+import asyncio
+import select
+
+import pytest
+
+from sppda.coding.layout import as_blocks
+from sppda.wire.addresses import Address
+from sppda.wire.udp import MulticastReceiver, MulticastSender, find_interface
+from sppda_lab.testbed.hosts import LINK, sealed_hosts
+
+GROUP = Address("239.255.87.1", 8787)
+
+
+@pytest.mark.root
+@pytest.mark.parametrize("offload", [True, False])
+def test_ignored_datagrams_never_reach_the_receiver(offload):
+    unwanted, wanted = 3 * b"abc\0".ljust(100, b"-"), 3 * b"abc\2".ljust(100, b"-")
+    with sealed_hosts() as hosts:
+        with hosts.inside("server"):
+            sender = MulticastSender(GROUP, find_interface(LINK), 1, offload)
+        with hosts.inside("helper-1"):
+            receiver = MulticastReceiver(GROUP, find_interface(LINK), offload)
+        with receiver.socket:
+            receiver.ignore(3, 0)
+            for data in (unwanted, wanted):
+                asyncio.run(sender.send(as_blocks(data, 100)))
+            sender.close()
+            heard = b""
+            while len(heard) < len(wanted) and select.select([receiver.socket], [], [], 10)[0]:
+                heard += b"".join(batch.tobytes() for batch in receiver.drain())
+    assert heard == wanted
