@@ -14,7 +14,8 @@ from sppda.wire.messages import Beat, Hello, Refused, RelayAt, Route
 from sppda_server.delivery.lanes import Path
 
 MOST_RELAYS = 64
-_ALIVE_SECONDS = 3
+_ALIVE_SECONDS, _FROZEN_SECONDS = 3, 7
+"""Nodes speak every 2 s. A busy one may be late once, but not three times."""
 
 
 @dataclass
@@ -40,6 +41,10 @@ class Node:
     @property
     def silent(self) -> bool:
         return time.monotonic() - self.heard_at > _ALIVE_SECONDS
+
+    @property
+    def frozen(self) -> bool:
+        return time.monotonic() - self.heard_at > _FROZEN_SECONDS
 
 
 class Nodes:

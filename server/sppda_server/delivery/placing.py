@@ -40,6 +40,8 @@ class Conditions(NamedTuple):
     """Users whose path for coded rounds can take nothing more."""
     is_full: Callable[[Path], bool] = lambda path: False
     silent: Collection[Peer] = ()
+    frozen: Collection[Peer] = ()
+    """Silent for so long that it is worth link bytes to do without them."""
     off_hours: bool = False
 
 

@@ -218,7 +218,7 @@ class Scheduler:
             return WHOLE
         user, array = Peer("user", member.user), self._layout.array
         helper = Peer("helper", array.helper_of(member.user))
-        down = helper in self._departed or helper in state.silent or member.user in self._helperless
+        down = helper in self._departed or helper in state.frozen or member.user in self._helperless
         groups = HELPER if down and array.helper_rows else 0
         for peer, group in ((user, PRIVATE), (helper, HELPER)):
             if any(self._ledger.lacks(peer, stripe.digest) for stripe in stripes):

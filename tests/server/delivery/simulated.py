@@ -85,7 +85,8 @@ class World:
         start = self.now
         while not until() and self.now < start + seconds:
             silent = {peer for peer, since in self.frozen.items() if self.now - since > 3}
-            state = Conditions(silent=silent, off_hours=self.off_hours)
+            frozen = {peer for peer, since in self.frozen.items() if self.now - since > 7}
+            state = Conditions(silent=silent, frozen=frozen, off_hours=self.off_hours)
             while chosen := self.scheduler.next_round(self.now, state):
                 self._send(chosen)
             times = [start + seconds, self.scheduler.wake_at, self._events and self._events[0][0]]

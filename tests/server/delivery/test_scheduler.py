@@ -119,6 +119,14 @@ def test_the_users_of_a_dead_helper_share_the_rows_that_they_lack(readers, rows)
     assert world.sent == {"plain": rows * STRIPE}
 
 
+@pytest.mark.parametrize(("seconds", "kind"), [(4, "coded"), (8, "plain")])
+def test_a_helper_is_done_without_only_after_a_long_silence(seconds, kind):
+    world = ready(FIVE)
+    world.frozen[helper(1)] = world.now - seconds
+    deliver(world, ["f1", "f2", "f3"])
+    assert list(world.sent) == [kind]
+
+
 def test_what_was_under_way_to_a_reader_is_sent_again_when_it_leaves_the_shared_path():
     world = World({"a": STRIPE})
     world.connect()
