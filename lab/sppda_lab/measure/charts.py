@@ -114,7 +114,7 @@ def _draw_sweep(traffic: Axes, time: Axes, points: Sequence[Point]) -> None:
             traffic.plot(memory, [p.rate for p in mine], color=colour, label=f"{kind}, theory")
             rates = [point.wire_rate for point in mine]
             traffic.plot(memory, rates, "o", color=colour, label=f"{kind}, measured")
-            time.plot(memory, [point.seconds for point in mine], "o-", color=colour)
+            time.plot(memory, [point.seconds for point in mine], "o:", color=colour)
     for axes in (traffic, time):
         axes.set_xlabel("private memory, Mp/N")
 
@@ -147,7 +147,7 @@ def _draw_swept_bill(bill: Axes, repayment: Axes, points: Sequence[Point]) -> No
             bill.axhline(totals[0], color=colour, linestyle="--")
         elif mine:
             memory = [point.private_memory for point in mine]
-            bill.plot(memory, totals, "o-", color=colour)
-            repayment.plot(memory, [p.repaid_after or math.nan for p in mine], "o-", color=colour)
+            bill.plot(memory, totals, "o:", color=colour)
+            repayment.plot(memory, [p.repaid_after or math.nan for p in mine], "o:", color=colour)
     bill.set_xlabel("private memory, Mp/N")
     repayment.set(xlabel="private memory, Mp/N", ylabel="deliveries")
