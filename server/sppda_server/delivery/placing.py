@@ -41,7 +41,7 @@ class Conditions(NamedTuple):
     is_full: Callable[[Path], bool] = lambda path: False
     silent: Collection[Peer] = ()
     frozen: Collection[Peer] = ()
-    """Silent for so long that it is worth link bytes to do without them."""
+    """Helpers that are silent for so long that it is worth link bytes to do without them."""
     off_hours: bool = False
 
 
@@ -83,9 +83,9 @@ class Placer:
     def board(self, lane: Lane, transfer: Transfer, now: float, state: Conditions) -> None:
         """Let caches take what readers bring across anyway, whatever the hour."""
         stripe = transfer.stripe
-        for peer in self._takers(lane, stripe, now, state):
-            if transfer.covers(Taker(peer, KEEP)):
-                self._lanes.join(lane, stripe, Taker(peer, KEEP))
+        keepers = [Taker(peer, KEEP) for peer in self._takers(lane, stripe, now, state)]
+        for taker in transfer.covered(keepers):
+            self._lanes.join(lane, stripe, taker)
         accounts = self._ledger.accounts
         if any(need == KEEP and not accounts[peer].problem for peer, need in transfer.left):
             self._ledger.hold(stripe.digest, now)

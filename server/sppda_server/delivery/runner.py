@@ -131,9 +131,9 @@ class Delivery:
 
     def _conditions(self) -> Conditions:
         congested = {n for n, user in self._nodes.users.items() if self._is_congested(user)}
-        silent = {node.peer: node for node in self._nodes.caching() if node.silent}
-        frozen = {peer for peer, node in silent.items() if node.frozen}
-        return Conditions(congested, self._is_full, silent.keys(), frozen, self._off_hours)
+        silent = {node.peer for node in self._nodes.caching() if node.silent}
+        frozen = {node.peer for node in self._nodes.helpers.values() if node.frozen}
+        return Conditions(congested, self._is_full, silent, frozen, self._off_hours)
 
     def _is_congested(self, user: Node) -> bool:
         if self._multicaster and path_of(self._nodes, user) == "multicast":

@@ -207,8 +207,8 @@ class Scheduler:
         taker = Taker(Peer("user", member.user), groups | MISSING)
         lane = self.lanes.stations[taker.peer].lane
         transfer = lane.transfers.get(member.stripe.digest)
-        free = transfer is not None and bool(transfer.readers) and transfer.covers(taker)
-        if lane.path.kind == "old" or not (groups or free):
+        joins = groups or (transfer and transfer.readers and transfer.covered([taker]))
+        if lane.path.kind == "old" or not joins:
             return None
         return self.lanes.join(lane, member.stripe, taker)
 

@@ -23,9 +23,10 @@ class Transfer:
     def rows(self) -> Rows:
         return rows_of_any(self._layout, self.left)
 
-    def covers(self, taker: Taker) -> bool:
-        """Whether one more taker would add no row."""
-        return bool(self.rows[rows_of(self._layout, taker)].all())
+    def covered(self, takers: list[Taker]) -> list[Taker]:
+        """Those of these takers that would add no row."""
+        rows = self.rows
+        return [taker for taker in takers if rows[rows_of(self._layout, taker)].all()]
 
     def join(self, taker: Taker) -> None:
         self.left[taker] = self._width

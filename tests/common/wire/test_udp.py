@@ -4,11 +4,12 @@ import select
 import pytest
 
 from sppda.coding.layout import as_blocks
-from sppda.wire.addresses import Address
+from sppda.wire.addresses import parse_group
 from sppda.wire.udp import MulticastReceiver, MulticastSender, find_interface
+from sppda_lab.config.deployment import DEFAULT_GROUP
 from sppda_lab.testbed.hosts import LINK, sealed_hosts
 
-GROUP = Address("239.255.87.1", 8787)
+GROUP = parse_group(DEFAULT_GROUP)
 
 
 @pytest.mark.root
