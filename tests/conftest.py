@@ -27,7 +27,7 @@ settings.load_profile("seeded")
 @functools.cache
 def unmet(need):
     if need == "root":
-        return why_not_sealed(loss=True)
+        return why_not_sealed(loss=True, delay=True)
     if need == "release":
         return why_missing()
     if need == "browser":

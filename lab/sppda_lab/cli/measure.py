@@ -12,7 +12,14 @@ from sppda.wire.addresses import parse_bitrate
 from sppda_lab.cli.options import Config, FileSize, TransportChoice, choose_deployment, option
 from sppda_lab.cli.output import Json, print_json
 from sppda_lab.cli.scheme_options import ArrayFile, HelperMemory, MaxSubfiles, Profile
+from sppda_lab.config.links import LINKS, NamedLink, describe, named_link
 from sppda_lab.terminal.notes import note
+
+_LINKS = "A named link, whose figures the next three flags override: " + "; ".join(
+    f"{name} ({describe(link)})" for name, link in LINKS.items()
+)
+_FILE_SECONDS = 4
+"""On a named link, a file of the default size takes no longer than this to cross."""
 
 
 def measure(
@@ -26,11 +33,15 @@ def measure(
     config: Config = None,
     transport: TransportChoice = None,
     file_size: FileSize = None,
+    link_name: Annotated[str | None, typer.Option("--link", metavar="NAME", help=_LINKS)] = None,
     link_rate: Annotated[
         str | None, typer.Option(metavar="RATE", help="Shape the shared link, such as 200mbit.")
     ] = None,
     loss: Annotated[
         str | None, typer.Option(metavar="SHARE", help="Loss at each receiver, such as 1%.")
+    ] = None,
+    delay: Annotated[
+        str | None, typer.Option(metavar="TIME", help="The link's round trip, such as 600ms.")
     ] = None,
     no_baselines: Annotated[
         bool, typer.Option("--no-baselines", help="Measure coded delivery only.")
@@ -40,13 +51,18 @@ def measure(
     json: Json = False,
 ) -> None:
     """Measure traffic and time through real processes, beside uncoded delivery and no caches."""
-    from sppda_lab.config.units import as_loss, parse_size
+    from sppda_lab.config.units import as_delay, as_loss, parse_size
     from sppda_lab.measure import meter, results
     from sppda_lab.terminal.display import console
     from sppda_lab.testbed.samples import default_size
 
     size = parse_size(file_size) if file_size else None
-    link = meter.Link(parse_bitrate(link_rate) if link_rate else None, as_loss(loss or 0, most=0.3))
+    named = named_link(link_name) if link_name else NamedLink()
+    link = meter.Link(
+        parse_bitrate(link_rate) if link_rate else named.bits,
+        as_loss(loss or named.loss, most=0.3),
+        as_delay(delay or named.round_trip),
+    )
     for path in (csv, html):
         if path and (path.is_dir() or not path.parent.is_dir()):
             raise InputError(f"Cannot write {path}: name a file in a folder that exists.")
@@ -58,7 +74,10 @@ def measure(
     ]
     deployment = dataclasses.replace(first, transport=transport or first.transport)
     arrays = [one.array for one in (first, *others)]
-    link, size = meter.possible(link), size or default_size(first.array.users)
+    link, usual = meter.possible(link), default_size(first.array.users)
+    if link_name and link.bits:
+        usual = min(usual, int(link.bits / 8 * _FILE_SECONDS))
+    size = size or usual
     points = meter.measure(deployment, arrays, size, link, baselines=not no_baselines)
 
     about = results.conditions(deployment, points, link)

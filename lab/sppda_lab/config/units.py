@@ -1,10 +1,12 @@
-"""Sizes and losses, as people type them."""
+"""Sizes, losses and delays, as people type them."""
 
 import contextlib
 import re
 
 from sppda.arrays.network import as_share
 from sppda.errors import InputError
+
+_MOST_DELAY_SECONDS = 3
 
 
 def parse_size(text: str) -> int:
@@ -22,3 +24,18 @@ def as_loss(loss: str | float, most: float = 1) -> float:
         if (share := float(as_share(loss, "loss"))) <= most:
             return share
     raise InputError(f"A loss of {loss} is not from 0 to {most:.0%}; write one percent as 1%.")
+
+
+def as_delay(delay: str | float) -> float:
+    """Seconds, from a number of them or from text. Text needs its unit: 600 could mean either."""
+    seconds = -1.0
+    if not isinstance(delay, str):
+        seconds = delay
+    elif found := re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*(m?s)(?:ecs?)?|0+", delay.strip().lower()):
+        seconds = float(found[1] or 0) / (1000 if found[2] == "ms" else 1)
+    if not 0 <= seconds <= _MOST_DELAY_SECONDS:
+        raise InputError(
+            f"A delay of {delay!r} is not a round trip of up to {_MOST_DELAY_SECONDS} s; "
+            "write it like 600ms or 1.2s."
+        )
+    return float(seconds)

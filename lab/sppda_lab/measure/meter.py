@@ -27,6 +27,7 @@ class Link:
 
     bits: float | None = None
     loss: float = 0.0
+    round_trip: float = 0.0
     sealed: bool = True
     limitation: str = ""
 
@@ -77,10 +78,10 @@ class _Placed(NamedTuple):
 
 def possible(link: Link) -> Link:
     """The link that this process can make. It says so when that is not the one asked for."""
-    if reason := why_not_sealed(loss=link.loss > 0):
+    if reason := why_not_sealed(loss=link.loss > 0, delay=link.round_trip > 0):
         lost = (
             "the link is not shaped, loses nothing, and has"
-            if link.bits or link.loss
+            if link.bits or link.loss or link.round_trip
             else "there is"
         )
         limitation = f"Measured on loopback, so {lost} no kernel count: {reason}."
@@ -121,9 +122,11 @@ def measure(
 
 
 def _network(deployment: Deployment, link: Link) -> LabNetwork:
-    """Placement runs before the link is shaped, as it would overnight."""
-    access = Access(secrets.token_urlsafe())
-    return LabNetwork(deployment, access, sealed=link.sealed, users_apart=link.loss > 0)
+    """Placement runs before rate and loss are set, as it would overnight. The distance is there."""
+    access, apart = Access(secrets.token_urlsafe()), link.loss > 0
+    return LabNetwork(
+        deployment, access, sealed=link.sealed, users_apart=apart, delay=link.round_trip
+    )
 
 
 def _placed(network: LabNetwork) -> _Placed:
@@ -132,10 +135,10 @@ def _placed(network: LabNetwork) -> _Placed:
 
 def _point(kind: Kind, network: LabNetwork, names: list[str], link: Link, placed: _Placed) -> Point:
     if link.sealed:
-        network.shape(link.bits, link.loss)
+        network.shape(link.bits, link.loss, link.round_trip)
     trial = run_trial(network.site, [(k, name.encode()) for k, name in enumerate(names, 1)])
     if link.sealed:
-        network.shape()
+        network.shape(delay=link.round_trip)
     _check(trial)
     array = network.site.deployment.array
     return Point(

@@ -10,6 +10,7 @@ from fractions import Fraction
 from rich.console import Console
 
 from sppda_lab.config.deployment import Deployment
+from sppda_lab.config.links import NamedLink, describe
 from sppda_lab.measure.meter import Link, Point
 from sppda_lab.terminal.display import spell_size, table
 
@@ -33,9 +34,8 @@ HEADINGS = [
 def conditions(deployment: Deployment, points: Sequence[Point], link: Link) -> str:
     """One sentence that says what was measured, and how to read the table."""
     profile = ",".join(map(str, deployment.array.profile))
-    speed = f"{link.bits / 1e6:g} Mbit/s" if link.bits else "unshaped"
-    loss = f", {100 * link.loss:g}% loss at each receiver" if link.loss else ""
-    where = f"a sealed link, {speed}{loss}" if link.sealed else "loopback"
+    figures = describe(NamedLink(link.bits, link.round_trip, link.loss))
+    where = f"a sealed link, {figures}" if link.sealed else "loopback"
     return (
         f"Profile {profile}, {deployment.transport} transport, over {where}. Each user gets its "
         f"own file of {spell_size(points[0].file_bytes)}. Traffic is in files. The whole bill is "
@@ -84,6 +84,7 @@ def as_json(deployment: Deployment, points: Sequence[Point], link: Link) -> dict
         "sealed": link.sealed,
         "link_rate": link.bits,
         "loss": link.loss,
+        "delay": link.round_trip,
         "limitation": link.limitation,
         "points": [dataclasses.asdict(point) for point in points],
     }

@@ -1,6 +1,6 @@
 """Where a network's processes live: on loopback, or in a sealed network of namespaces.
 
-    server --(tbf)-- bridge -- relay, helpers and, unless kept apart, the users
+    server --(tbf)--(delay)-- bridge -- relay, helpers and, unless kept apart, the users
 
 The namespaces have no names. Descriptors hold them, so the kernel removes the whole network when
 this process and its children end, however they end. Nothing in it has a route to anywhere else,
@@ -18,11 +18,15 @@ from collections.abc import Collection, Iterable, Iterator
 import psutil
 
 from sppda.errors import SppdaError
+from sppda_lab.testbed.delay_line import TUN, DelayLine
 from sppda_lab.testbed.namespaces import enter_namespace, new_namespace, returning
 
 _EDGE = "edge"
 LINK = "wire0"
 """The name of the interface by which a host is on the bridge."""
+_SERVER_PORT, _SPAN, _ENDS = "port0", "span", ("near", "far")
+"""A delay lies between two ends. The span, a second bridge, joins the near one to the server."""
+_DELAYED_FRAMES = 200_000
 
 
 class Hosts:
@@ -44,7 +48,7 @@ class Hosts:
         return None
 
 
-def why_not_sealed(*, loss: bool = False) -> str:
+def why_not_sealed(*, loss: bool = False, delay: bool = False) -> str:
     """What prevents a sealed network here, or nothing."""
     if sys.platform != "linux":
         return "network namespaces need Linux"
@@ -55,7 +59,22 @@ def why_not_sealed(*, loss: bool = False) -> str:
         os.close(new_namespace())
     except OSError:
         return "network namespaces need root, or `unshare -Urn` in front of the command"
+    if delay and not os.access(TUN, os.R_OK | os.W_OK) and not _has_netem():
+        return f"a delay needs netem in the kernel, or access to {TUN}"
     return ""
+
+
+def _has_netem() -> bool:
+    namespace = new_namespace()
+    try:
+        with returning():
+            enter_namespace(namespace)
+            _run("tc qdisc add dev lo root netem delay 1ms")
+    except SppdaError:
+        return False
+    finally:
+        os.close(namespace)
+    return True
 
 
 def ensure_loopback() -> None:
@@ -72,13 +91,14 @@ def sealed_hosts(apart: Collection[str] = ()) -> Iterator["SealedHosts"]:
         for host in (_EDGE, "server", *apart):
             namespaces[host] = new_namespace()
             cleanup.callback(os.close, namespaces[host])
-        yield SealedHosts(namespaces)
+        yield SealedHosts(namespaces, cleanup.enter_context(contextlib.ExitStack()))
 
 
 class SealedHosts(Hosts):
-    def __init__(self, namespaces: dict[str, int]) -> None:
-        self._namespaces, self._hosts = namespaces, list(namespaces)
-        self._loss = 0.0
+    def __init__(self, namespaces: dict[str, int], line: contextlib.ExitStack) -> None:
+        """`line` is where the present delay line is kept, so that it ends with the hosts."""
+        self._namespaces, self._hosts, self._line = namespaces, list(namespaces), line
+        self._loss = self._round_trip = 0.0
         self._wire()
         self.shape(None)
 
@@ -119,6 +139,24 @@ class SealedHosts(Hosts):
             if host != "server":
                 self.drop(host, f"ip saddr {self.address('server')} {dice}" if share else None)
 
+    def delay(self, round_trip: float) -> None:
+        """Hold every frame to or from the server for half of this time. Those held now are lost."""
+        if round_trip == self._round_trip:
+            return
+        if self._round_trip:
+            self._configure([f"link set dev {_SERVER_PORT} master {LINK}", f"link delete {_SPAN}"])
+            self._line.close()
+            self._round_trip = 0.0
+        if round_trip:
+            self._make_ends(round_trip / 2)
+            lines = [f"link add name {_SPAN} type bridge mcast_snooping 0"]
+            lines += [f"link set dev {name} addrgenmode none" for name in (_SPAN, *_ENDS)]
+            for end, bridge in zip(_ENDS, (_SPAN, LINK), strict=True):
+                lines.append(f"link set dev {end} txqueuelen 10000 master {bridge} up")
+            lines += [f"link set dev {_SPAN} up", f"link set dev {_SERVER_PORT} master {_SPAN}"]
+            self._configure(lines)
+            self._round_trip = round_trip
+
     def drop(self, node: str, match: str | None) -> None:
         """Make a node's host drop the incoming packets that an nftables expression matches."""
         rules = "flush ruleset\n"
@@ -134,13 +172,27 @@ class SealedHosts(Hosts):
     def _host(self, node: str) -> str:
         return node if node in self._hosts else _EDGE
 
+    def _make_ends(self, seconds: float) -> None:
+        if _has_netem():
+            self._configure([f"link add name {_ENDS[0]} type veth peer name {_ENDS[1]}"])
+            self._line.callback(self._configure, [f"link delete {_ENDS[0]}"])
+            netem = f"netem delay {seconds * 1e6:.0f}us limit {_DELAYED_FRAMES}"
+            for end in _ENDS:
+                self.run(_EDGE, f"tc qdisc add dev {end} root {netem}")
+        else:
+            with self.inside(_EDGE):
+                self._line.callback(DelayLine(_ENDS, seconds).close)
+
+    def _configure(self, lines: list[str]) -> None:
+        self.run(_EDGE, "ip -batch -", "\n".join([*lines, ""]))
+
     def _wire(self) -> None:
         lines = [f"link add name {LINK} type bridge mcast_snooping 0"]
         for n, host in enumerate(self._hosts[1:]):
             namespace = f"/proc/self/fd/{self._namespaces[host]}"
             lines.append(f"link add name port{n} type veth peer name {LINK} netns {namespace}")
             lines.append(f"link set dev port{n} master {LINK} up")
-        self.run(_EDGE, "ip -batch -", "\n".join([*lines, ""]))
+        self._configure(lines)
         for host in self._hosts:
             address = f"address add {self.address(host)}/16 broadcast + dev {LINK}"
             up = f"link set dev {LINK} addrgenmode none\nlink set dev {LINK} up\nlink set dev lo up"

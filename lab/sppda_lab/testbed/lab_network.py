@@ -25,13 +25,18 @@ class LabNetwork(Network):
         sealed: bool | None = None,
         users_apart: bool = False,
         start: bool = True,
+        delay: float = 0,
     ) -> None:
-        """Users that share a host lose the same packets. Without `start`, entering starts none."""
+        """Users that share a host lose the same packets. Without `start`, entering starts none.
+
+        `delay` is on the link before any node starts.
+        """
         assert deployment.library is not None
         super().__init__(deployment.array, deployment.library, deployment.transport, sealed=sealed)
         self._deployment, self._access, self._starts = deployment, access or Access(), start
         self.users, self.helpers = deployment.users, deployment.helpers
         self._apart = self.users if users_apart else ()
+        self._first_delay = delay
         self.flags: dict[str, list[str]] = defaultdict(list)
         """More flags for a node's next start. They come last, so they override the others."""
         self.programs: dict[str, Sequence[str]] = {}
@@ -76,6 +81,8 @@ class LabNetwork(Network):
         return self.programs.get(node), [*super()._command(node)[1], *self.flags[node]]
 
     def _bring_up(self) -> None:
+        if self._first_delay:
+            self.shape(delay=self._first_delay)
         if self._starts:
             with self._bars:
                 super()._bring_up()

@@ -17,7 +17,7 @@ from sppda.coding.arguments import as_array
 from sppda.wire.addresses import Address, parse_bitrate
 from sppda.wire.auth import Access
 from sppda_lab.config.deployment import Deployment, ServerOptions, Transport, as_transport
-from sppda_lab.config.units import as_loss
+from sppda_lab.config.units import as_delay, as_loss
 from sppda_lab.testbed import commands
 from sppda_lab.testbed.doors import Door
 from sppda_lab.testbed.hosts import (
@@ -148,19 +148,23 @@ class Network:
         for node in names:
             self._site.wait_listening(node)
 
-    def shape(self, rate: str | float | None = None, loss: str | float = 0) -> None:
+    def shape(
+        self, rate: str | float | None = None, loss: str | float = 0, delay: str | float = 0
+    ) -> None:
         """Set the link from the server: bits a second or "20mbit", and 0.01 or "1%" of loss.
 
-        Each call replaces the one before, so `shape()` lifts both.
+        `delay` is the round trip: seconds, or "600ms". Each call replaces the one before, so
+        `shape()` lifts all three.
         """
         bits = (
             None if rate is None else parse_bitrate(rate if isinstance(rate, str) else f"{rate:f}")
         )
-        share, hosts = as_loss(loss), self._link()
-        if share:
-            _check_permitted(loss=True)
+        share, round_trip, hosts = as_loss(loss), as_delay(delay), self._link()
+        if share or round_trip:
+            _check_permitted(loss=share > 0, delay=round_trip > 0)
         hosts.shape(bits)
         hosts.lose(share)
+        hosts.delay(round_trip)
 
     def sent_bytes(self) -> int:
         """The kernel's count of all that the server has put on the link, headers included."""
@@ -246,8 +250,8 @@ class Network:
         return [f"user {one['id']} has no relay" for one in users if one["path"] != "relay"]
 
 
-def _check_permitted(*, loss: bool = False) -> None:
-    if reason := why_not_sealed(loss=loss):
+def _check_permitted(*, loss: bool = False, delay: bool = False) -> None:
+    if reason := why_not_sealed(loss=loss, delay=delay):
         raise SppdaError(f"The link cannot be shaped here: {reason}.")
 
 
