@@ -5,17 +5,15 @@ python -m benchmarks.capacity [large small users staggered]
 
 import contextlib
 import filecmp
-import re
 import subprocess
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import psutil
 
 import sppda
-from benchmarks.peers import Request, arena, fetch
+from benchmarks.peers import Request, arena, fetch, peak_megabytes
 from benchmarks.releases import CURRENT
 from benchmarks.scoring import Score, run
 from sppda_lab.config.deployment import Deployment, Transport
@@ -40,12 +38,6 @@ def _placed(deployment: Deployment) -> Iterator[tuple[LabNetwork, float]]:
         yield network, time.perf_counter() - started
 
 
-def _peak_megabytes(network: LabNetwork, node: str) -> float:
-    """The most that was ever resident, shared libraries included."""
-    status = Path(f"/proc/{network.pids[node]}/status").read_text()
-    return int(re.findall(r"VmHWM:\s*(\d+)", status)[0]) * 1024 / 1e6
-
-
 def _one_file(size: int) -> tuple[float, float, dict[str, float]]:
     """Seconds to place a file and for user 1 to get it, and each daemon's peak memory."""
     with scratch() as folder:
@@ -57,7 +49,7 @@ def _one_file(size: int) -> tuple[float, float, dict[str, float]]:
             return (
                 placing,
                 seconds,
-                {node: _peak_megabytes(network, node) for node in network.nodes},
+                {node: peak_megabytes(network, node) for node in network.nodes},
             )
 
 
@@ -122,7 +114,7 @@ def users(score: Score) -> None:
                 detail = (
                     f"F={array.subfiles}, S/F={float(array.rate):.2f}, {rounds} rounds in "
                     f"{trial.seconds:.1f} s; server {1000 * cpu / rounds:.0f} ms CPU a round, "
-                    f"peak {_peak_megabytes(network, 'server'):.0f} MB"
+                    f"peak {peak_megabytes(network, 'server'):.0f} MB"
                 )
         ratio = trial.link_bytes / (float(array.rate) * 4 * MIB)
         score.show(f"{array.users} users on 10 helpers: written / (S/F x file size)", ratio, detail)

@@ -5,11 +5,8 @@
 Each figure is the median of several runs, which alternate between sppda and its peer.
 """
 
-from collections.abc import Callable
-from statistics import median
-
 import sppda
-from benchmarks.peers import Arena, Run, arena
+from benchmarks.peers import Arena, arena, medians
 from benchmarks.scoring import Score, run
 from sppda_lab.config.deployment import Transport
 from sppda_lab.config.scheme import example
@@ -18,21 +15,9 @@ MIB = 1 << 20
 SHARED = (Transport.RELAY, Transport.MULTICAST)
 
 
-def _medians(repeats: int, *contenders: Callable[[], Run]) -> list[Run]:
-    runs = zip(*([one() for one in contenders] for _ in range(repeats)), strict=True)
-    return [
-        Run(median(run.seconds for run in own), int(median(run.kernel_bytes for run in own)))
-        for own in runs
-    ]
-
-
-def _overhead(here: Arena, run: Run) -> float:
-    return run.kernel_bytes / (float(here.array.rate) * here.size)
-
-
 def _race(score: Score, what: str, here: Arena, bits: float, target: float, repeats: int) -> None:
     here.network.shape(bits)
-    ours, theirs = _medians(repeats, here.sppda, lambda: here.nginx(cached=True))
+    ours, theirs = medians(repeats, here.sppda, lambda: here.nginx(cached=True))
     detail = f"{ours.seconds:.2f} s against {theirs.seconds:.2f} s"
     score.at_least(f"{what}: speed-up over nginx", theirs.seconds / ours.seconds, target, detail)
 
@@ -41,20 +26,22 @@ def wire(score: Score) -> None:
     for transport in SHARED:
         with arena(example(), 48 * MIB, transport) as here:
             here.network.shape(200e6)
-            ours, theirs = _medians(3, here.sppda, lambda: here.nginx(cached=True))
+            ours, theirs = medians(3, here.sppda, lambda: here.nginx(cached=True))
             framing = theirs.kernel_bytes / (5 * here.size / 3)
             what = f"{transport}: kernel bytes / (S/F x file size)"
-            score.at_most(what, _overhead(here, ours), 1.06, f"nginx {framing:.3f} of its payload")
+            score.at_most(
+                what, here.overhead(ours.kernel_bytes), 1.06, f"nginx {framing:.3f} of its payload"
+            )
 
 
 def loss(score: Score) -> None:
     with arena(example(), 48 * MIB, Transport.MULTICAST, lossy=True) as here:
         for share, target in ((0, 1.06), (0.01, 1.10), (0.05, 1.18)):
             here.network.shape(200e6, share)
-            (ours,) = _medians(3, here.sppda)
+            (ours,) = medians(3, here.sppda)
             detail = f"{ours.seconds:.2f} s; udpcast {here.udpcast(200e6):.3f} of its payload"
             what = f"multicast, {share:.0%} loss: kernel bytes / (S/F x file size)"
-            score.at_most(what, _overhead(here, ours), target, detail)
+            score.at_most(what, here.overhead(ours.kernel_bytes), target, detail)
 
 
 def speed(score: Score) -> None:

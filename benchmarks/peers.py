@@ -2,19 +2,22 @@
 
 import contextlib
 import filecmp
+import json
+import re
 import secrets
 import shlex
 import socket
 import subprocess
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from statistics import median
 from typing import NamedTuple
 
 from sppda import SPPDA
 from sppda.wire.auth import Access
 from sppda_lab.config.deployment import Deployment, Transport
-from sppda_lab.testbed.hosts import LINK, Hosts
+from sppda_lab.testbed.hosts import LINK, Hosts, SealedHosts
 from sppda_lab.testbed.lab_network import LabNetwork
 from sppda_lab.testbed.samples import make_library
 from sppda_lab.testbed.workspace import scratch
@@ -38,11 +41,40 @@ class Run(NamedTuple):
     kernel_bytes: int
 
 
+def shorten_queue(hosts: SealedHosts, bits: float) -> None:
+    """A queue of 50 ms, as a router's may be. It drops what overflows, and slows no sender."""
+    hosts.run("server", f"ip link set dev {LINK} gso_max_segs 1")
+    queue = f"tbf rate {bits:.0f}bit burst 16k latency 50ms"
+    hosts.run("server", f"tc qdisc replace dev {LINK} root {queue}")
+
+
+def offered_bytes(hosts: SealedHosts) -> int:
+    """What the link carried, and a full frame for each that its queue dropped."""
+    queue = json.loads(hosts.run("server", f"tc -s -j qdisc show dev {LINK}"))[0]
+    return int(queue["bytes"] + 1514 * queue["drops"])
+
+
+def peak_megabytes(network: LabNetwork, node: str) -> float:
+    """The most that was ever resident, shared libraries included."""
+    status = Path(f"/proc/{network.pids[node]}/status").read_text()
+    return int(re.findall(r"VmHWM:\s*(\d+)", status)[0]) * 1024 / 1e6
+
+
+def medians(repeats: int, *contenders: Callable[[], Run]) -> list[Run]:
+    """The contenders take turns."""
+    runs = zip(*([one() for one in contenders] for _ in range(repeats)), strict=True)
+    return [
+        Run(median(run.seconds for run in own), int(median(run.kernel_bytes for run in own)))
+        for own in runs
+    ]
+
+
 def fetch(hosts: Hosts, requests: Sequence[Request], token: str = "") -> Run:
     """One curl a request, all at once. Timed until cmp has agreed with the last byte of each."""
     before, started, processes = hosts.sent_bytes() or 0, time.perf_counter(), []
     for url, original, start in requests:
         curl = ["curl", "-sSf", "--noproxy", "*", "-H", f"Authorization: Bearer {token}", url]
+        curl += ["-H", "Cache-Control: no-store"]  # or a repeated run would come from memory
         curl += ["-r", f"{start}-"] if start else []
         compare = ["cmp", "-i", f"{start}:0", str(original), "-"]
         command = f"{shlex.join(curl)} | {shlex.join(compare)}"
@@ -59,7 +91,9 @@ class Arena:
     """sppda and nginx on the same host, behind the same link, serving the same files."""
 
     def __init__(self, network: LabNetwork, files: list[Path]) -> None:
+        assert isinstance(network.site.hosts, SealedHosts)
         self.network, self.hosts, self.files = network, network.site.hosts, files
+        self.nginx_url = f"http://{self.hosts.address('server')}:8080"
         self.size = files[0].stat().st_size
         self.array = network.site.deployment.array
 
@@ -75,9 +109,11 @@ class Arena:
     def nginx(self, *, cached: bool) -> Run:
         """With caches, a client asks for the one range that it lacks and is given the rest free."""
         start = self.size * self.array.stars // self.array.subfiles if cached else 0
-        base = f"http://{self.hosts.address('server')}:8080"
-        requests = [Request(f"{base}/{file.name}", file, start) for file in self.files]
+        requests = [Request(f"{self.nginx_url}/{file.name}", file, start) for file in self.files]
         return fetch(self.hosts, requests)
+
+    def overhead(self, kernel_bytes: int) -> float:
+        return kernel_bytes / (float(self.array.rate) * self.size)
 
     def udpcast(self, bits: float) -> float:
         """Kernel-counted bytes for each byte of one file that udpcast sends to all the users."""
@@ -111,14 +147,18 @@ def arena(
     transport: Transport,
     *,
     lossy: bool = False,
+    delay: float = 0,
     program: Sequence[str] = (),
 ) -> Iterator[Arena]:
-    """Every daemon runs with its default settings. `program` is another release's `sppda`."""
+    """Every daemon runs with its default settings, and is placed before any rate is set.
+
+    `program` is another release's `sppda`.
+    """
     with scratch() as folder:
         library = folder / "library"
         files = [library / name for name in make_library(library, array.users, size)]
         deployment, access = Deployment(array, library, transport), Access(secrets.token_urlsafe())
-        network = LabNetwork(deployment, access, sealed=True, users_apart=lossy)
+        network = LabNetwork(deployment, access, sealed=True, users_apart=lossy, delay=delay)
         network.programs = dict.fromkeys(network.nodes, program)
         with network:
             hosts = network.site.hosts

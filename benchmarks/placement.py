@@ -6,7 +6,6 @@ The link is 20 Mbit/s, and every daemon has its default settings unless a case i
 """
 
 import contextlib
-import json
 import os
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -15,11 +14,11 @@ from pathlib import Path
 from statistics import median
 
 import sppda
-from benchmarks.peers import Request, Run, fetch
+from benchmarks.peers import Request, Run, fetch, offered_bytes, shorten_queue
 from benchmarks.scoring import Score, run
 from sppda_lab.config.deployment import Deployment, Transport
 from sppda_lab.config.scheme import example
-from sppda_lab.testbed.hosts import LINK, SealedHosts
+from sppda_lab.testbed.hosts import SealedHosts
 from sppda_lab.testbed.lab_network import LabNetwork
 from sppda_lab.testbed.workspace import scratch
 
@@ -31,17 +30,10 @@ SHARED = (Transport.RELAY, Transport.MULTICAST)
 class Bench:
     def __init__(self, network: LabNetwork, library: Path) -> None:
         assert isinstance(network.site.hosts, SealedHosts)
-        self.network, self.library, self._hosts = network, library, network.site.hosts
-
-    def shorten_queue(self, bits: float) -> None:
-        self._hosts.run("server", f"ip link set dev {LINK} gso_max_segs 1")
-        queue = f"tbf rate {bits:.0f}bit burst 16k latency 50ms"
-        self._hosts.run("server", f"tc qdisc replace dev {LINK} root {queue}")
+        self.network, self.library, self.hosts = network, library, network.site.hosts
 
     def offered_bytes(self) -> int:
-        """What the link carried, and a full frame for each that its queue dropped."""
-        queue = json.loads(self._hosts.run("server", f"tc -s -j qdisc show dev {LINK}"))[0]
-        return int(queue["bytes"] + 1514 * queue["drops"])
+        return offered_bytes(self.hosts)
 
     def publish(self, count: int, size: int, stem: str = "file") -> list[Path]:
         """Each file appears whole, by a rename."""
@@ -210,7 +202,7 @@ def shallow(score: Score) -> None:
     """The link's queue holds only 50 ms, as a router's may. What it drops counts as sent."""
     for transport in SHARED:
         with bench(transport, bits=None) as here:
-            here.shorten_queue(BITS)
+            shorten_queue(here.hosts, BITS)
             here.start()
             cost = here.cost(lambda: here.publish(5, 8 * MIB))
             _copies(score, f"{transport}, short queue, placing", cost, 40 * MIB, 1.08)

@@ -15,6 +15,10 @@ from sppda_lab.testbed.lab_network import LabNetwork
 from tests.forked import forked_supervisors
 from tests.support import TRIO, same, together, wait_until
 
+AFRESH = {"Cache-Control": "no-store"}
+"""Requests have this unless they ask for `KEPT`, so that every download crosses the link."""
+KEPT = {"Cache-Control": "no-cache"}
+
 
 class Reply(NamedTuple):
     status: int
@@ -60,7 +64,7 @@ class FileNetwork(LabNetwork):
             connection = http.client.HTTPSConnection(host, timeout=90, context=context)
         else:
             connection = http.client.HTTPConnection(host, timeout=90)
-        headers = access.headers() | {"Connection": "close"} | (headers or {})
+        headers = access.headers() | {"Connection": "close", **AFRESH} | (headers or {})
         connection.request(method, path, headers=headers)
         return connection.getresponse()
 

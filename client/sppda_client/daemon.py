@@ -24,5 +24,7 @@ async def run_client(settings: UserSettings, listen: Address, access: Access) ->
             Gateway(user.server, user.downloads).add_routes(app)
             async with serve(app, listen, access) as url, alongside(user.helper.watch()):
                 relayed = bool(settings.relay)
-                hello = Hello("user", settings.node, uplink.instance, url, relayed, plain=True)
+                hello = Hello(
+                    "user", settings.node, uplink.instance, url, relayed, plain=True, timed=True
+                )
                 await uplink.run(hello, user.session)

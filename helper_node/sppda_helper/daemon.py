@@ -18,8 +18,9 @@ from sppda.daemon.web import Metric, new_app, serve
 from sppda.storage.state import claim_state
 from sppda.wire.addresses import Address
 from sppda.wire.auth import Access
+from sppda.wire.bodies import Assist, Suspect
 from sppda.wire.dial import new_session
-from sppda.wire.messages import API, Assist, Beat, Hello, ProtocolError, Suspect
+from sppda.wire.messages import API, Beat, Hello, ProtocolError
 from sppda.wire.packing import unpack
 from sppda.wire.udp import find_interface
 from sppda_helper.placement import PathChoice, take_placement
@@ -152,5 +153,6 @@ async def run_helper(
                     relayed,
                     plain=True,
                     unshared=path.direct,
+                    timed=True,
                 )
                 await uplink.run(hello, helper.session)

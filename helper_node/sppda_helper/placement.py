@@ -13,6 +13,7 @@ from sppda.receiving.multicast import MulticastRoute
 from sppda.receiving.recipient import Recipient
 from sppda.receiving.relay import follow_relay
 from sppda.wire import messages as wire
+from sppda.wire.signals import Poll, Watch
 
 
 @dataclass(frozen=True)
@@ -31,13 +32,16 @@ async def take_placement(
     follower = _Follower(http, connection, recipient, choice)
     async with alongside(keeper.watch(), recipient.run(), follower.run()):
         while True:
-            message, body = await connection.channel.receive()
+            message, body = await connection.inlet.receive()
             match message:
                 case wire.Plain():
                     recipient.arrive(message, body)
-                case wire.Poll():
+                case Poll():
                     if follower.multicast:
                         follower.multicast.poll(message)
+                case Watch():
+                    if follower.multicast:
+                        follower.multicast.teller.watch(message)
                 case wire.RelayAt():
                     follower.advice.put_nowait(message)
                 case wire.Place() | wire.Drop():

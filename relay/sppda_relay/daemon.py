@@ -7,18 +7,19 @@ users learn to ask again for what was on its way.
 
 import asyncio
 import logging
+from functools import partial
 
 from aiohttp import web
 
 from sppda.coding.layout import Layout, as_bytes
 from sppda.coding.plain import KEEP, Peer, PlainPlan, peers_of
-from sppda.coding.rounds import plan_round
-from sppda.daemon.tasks import wait_for_event
+from sppda.daemon.tasks import alongside, wait_for_event
 from sppda.daemon.uplink import Connection, Uplink
 from sppda.daemon.web import Metric, new_app, serve
 from sppda.receiving.relay import attach_name
 from sppda.wire.addresses import Address
 from sppda.wire.auth import Access
+from sppda.wire.batches import Coded, split_rounds
 from sppda.wire.channel import Channel, ChannelClosed, accept
 from sppda.wire.dial import new_session
 from sppda.wire.messages import (
@@ -26,6 +27,7 @@ from sppda.wire.messages import (
     Attached,
     Beat,
     Hello,
+    Message,
     Plain,
     ProtocolError,
     Refused,
@@ -64,17 +66,10 @@ class _Relay:
         self._connection = connection
         self._connected.set()
         try:
-            while True:
-                message, payload = await connection.channel.receive()
-                try:
-                    if isinstance(message, Round):
-                        self._share_out(connection.layout, message, payload)
-                    elif isinstance(message, Plain):
-                        self._portion_out(connection.layout, message, payload)
-                    else:
-                        raise ValueError(f"a relay takes no {type(message).__name__} message")
-                except ValueError as error:
-                    raise ProtocolError(str(error)) from None
+            take = partial(self._take, connection.layout)
+            async with alongside(connection.inlet.run_streams(take)):
+                while True:
+                    take(*await connection.inlet.receive())
         finally:
             self._connection = None
             self._connected.clear()
@@ -82,16 +77,27 @@ class _Relay:
                 channel.cut()
             self._nodes.clear()
 
-    def _share_out(self, layout: Layout, header: Round, payload: bytes) -> None:
-        layout.check_round(header.members)
-        plan = plan_round(layout, header.members, header.coded)
-        for member in header.members:
+    def _take(self, layout: Layout, message: Message, body: bytes | memoryview) -> None:
+        try:
+            if isinstance(message, Round):
+                for one in split_rounds(layout, message, body):
+                    self._share_out(one)
+            elif isinstance(message, Plain):
+                self._portion_out(layout, message, body)
+            else:
+                raise ValueError(f"a relay takes no {type(message).__name__} message")
+        except ValueError as error:
+            raise ProtocolError(str(error)) from None
+
+    def _share_out(self, coded: Coded) -> None:
+        members, plan, payload = coded
+        for member in members:
             if channel := self._nodes.get(Peer("user", member.user)):
                 share = as_bytes(plan.share(member.user, payload))
                 self._served += len(share)
-                channel.send(Share(header.members, header.coded), share)
+                channel.send(Share(members, plan.coded), share)
 
-    def _portion_out(self, layout: Layout, header: Plain, payload: bytes) -> None:
+    def _portion_out(self, layout: Layout, header: Plain, payload: bytes | memoryview) -> None:
         plan = PlainPlan(layout, header.parts, header.takers)
         for taker, check in zip(header.takers, header.checks, strict=True):
             if channel := self._nodes.get(taker.peer):
@@ -140,4 +146,5 @@ async def run_relay(*, server: str, listen: Address, access: Access) -> None:
         app = new_app(access, lambda: [*uplink.metrics(), *relay.metrics()])
         app.router.add_get(f"{API}/attach", relay.attach)
         async with serve(app, listen, access) as url:
-            await uplink.run(Hello("relay", "", uplink.instance, url, plain=True), relay.session)
+            hello = Hello("relay", "", uplink.instance, url, plain=True, timed=True)
+            await uplink.run(hello, relay.session)

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import time
 
 from aiohttp import web
 
@@ -13,7 +12,8 @@ from sppda.errors import Unavailable
 from sppda.storage.state import claim_state
 from sppda.wire.addresses import Address
 from sppda.wire.auth import Access
-from sppda.wire.messages import API, Listing, Manifest, ProtocolError
+from sppda.wire.bodies import Listing
+from sppda.wire.messages import API, ProtocolError
 from sppda.wire.names import composed
 from sppda.wire.packing import pack
 from sppda_server.dashboard import Sources, add_routes
@@ -38,13 +38,10 @@ class _Routes:
         return web.json_response(status(self._hub), headers={"Cache-Control": "no-store"})
 
     async def manifest(self, request: web.Request) -> web.StreamResponse:
-        self._hub.scheduler.herald(time.monotonic())
         try:
-            name, signature, digest, stripes = await self._catalogue.lookup(_hex(request, "name"))
+            manifest = await self._hub.lookups.manifest(_hex(request, "name"))
         except Unavailable as error:
             return await self._send(request, str(error).encode(), error.status)
-        stripe_size = self._hub.layout.stripe_size
-        manifest = Manifest(name, signature.size, signature.modified, digest, stripe_size, stripes)
         return await self._send(request, pack(manifest))
 
     async def listing(self, request: web.Request) -> web.StreamResponse:
@@ -114,6 +111,7 @@ async def run_server(settings: ServerSettings, listen: Address, access: Access) 
         hub = Hub(settings, library)
         app, routes = new_app(access, lambda: metrics(hub)), _Routes(hub)
         app.router.add_get(f"{API}/node", hub.connect)
+        app.router.add_get(f"{API}/stream", hub.stream)
         app.router.add_get(f"{API}/status", routes.status)
         app.router.add_get(f"{API}/manifest", routes.manifest, allow_head=False)
         app.router.add_get(f"{API}/listing", routes.listing, allow_head=False)

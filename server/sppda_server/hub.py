@@ -1,5 +1,6 @@
 """The running server: its parts, and each node's connection from Hello to hang-up."""
 
+import contextlib
 import logging
 import secrets
 import time
@@ -13,14 +14,18 @@ from aiohttp import web
 
 from sppda import SPPDA, InputError
 from sppda.coding.layout import Layout
+from sppda.daemon.tasks import alongside
 from sppda.wire import messages as wire
+from sppda.wire import signals
 from sppda.wire.addresses import Address, is_wildcard, parse_url
 from sppda.wire.channel import ChannelClosed, accept
 from sppda.wire.datagrams import SMALLEST_DATAGRAM
+from sppda.wire.fields import MOST_DIGESTS
 from sppda.wire.messages import Hello, HelperAt, Message, ProtocolError, Refused, Welcome
 from sppda.wire.packing import pack_cells
 from sppda_server.delivery.coded import CodedSender
-from sppda_server.delivery.multicast import Multicaster, MulticastSettings
+from sppda_server.delivery.datagram_link import MulticastSettings
+from sppda_server.delivery.multicast import Multicaster
 from sppda_server.delivery.nodes import Node, Nodes
 from sppda_server.delivery.paths import plain_path_of
 from sppda_server.delivery.pieces import PieceSender
@@ -31,6 +36,7 @@ from sppda_server.delivery.traffic import Traffic
 from sppda_server.library.catalogue import Catalogue
 from sppda_server.library.folder import Library
 from sppda_server.library.index import Index
+from sppda_server.lookups import Lookups
 from sppda_server.placement.hours import ALL_DAY, Hours
 from sppda_server.placement.ledger import DEFAULT_GRACE, Ledger
 
@@ -77,6 +83,7 @@ class Hub:
         self.delivery = Delivery(
             layout, self.scheduler, self.ledger, self.nodes, senders, settings.placement_hours
         )
+        self.lookups = Lookups(self.catalogue, layout.stripe_size, self.delivery)
         self._cells = pack_cells(settings.array)
         self._placement = self.traffic.tally("", placement=True)
         self.catalogue.on_scan = self._scanned
@@ -103,18 +110,29 @@ class Hub:
                 log.debug("lost %s: %s", who, error)
         return channel.response
 
+    async def stream(self, request: web.Request) -> web.StreamResponse:
+        """One more connection of a node that was asked to widen its path."""
+        async with await accept(request) as channel:
+            with contextlib.suppress(ProtocolError, ChannelClosed):
+                hello, _ = await channel.receive(_SILENCE_SECONDS)
+                nodes = (*self.nodes.relays.values(), *self.nodes.users.values())
+                if node := next((one for one in nodes if one.hello == hello), None):
+                    channel.throttle = self.throttle
+                    await node.streams.attend(channel)
+        return channel.response
+
     async def _attend(self, node: Node) -> None:
         node.channel.on_write = self.traffic.tally("control")
-        node.channel.on_idle = self.delivery.wake
         node.channel.throttle = self.throttle
         self._enter(node)
         try:
-            while True:
-                message, _ = await node.channel.receive(_SILENCE_SECONDS)
-                node.heard_at = time.monotonic()
-                if self.throttle:
-                    self.throttle.book(TCP_FRAMING_BYTES)  # the kernel's acknowledgement
-                self._handle(node, message)
+            async with alongside(node.streams.run()):
+                while True:
+                    message, _ = await node.channel.receive(_SILENCE_SECONDS + node.slack)
+                    node.heard_at = time.monotonic()
+                    if self.throttle:
+                        self.throttle.book(TCP_FRAMING_BYTES)  # the kernel's acknowledgement
+                    self._handle(node, message)
         finally:
             self._leave(node)
 
@@ -127,8 +145,9 @@ class Hub:
         listens = role == "user" or (role == "helper" and plain)
         group = self.multicaster.group if self.multicaster and listens else None
         shape = (list(array.profile), array.subfiles, array.helper_rows)
-        welcome = Welcome(node.number, self.session, *shape, group, plain=True)
+        welcome = Welcome(node.number, self.session, *shape, group, plain=True, timed=True)
         node.channel.send(welcome, self._cells, self._placement)
+        self.delivery.greet(node)
         if role != "relay":
             self.ledger.open(node.peer, partial(self._drop, node))
             self.scheduler.join(node.peer, plain_path_of(self.nodes, node), time.monotonic())
@@ -145,6 +164,9 @@ class Hub:
             return
         del self.nodes.of_role(node.hello.role)[node.number]
         log.info("%s %d left", node.hello.role, node.number)
+        node.streams.close()
+        if node.hello.role == "user":
+            self.lookups.forget(node)
         if node.hello.role == "relay":
             for other in self.nodes.caching():
                 if other.route.relay == node.hello.instance:
@@ -164,6 +186,12 @@ class Hub:
                 node.beat = message
             case wire.Demand() if role == "user":
                 self.delivery.demand(node, message)
+            case wire.Open() if role == "user":
+                self.lookups.ask(node, message)
+            case signals.Pong():
+                self.delivery.pong(node, message)
+            case signals.Heard() if receives and self.multicaster:
+                self.multicaster.link.heard(node.peer, message)
             case wire.Holding() if caches:
                 self.ledger.holding(node.peer, message.digests, message.last, time.monotonic())
                 self.delivery.wake()
@@ -176,9 +204,9 @@ class Hub:
                 self.delivery.stored(node, message)
             case wire.Route() if receives:
                 self._reroute(node, message)
-            case wire.Probe() if receives and self.multicaster:
+            case signals.Probe() if receives and self.multicaster:
                 self.multicaster.probe()
-            case wire.Lacking() if receives and self.multicaster:
+            case signals.Lacking() if receives and self.multicaster:
                 self.multicaster.lacking(node.peer, message)
             case _:
                 raise ProtocolError(f"an unexpected {type(message).__name__} message")
@@ -199,8 +227,8 @@ class Hub:
         self.delivery.reroute()
 
     def _drop(self, node: Node, digests: list[bytes]) -> None:
-        for start in range(0, len(digests), wire.MOST_DIGESTS):
-            part = digests[start : start + wire.MOST_DIGESTS]
+        for start in range(0, len(digests), MOST_DIGESTS):
+            part = digests[start : start + MOST_DIGESTS]
             node.channel.send(wire.Drop(part), count=self._placement)
 
     def _scanned(self) -> None:

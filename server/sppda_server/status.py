@@ -89,7 +89,7 @@ def metrics(hub: Hub) -> list[Metric]:
         Metric("placement_seconds_left", "Time until it is done; NaN if unknown.", seconds),
     ]
     if hub.multicaster:
-        found.append(Metric("multicast_bitrate", "The pacing rate.", hub.multicaster.pacer.bits))
+        found.append(Metric("multicast_bitrate", "The pacing rate.", hub.multicaster.link.bits))
     return found
 
 

@@ -1,97 +1,145 @@
-"""Open downloads: each reads a few stripes ahead, and all share one memory budget."""
+"""Open downloads: each learns its file's present version and reads it, some stripes ahead."""
 
 import asyncio
 import contextlib
-import inspect
-from collections import deque
-from collections.abc import AsyncGenerator, Callable, Coroutine
-from dataclasses import dataclass
-from typing import Any
+from collections import OrderedDict, deque
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Sequence
+from contextlib import AbstractAsyncContextManager
 
-from sppda.coding.layout import Stripe, stripes_of
 from sppda.errors import Unavailable
-from sppda.wire.messages import Manifest, Progress
+from sppda.wire.bodies import Manifest
+from sppda.wire.messages import Progress
 from sppda.wire.names import shown
 from sppda_client.core.demands import Appetite
+from sppda_client.core.download import Download
+from sppda_client.core.lookups import Found, Query
+from sppda_client.core.reading import ReadAhead, Span
 from sppda_client.core.server_api import MID_BODY_SECONDS, ServerApi
+from sppda_client.core.stripes import Stripes
 
-MOST_DOWNLOADS = 32
+MOST_DOWNLOADS, MOST_LARGE_DOWNLOADS = 128, 32
+SMALL_BYTES = 128 << 10
 _QUEUE_SECONDS = 60
-_READ_AHEAD = 4
-_READ_AHEAD_BYTES = 24 << 20
+_MOST_MANIFESTS, _MOST_MANIFEST_BYTES = 1024, 4 << 20
 
-
-@dataclass
-class _Job:
-    """One stripe on its way, for every download that needs it."""
-
-    stripe: Stripe
-    fetching: Coroutine[Any, Any, memoryview]
-    task: asyncio.Task[memoryview]
-    holders: int = 0
-
-
-@dataclass(eq=False)
-class _Download:
-    name: bytes
-    position: int
-    size: int
-    more: bool = False
-    blocked_on: _Job | None = None
+LookUp = Callable[[Query], AbstractAsyncContextManager[Found]]
 
 
 class Downloads:
     def __init__(
-        self,
-        server: ServerApi,
-        fetch: Callable[[Stripe], Coroutine[Any, Any, memoryview]],
-        changed: Callable[[], None],
+        self, server: ServerApi, look_up: LookUp, stripes: Stripes, changed: Callable[[], None]
     ) -> None:
         self.served = 0
-        self._server, self._fetch, self._changed = server, fetch, changed
-        self._jobs: dict[bytes, _Job] = {}
-        self._open: list[_Download] = []
-        self._slots = asyncio.Semaphore(MOST_DOWNLOADS)
-        self._cut_stripes: deque[_Job] = deque()
+        self.stripe_size = 1
+        """Of the present scheme."""
+        self._server, self._look_up, self._stripes = server, look_up, stripes
+        self._changed = changed
+        self._open: list[Download] = []
+        self._places = asyncio.Semaphore(MOST_DOWNLOADS)
+        self._large_places = asyncio.Semaphore(MOST_LARGE_DOWNLOADS)
+        self._promised = 0
+        """Bytes that the server may push with answers that have not come."""
+        self._manifests: OrderedDict[bytes, Manifest] = OrderedDict()
+        self._manifest_bytes = 0
 
     def __len__(self) -> int:
         return len(self._open)
 
     def appetite(self) -> Appetite:
-        jobs = [download.blocked_on for download in self._open if download.blocked_on]
+        blocked = [digest for download in self._open if (digest := download.blocked_on)]
         more = any(download.more for download in self._open)
-        about_to_ask = any(
-            inspect.getcoroutinestate(job.fetching) == inspect.CORO_CREATED
-            for job in self._jobs.values()
-        )
-        return Appetite([job.stripe.digest for job in jobs], more or about_to_ask)
+        return Appetite(blocked, more or self._stripes.about_to_ask)
 
     def progress(self) -> list[Progress]:
-        return [Progress(one.name, one.position, one.size) for one in self._open[:8]]
+        known = [one for one in self._open if one.size][:8]
+        return [Progress(one.name, one.position, one.size) for one in known]
 
-    async def read(self, manifest: Manifest, start: int, end: int) -> AsyncGenerator[memoryview]:
-        """Verified bytes of one version of a file. Raises Unavailable. The caller closes it."""
+    async def describe(self, name: bytes) -> Manifest:
+        """The file's present version. Raises Unavailable."""
+        async with self._ask(Query(name, self._manifests.get(name))) as found:
+            return found.manifest
+
+    @contextlib.asynccontextmanager
+    async def open(
+        self, name: bytes, likely: Sequence[Span], *, ranged: bool, keep: bool
+    ) -> AsyncIterator[tuple[Manifest, Callable[[Sequence[Span]], AsyncGenerator[memoryview]]]]:
+        """The file's present version, and a function that gives verified bytes of its spans.
+
+        Both raise Unavailable. The `likely` spans set out while the version is still being asked
+        for. See `Stripes.hold` for `keep`. The caller closes what the function returns.
+        """
+        async with _place(self._places, MOST_DOWNLOADS):
+            ahead = ReadAhead(likely, self._server.round_trip, ranged=ranged)
+            download = Download(name, self._stripes, ahead, self._changed, keep=keep)
+            self._open.append(download)
+            try:
+                manifest = await self._begin(download, likely)
+                ahead.adapt(self._server.round_trip)
+                yield manifest, lambda spans: self._read(download, manifest, spans)
+            finally:
+                self._open.remove(download)
+                download.let_go()
+                self._changed()
+
+    async def _begin(self, download: Download, likely: Sequence[Span]) -> Manifest:
+        """If a version was seen before, its stripes are asked for on the guess that it holds."""
+        query, promised = Query(download.name, self._manifests.get(download.name)), 0
+        if query.known:
+            download.guess(query.known, likely)
+        if likely:
+            stripes = -(-download.ahead.reach(self.stripe_size) // self.stripe_size)
+            share = max(SMALL_BYTES, (self._stripes.room - self._promised) // 2)
+            promised = min(share, (stripes + 1) * self.stripe_size)
+            spills = download.ahead.is_exact  # such a range may begin anywhere in its first stripe
+            query = Query(*query[:2], *likely[0], stripes + spills, promised)
+        self._promised += promised
         try:
-            async with asyncio.timeout(_QUEUE_SECONDS):
-                await self._slots.acquire()
-        except TimeoutError:
-            raise Unavailable(503, f"{MOST_DOWNLOADS} downloads are running already.") from None
-        download = _Download(manifest.name, start, manifest.size)
-        self._open.append(download)
-        try:
-            while download.position < end:
+            async with self._ask(query) as found:
+                if found.manifest != query.known:
+                    download.adopt(found.pushed)
+                    await asyncio.sleep(0)  # the stripes are wanted by then
+        finally:
+            self._promised -= promised
+        download.size = found.manifest.size
+        return found.manifest
+
+    @contextlib.asynccontextmanager
+    async def _ask(self, query: Query) -> AsyncIterator[Found]:
+        if known := self._manifests.pop(query.name, None):
+            self._manifests[query.name] = known
+        async with self._look_up(query) as found:
+            old = self._manifests.get(query.name)
+            self._manifests[query.name] = found.manifest
+            self._manifest_bytes += len(found.manifest.stripes) - len(old.stripes if old else b"")
+            while (
+                len(self._manifests) > _MOST_MANIFESTS
+                or self._manifest_bytes > _MOST_MANIFEST_BYTES
+            ):
+                self._manifest_bytes -= len(self._manifests.popitem(last=False)[1].stripes)
+            yield found
+
+    async def _read(
+        self, download: Download, manifest: Manifest, spans: Sequence[Span]
+    ) -> AsyncGenerator[memoryview]:
+        async with contextlib.AsyncExitStack() as stack:
+            if manifest.size > SMALL_BYTES:
+                if self._large_places.locked():
+                    download.let_go()
+                await stack.enter_async_context(_place(self._large_places, MOST_LARGE_DOWNLOADS))
+            left = deque(spans)
+            while left:
                 try:
-                    async with contextlib.aclosing(self._read(download, manifest, end)) as pieces:
+                    async with contextlib.aclosing(download.read(manifest, [*left])) as pieces:
                         async for piece in pieces:
                             yield piece
+                            self.served += len(piece)
+                            start, end = left.popleft()
+                            if start + len(piece) < end:
+                                left.appendleft((start + len(piece), end))
                 except Unavailable as error:
                     if error.status != 410:
                         raise
                     manifest = await self._cut_anew(manifest)
-        finally:
-            self._open.remove(download)
-            self._slots.release()
-            self._changed()
 
     async def _cut_anew(self, old: Manifest) -> Manifest:
         """A stripe is gone. If only the scheme changed, the same bytes are there in new stripes."""
@@ -104,61 +152,15 @@ class Downloads:
             raise Unavailable(503, f"{changed}; ask again.")
         return new
 
-    async def _read(
-        self, download: _Download, manifest: Manifest, end: int
-    ) -> AsyncGenerator[memoryview]:
-        step = manifest.stripe_size
-        stripes = stripes_of(manifest.size, manifest.stripes, step)
-        todo = deque(stripes[download.position // step : -(-end // step)])
-        ahead: deque[_Job] = deque()
-        try:
-            while todo or ahead:
-                while todo and (not ahead or (len(ahead) < _READ_AHEAD and self._has_budget())):
-                    ahead.append(self._hold(todo.popleft()))
-                download.more = bool(todo)
-                data = await self._result(download, ahead[0])
-                first = download.position % step
-                piece = data[first : first + end - download.position]
-                if len(piece) < len(data):
-                    self._remember(ahead[0])
-                yield piece
-                download.position += len(piece)
-                self.served += len(piece)
-                self._release(ahead.popleft())
-        finally:
-            for job in ahead:
-                self._release(job)
 
-    async def _result(self, download: _Download, job: _Job) -> memoryview:
-        download.blocked_on = None if job.task.done() else job
-        self._changed()
-        try:
-            return await asyncio.shield(job.task)
-        finally:
-            download.blocked_on = None  # told with the settling of the stripe
-
-    def _has_budget(self) -> bool:
-        return sum(job.stripe.size for job in self._jobs.values()) < _READ_AHEAD_BYTES
-
-    def _remember(self, job: _Job) -> None:
-        """Players read in small ranges: keep the last stripes that a range cut through."""
-        job.holders += 1
-        self._cut_stripes.append(job)
-        if len(self._cut_stripes) > 2:
-            self._release(self._cut_stripes.popleft())
-
-    def _hold(self, stripe: Stripe) -> _Job:
-        job = self._jobs.get(stripe.digest)
-        if job is None or (job.task.done() and job.task.exception()):
-            fetching = self._fetch(stripe)
-            job = self._jobs[stripe.digest] = _Job(stripe, fetching, asyncio.create_task(fetching))
-        job.holders += 1
-        return job
-
-    def _release(self, job: _Job) -> None:
-        job.holders -= 1
-        if not job.holders:
-            if self._jobs.get(job.stripe.digest) is job:
-                del self._jobs[job.stripe.digest]
-            if not job.task.cancel() and not job.task.cancelled():
-                job.task.exception()  # read-ahead that nobody reached may have failed
+@contextlib.asynccontextmanager
+async def _place(places: asyncio.Semaphore, count: int) -> AsyncIterator[None]:
+    try:
+        async with asyncio.timeout(_QUEUE_SECONDS):
+            await places.acquire()
+    except TimeoutError:
+        raise Unavailable(503, f"{count} downloads are running already.") from None
+    try:
+        yield
+    finally:
+        places.release()

@@ -6,8 +6,9 @@ import logging
 from collections.abc import Sequence
 
 from sppda.wire.auth import Access
+from sppda.wire.bodies import Assist, Suspect
 from sppda.wire.dial import Backoff, explain, unreachable
-from sppda.wire.messages import API, Assist, Suspect
+from sppda.wire.messages import API
 from sppda.wire.packing import pack
 from sppda_client.core.bulk import BulkClient, Rejected
 from sppda_client.core.demands import Undecodable

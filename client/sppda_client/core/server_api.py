@@ -6,26 +6,34 @@ import aiohttp
 
 from sppda.coding.layout import DIGEST_BYTES, Stripe, digest_of
 from sppda.errors import Unavailable
+from sppda.wire.bodies import Listing, Manifest
 from sppda.wire.dial import NETWORK_ERRORS, Backoff, silence, unreachable
-from sppda.wire.messages import API, Listing, Manifest, ProtocolError
+from sppda.wire.messages import API, ProtocolError
 from sppda.wire.packing import unpack
 
 NEW_REQUEST_SECONDS = 5
 """How long a new request waits for a server that is away."""
 MID_BODY_SECONDS = 30
 """How long a running download does."""
+_MOST_ROUND_TRIP = 5
+
+
+def read_manifest(body: bytes) -> Manifest:
+    manifest = unpack(body, Manifest)
+    if len(manifest.stripes) != -(-manifest.size // manifest.stripe_size) * DIGEST_BYTES:
+        raise ProtocolError("a manifest has the wrong number of stripes")
+    return manifest
 
 
 class ServerApi:
     def __init__(self, http: aiohttp.ClientSession, url: str) -> None:
         self.url = url
+        self.round_trip = 0.0
+        """As the latest question found it, with whatever queue there was."""
         self._http = http
 
     async def manifest(self, name: bytes, patience: float = NEW_REQUEST_SECONDS) -> Manifest:
-        manifest = unpack(await self._get(f"manifest?name={name.hex()}", patience), Manifest)
-        if len(manifest.stripes) != -(-manifest.size // manifest.stripe_size) * DIGEST_BYTES:
-            raise ProtocolError("a manifest has the wrong number of stripes")
-        return manifest
+        return read_manifest(await self._get(f"manifest?name={name.hex()}", patience))
 
     async def listing(self, prefix: bytes, patience: float = NEW_REQUEST_SECONDS) -> Listing:
         return unpack(await self._get(f"listing?prefix={prefix.hex()}", patience), Listing)
@@ -41,7 +49,8 @@ class ServerApi:
         while True:
             started = time.monotonic()
             try:
-                async with self._http.get(f"{self.url}{API}/{route}", timeout=silence(30)) as reply:
+                timeout = silence(30, min(self.round_trip, _MOST_ROUND_TRIP))
+                async with self._http.get(f"{self.url}{API}/{route}", timeout=timeout) as reply:
                     if reply.status in (401, 403):
                         reply.raise_for_status()
                     body = await reply.read()

@@ -10,9 +10,10 @@ from sppda.coding.decode import Decoder
 from sppda.coding.layout import HELPER, MISSING, Member, Stripe
 from sppda.daemon.keeper import Keeper
 from sppda.daemon.uplink import Connection
-from sppda.wire.messages import Assist
+from sppda.wire.bodies import Assist
 from sppda_client.core.demands import Appetite, Arrival, Demands, Undecodable, Undeliverable
 from sppda_client.core.helper_link import HelperLink
+from sppda_client.core.lookups import Lookups
 
 _DECODED_AT_ONCE = 3
 _LONGEST_WAIT_SECONDS = 300
@@ -39,7 +40,18 @@ class Session:
         self._plain = connection.welcome.plain
         self._decoder, self._helper, self._appetite = decoder, helper, appetite
         self.demands = Demands(connection.channel, self._layout, self._user, self._appetite_now)
+        timed = connection.welcome.timed
+        self.lookups = Lookups(connection.channel, self.demands) if timed else None
+        self.channel = connection.channel
         self._decoding = asyncio.Semaphore(_DECODED_AT_ONCE)
+
+    def close(self) -> None:
+        self.demands.close()
+        if self.lookups:
+            self.lookups.close()
+
+    def withdraw(self, digest: bytes) -> bool:
+        return self.lookups is not None and self.demands.withdraw(digest)
 
     @property
     def _has_helper(self) -> bool:
@@ -54,7 +66,7 @@ class Session:
         return Appetite([one for one in appetite.blocked if one in self.demands.awaited], False)
 
     async def deliver(self, stripe: Stripe) -> Obtained:
-        """A verified stripe. Raises Undeliverable, or ChannelClosed if the server goes."""
+        """A verified stripe. Raises Undeliverable, Withdrawn or ChannelClosed."""
         if not (self._has_helper or self._plain):
             raise Undeliverable("the helper is down")
         try:

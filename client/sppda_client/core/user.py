@@ -4,7 +4,9 @@ import asyncio
 import contextlib
 import logging
 import time
+from collections.abc import AsyncIterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import aiohttp
@@ -12,6 +14,7 @@ import aiohttp
 from sppda.coding.decode import Decoder
 from sppda.coding.layout import Stripe
 from sppda.coding.plain import Peer
+from sppda.daemon.inlet import Inlet
 from sppda.daemon.keeper import Keeper
 from sppda.daemon.tasks import alongside, wait_for_event
 from sppda.daemon.uplink import Connection
@@ -22,17 +25,22 @@ from sppda.receiving.recipient import Recipient
 from sppda.receiving.relay import follow_relay
 from sppda.wire import messages as wire
 from sppda.wire.auth import Access
-from sppda.wire.channel import Channel, ChannelClosed
+from sppda.wire.channel import ChannelClosed
+from sppda.wire.signals import Poll, Watch
 from sppda_client.core.demands import Undeliverable
 from sppda_client.core.downloads import Downloads
 from sppda_client.core.helper_link import HelperLink
+from sppda_client.core.lookups import Found, Query
+from sppda_client.core.reading import WHOLE_FILE
 from sppda_client.core.server_api import ServerApi
 from sppda_client.core.session import Session
+from sppda_client.core.stripes import Stripes
 
 log = logging.getLogger("sppda")
 
 _RECONNECT_SECONDS = 5
 """How long after losing the server stripes wait for a new connection, before they try repair."""
+_LEAST_LINGER_SECONDS, _MOST_LINGER_SECONDS = 0.002, 0.03
 
 
 @dataclass(frozen=True)
@@ -49,7 +57,8 @@ class User:
     def __init__(self, http: aiohttp.ClientSession, access: Access, settings: UserSettings) -> None:
         self.server = ServerApi(http, settings.server)
         self.helper = HelperLink(access)
-        self.downloads = Downloads(self.server, self._fetch, self._appetite_changed)
+        self._held = Stripes(self._fetch, self._withdraw)
+        self.downloads = Downloads(self.server, self._look_up, self._held, self._appetite_changed)
         self._http, self._settings = http, settings
         self._session: Session | None = None
         self._connected, self._alone_since = asyncio.Event(), time.monotonic()
@@ -65,6 +74,7 @@ class User:
         return [
             Metric("user_served_bytes_total", "Verified bytes served.", self.downloads.served),
             Metric("user_stripes_total", "Stripes obtained.", self._stripes, "how"),
+            Metric("user_recent_hits_total", "Stripes served again from memory.", self._held.hits),
             Metric("user_downloads", "Open downloads.", len(self.downloads)),
             Metric("user_helper_up", "Whether the helper is usable.", self.helper.usable),
             *(self._session.keeper.metrics() if self._session else []),
@@ -77,7 +87,8 @@ class User:
         session = Session(connection, decoder, keeper, self.helper, self.downloads.appetite)
         peer = Peer("user", connection.welcome.number)
         recipient = Recipient(peer, connection, keeper, session.demands)
-        jobs, multicast = [keeper.watch(), recipient.run()], None
+        streams = connection.inlet.run_streams(partial(_take_round, recipient))
+        jobs, multicast = [keeper.watch(), recipient.run(), streams], None
         if settings.relay:
             jobs.append(follow_relay(self._http, [settings.relay], connection, recipient))
         elif group:
@@ -85,30 +96,35 @@ class User:
                 connection, group, recipient, settings.interface, settings.offload
             )
             jobs.append(multicast.run())
-        self._session = session
+        self._session, self.downloads.stripe_size = session, connection.layout.stripe_size
+        self._timed(connection.round_trip)
         self._connected.set()
         try:
             async with alongside(*jobs):
-                await self._listen(connection.channel, session, recipient, multicast)
+                await self._listen(connection.inlet, session, recipient, multicast)
         finally:
             self._session, self._alone_since = None, time.monotonic()
             self._connected.clear()
-            session.demands.close()
+            session.close()
 
     async def _listen(
         self,
-        channel: Channel,
+        inlet: Inlet,
         session: Session,
         recipient: Recipient,
         multicast: MulticastRoute | None,
     ) -> None:
         while True:
-            message, body = await channel.receive()
+            message, body = await inlet.receive()
             match message:
                 case wire.Share() | wire.Plain():
                     recipient.arrive(message, body)
-                case wire.Poll() if multicast:
+                case wire.Opened() if session.lookups:
+                    session.lookups.answered(message, body)
+                case Poll() if multicast:
                     multicast.poll(message)
+                case Watch() if multicast:
+                    multicast.teller.watch(message)
                 case wire.Declined():
                     session.demands.decline(
                         message.digest, "the server will not send it in a round"
@@ -126,6 +142,27 @@ class User:
     def _appetite_changed(self) -> None:
         if self._session:
             self._session.demands.tell_soon()
+
+    def _withdraw(self, digest: bytes) -> bool:
+        return self._session is not None and self._session.withdraw(digest)
+
+    def _timed(self, round_trip: float) -> None:
+        self.server.round_trip = round_trip
+        if self._session:
+            linger = min(_MOST_LINGER_SECONDS, round_trip / 20)
+            self._session.channel.linger = linger if linger >= _LEAST_LINGER_SECONDS else 0
+
+    @contextlib.asynccontextmanager
+    async def _look_up(self, query: Query) -> AsyncIterator[Found]:
+        """Over HTTP if the server is old or away. That also waits a little for it."""
+        async with contextlib.AsyncExitStack() as stack:
+            found, asked_at = None, time.monotonic()
+            if self._session and self._session.lookups:
+                with contextlib.suppress(ChannelClosed):
+                    found = await stack.enter_async_context(self._session.lookups.ask(query))
+            found = found or Found(await self.server.manifest(query.name), [])
+            self._timed(time.monotonic() - asked_at)
+            yield found
 
     async def _fetch(self, stripe: Stripe) -> memoryview:
         reason = "the server is not connected"
@@ -155,10 +192,17 @@ class User:
 
     async def _discard(self, name: bytes) -> None:
         try:
-            manifest = await self.server.manifest(name)
-            reading = self.downloads.read(manifest, 0, manifest.size)
-            async with contextlib.aclosing(reading) as pieces:
+            async with (
+                self.downloads.open(name, WHOLE_FILE, ranged=False, keep=False) as (manifest, read),
+                contextlib.aclosing(read([(0, manifest.size)] if manifest.size else [])) as pieces,
+            ):
                 async for _ in pieces:
                     pass
         except SppdaError as error:
             log.warning("%s", error)
+
+
+def _take_round(recipient: Recipient, message: wire.Message, body: bytes | memoryview) -> None:
+    if not isinstance(message, wire.Share | wire.Plain):
+        raise wire.ProtocolError(f"a stream carries no {type(message).__name__} message")
+    recipient.arrive(message, body)

@@ -3,7 +3,7 @@
 from html import escape
 from urllib.parse import quote
 
-from sppda.wire.messages import Listing
+from sppda.wire.bodies import Listing
 from sppda.wire.names import as_text, shown
 
 _PAGE = """<!doctype html>

@@ -5,22 +5,26 @@ import contextlib
 import logging
 import mimetypes
 import os
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from email.utils import formatdate
 from urllib.parse import quote, unquote_to_bytes
 
 from aiohttp import web
 
 from sppda.errors import SppdaError, Unavailable
-from sppda.wire.messages import Manifest
+from sppda.wire.bodies import Manifest
 from sppda.wire.names import as_name, as_text, is_safe, shown
+from sppda.wire.tcp import set_option
 from sppda_client.core.downloads import Downloads
+from sppda_client.core.reading import WHOLE_FILE, Span
 from sppda_client.core.server_api import ServerApi
 from sppda_client.gateway import conditions, listing
+from sppda_client.gateway.byteranges import Byteranges, content_range
 
 log = logging.getLogger("sppda")
 
 _STALLED_SECONDS = 600
+_UNSENT_BYTES = 128 << 10
 _COMPRESSED = {"gzip": "application/gzip", "bzip2": "application/x-bzip2", "xz": "application/x-xz"}
 
 
@@ -41,7 +45,7 @@ class Gateway:
                 raise Unavailable(404, f"{shown(name[:200])} is not in the library.")
             if not name or name.endswith(b"/"):
                 return await self._folder(request, name)
-            return await self._file(request, await self._server.manifest(name))
+            return await self._file(request, name)
         except SppdaError as error:
             status = error.status if isinstance(error, Unavailable) else 502
             if status == 422:
@@ -61,22 +65,38 @@ class Gateway:
         page = listing.as_html(files, folder)
         return web.Response(text=page, content_type="text/html", headers=headers)
 
-    async def _file(self, request: web.Request, manifest: Manifest) -> web.StreamResponse:
-        modified = min(max(manifest.modified // 10**9, 0), 2**35)
-        headers = _headers(manifest, modified)
-        status, start, end = conditions.answer(
-            request.headers, headers["ETag"], modified, manifest.size
-        )
-        if status in (206, 416):
-            span = f"{start}-{end - 1}" if status == 206 else "*"
-            headers["Content-Range"] = f"bytes {span}/{manifest.size}"
-        response = web.StreamResponse(status=status, headers=headers)
-        if status != 304:
-            response.content_length = end - start
-        if request.method == "GET" and start < end:
-            async with contextlib.aclosing(self._downloads.read(manifest, start, end)) as pieces:
-                await _stream(request, response, pieces, manifest.name)
-        return response
+    async def _file(self, request: web.Request, name: bytes) -> web.StreamResponse:
+        if request.method != "GET":
+            return _response(request, await self._downloads.describe(name))[0]
+        headers = request.headers
+        likely, keep = conditions.likely_spans(headers), conditions.may_keep(headers)
+        if ranged := likely is not WHOLE_FILE:  # bytes in the socket's buffer are not yet read
+            set_option(request.get_extra_info("socket"), "TCP_NOTSENT_LOWAT", _UNSENT_BYTES)
+        async with self._downloads.open(name, likely, ranged=ranged, keep=keep) as (manifest, read):
+            response, spans, several = _response(request, manifest)
+            if spans:
+                async with contextlib.aclosing(read(spans)) as pieces:
+                    await _stream(
+                        request, response, several.frame(pieces) if several else pieces, name
+                    )
+            return response
+
+
+def _response(
+    request: web.Request, manifest: Manifest
+) -> tuple[web.StreamResponse, Sequence[Span], Byteranges | None]:
+    modified = min(max(manifest.modified // 10**9, 0), 2**35)
+    headers, size, several = _headers(manifest, modified), manifest.size, None
+    status, spans = conditions.answer(request.headers, headers["ETag"], modified, size)
+    if len(spans) > 1:
+        several = Byteranges(spans, size, headers["Content-Type"])
+        headers["Content-Type"] = several.content_type
+    elif status in (206, 416):
+        headers["Content-Range"] = content_range(spans[0], size) if spans else f"bytes */{size}"
+    response = web.StreamResponse(status=status, headers=headers)
+    if status != 304:
+        response.content_length = several.size if several else sum(b - a for a, b in spans)
+    return response, spans, several
 
 
 async def _stream(

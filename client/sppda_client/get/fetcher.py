@@ -46,8 +46,10 @@ class _Mismatch(_Broken):
 
 
 class Fetcher:
-    def __init__(self, http: aiohttp.ClientSession, url: str) -> None:
+    def __init__(self, http: aiohttp.ClientSession, url: str, *, afresh: bool = False) -> None:
+        """`afresh` is for measuring: the daemon's recent stripes are neither used nor added to."""
         self._http, self._url = http, url
+        self._headers = {"Cache-Control": "no-store"} if afresh else {}
 
     async def find_file(self, name: bytes) -> Item | None:
         """The file of exactly this name, if the name is not rather a folder or a glob."""
@@ -141,7 +143,7 @@ class Fetcher:
             reply = await self._http.request(
                 method,
                 URL(f"{self._url}/files/{quote(name)}{'?json' if json else ''}", encoded=True),
-                headers={"Range": f"bytes={start}-"} if start else {},
+                headers=self._headers | ({"Range": f"bytes={start}-"} if start else {}),
                 timeout=silence(_LOOKUP_SECONDS if start is None else _DOWNLOAD_SECONDS),
                 allow_redirects=False,
             )

@@ -11,7 +11,8 @@ from sppda.daemon.tasks import wait_for_event
 from sppda.daemon.uplink import Connection
 from sppda.daemon.web import Metric
 from sppda.storage.cache import Cache
-from sppda.wire.messages import MOST_DIGESTS, Drop, Holding, Lost, Place, ProtocolError, Stored
+from sppda.wire.fields import MOST_DIGESTS
+from sppda.wire.messages import Drop, Holding, Lost, Place, ProtocolError, Stored
 
 log = logging.getLogger("sppda")
 

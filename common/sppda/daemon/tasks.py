@@ -7,16 +7,23 @@ from typing import Any
 
 
 @contextlib.asynccontextmanager
-async def alongside(*jobs: Coroutine[Any, Any, None]) -> AsyncIterator[None]:
-    """Run jobs for as long as the block does. A job's failure is raised in the block, as itself."""
+async def task_group() -> AsyncIterator[asyncio.TaskGroup]:
+    """One whose first failure is raised as itself."""
     try:
         async with asyncio.TaskGroup() as group:
-            tasks = [group.create_task(job) for job in jobs]
-            yield
-            for task in tasks:
-                task.cancel()
+            yield group
     except BaseExceptionGroup as failures:
         raise failures.exceptions[0] from None
+
+
+@contextlib.asynccontextmanager
+async def alongside(*jobs: Coroutine[Any, Any, None]) -> AsyncIterator[None]:
+    """Run jobs for as long as the block does. A job's failure is raised in the block."""
+    async with task_group() as group:
+        tasks = [group.create_task(job) for job in jobs]
+        yield
+        for task in tasks:
+            task.cancel()
 
 
 async def wait_for_event(event: asyncio.Event, seconds: float | None) -> bool:

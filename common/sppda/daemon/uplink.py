@@ -5,11 +5,13 @@ import logging
 import secrets
 import time
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import NamedTuple
 
 import aiohttp
 
 from sppda.coding.layout import Layout
+from sppda.daemon.inlet import Inlet
 from sppda.daemon.tasks import alongside
 from sppda.daemon.web import Metric
 from sppda.errors import InputError
@@ -21,6 +23,9 @@ from sppda.wire.packing import unpack_array
 log = logging.getLogger("sppda")
 
 _HEARTBEAT_SECONDS = 8
+_STREAM_HEARTBEAT_SECONDS = 45
+"""Often enough to keep an idle stream open through a NAT or a proxy."""
+_DIAL_SECONDS, _MOST_DIAL_SECONDS = 5, 40
 _BEAT_SECONDS = 2
 _BUSY_BEAT_SECONDS = 0.5
 
@@ -30,6 +35,10 @@ class Connection(NamedTuple):
     welcome: Welcome
     layout: Layout
     instance: bytes
+    inlet: Inlet
+    """Receive from this, not from the channel."""
+    round_trip: float
+    """As the greeting found it."""
 
 
 class Uplink:
@@ -50,19 +59,24 @@ class Uplink:
 
     async def run(self, hello: Hello, session: Callable[[Connection], Awaitable[None]]) -> None:
         """Run `session` on each connection. Only a refusal before the first one ends the daemon."""
-        backoff = Backoff()
+        backoff, patience = Backoff(), _DIAL_SECONDS
         while True:
             dialled_at = time.monotonic()
             try:
-                async with dial(self._http, f"{self.url}{API}/node", _HEARTBEAT_SECONDS) as channel:
-                    channel.send(hello)
-                    async with alongside(self._keep_beating(channel)):
-                        connection = await self._greet(channel, hello)
-                        self.problem = ""
-                        self._connections += 1
-                        log.info("connected to the server at %s", self.url)
-                        await session(connection)
+                async with (
+                    dial(
+                        self._http, f"{self.url}{API}/node", _HEARTBEAT_SECONDS, patience
+                    ) as channel,
+                    alongside(self._keep_beating(channel)),
+                ):
+                    connection = await self._greet(channel, hello)
+                    self.problem = ""
+                    self._connections += 1
+                    log.info("connected to the server at %s", self.url)
+                    await session(connection)
             except (*NETWORK_ERRORS, ProtocolError) as error:
+                if isinstance(error, TimeoutError):  # the link may be long, and its queue too
+                    patience = min(_MOST_DIAL_SECONDS, 2 * patience)
                 denied = isinstance(error, aiohttp.ClientResponseError) and error.status == 401
                 if denied and not self._connections:
                     raise unreachable("server", self.url, error) from None
@@ -74,7 +88,10 @@ class Uplink:
             await backoff.wait()
 
     async def _greet(self, channel: Channel, hello: Hello) -> Connection:
+        channel.send(hello)
+        asked_at = time.monotonic()
         answer, body = await channel.receive()
+        round_trip = time.monotonic() - asked_at
         if isinstance(answer, Refused):
             if answer.final and not self._connections:
                 raise InputError(f"The server refused this {hello.role}: {answer.reason}.")
@@ -82,7 +99,10 @@ class Uplink:
         if not isinstance(answer, Welcome):
             raise ProtocolError("the server sent no welcome")
         layout = await asyncio.to_thread(lambda: Layout(unpack_array(answer, body)))
-        return Connection(channel, answer, layout, self.instance)
+        url = f"{self.url}{API}/stream"
+        dial_stream = partial(dial, self._http, url, _STREAM_HEARTBEAT_SECONDS, _MOST_DIAL_SECONDS)
+        inlet = Inlet(channel, hello, dial_stream)
+        return Connection(channel, answer, layout, self.instance, inlet, round_trip)
 
     async def _keep_beating(self, channel: Channel) -> None:
         last, quiet = Beat(), 0.0

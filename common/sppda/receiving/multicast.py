@@ -3,27 +3,35 @@
 import asyncio
 import contextlib
 import logging
+import time
 from collections.abc import Iterator
 
 from sppda.daemon.tasks import alongside
 from sppda.daemon.uplink import Connection
 from sppda.errors import InputError
+from sppda.receiving.arrivals import Teller
 from sppda.receiving.recipient import Recipient
 from sppda.wire.addresses import Address
-from sppda.wire.datagrams import CODED_MARK, HAS_PARITY, Inbox, needed_for
+from sppda.wire.datagrams import CODED_MARK, HAS_PARITY, MOST_INBOX_BYTES, Inbox, needed_for
 from sppda.wire.dial import Backoff
-from sppda.wire.messages import Group, Lacking, Poll, Probe, ProtocolError, Route
-from sppda.wire.udp import MulticastReceiver, find_interface
+from sppda.wire.messages import Group, ProtocolError, Route
+from sppda.wire.signals import Lacking, Poll, Probe
+from sppda.wire.udp import MulticastReceiver, Stamp, find_interface
 
 log = logging.getLogger("sppda")
 
 _PROBES, _PROBE_SECONDS = 4, 0.4
 _STRAGGLER_SECONDS = 0.003
 _SWEEP_SECONDS = 10
+_OLD_STAMP_SECONDS = 0.5
 _DEAF_AFTER_DATAGRAMS, _DEAF_AFTER_POLLS = 32, 8
 
 
 class _Deaf(Exception):
+    pass
+
+
+class _Spoilt(Exception):
     pass
 
 
@@ -41,7 +49,11 @@ class MulticastRoute:
         self._address = Address(group.address, group.port)
         self._interface, self._offload = interface or self._channel.local_host, offload
         self._polls: asyncio.Queue[Poll] = asyncio.Queue(1024)
-        self._inbox = Inbox(self._session, group.key)
+        self._round_trip = connection.round_trip
+        largest_round = int(connection.layout.array.rate * connection.layout.stripe_size)
+        self._room = max(MOST_INBOX_BYTES, 2 * largest_round)
+        self._inbox = Inbox(self._session, group.key, self._room)
+        self.teller = Teller(self._channel)
 
     def poll(self, poll: Poll) -> None:
         with contextlib.suppress(asyncio.QueueFull):  # the server gives up on unanswered polls
@@ -80,7 +92,7 @@ class MulticastRoute:
     def _listening(self, receiver: MulticastReceiver) -> Iterator[None]:
         """Drain the socket only as often as keeps it from overflowing. A poll drains it too."""
         loop, slack = asyncio.get_running_loop(), receiver.slack
-        self._inbox = Inbox(self._session, self._group.key)
+        self._inbox = Inbox(self._session, self._group.key, self._room)
         resume: asyncio.TimerHandle
 
         def readable() -> None:
@@ -89,10 +101,19 @@ class MulticastRoute:
             resume = loop.call_later(slack, loop.add_reader, receiver.socket, readable)
             self._drain(receiver)
 
+        def collect() -> list[Stamp]:
+            self._drain(receiver)
+            stamps, since = [*receiver.stamps], time.time() - _OLD_STAMP_SECONDS
+            receiver.stamps.clear()
+            stamps = stamps[:: -1 - len(stamps) // 64][::-1]
+            return [one for one in stamps if one.at > since and self._inbox.is_ours(one.head)]
+
+        self.teller.collect = collect
         resume = loop.call_later(0, loop.add_reader, receiver.socket, readable)
         try:
             yield
         finally:
+            self.teller.collect = list
             resume.cancel()
             loop.remove_reader(receiver.socket)
             receiver.socket.close()
@@ -100,18 +121,20 @@ class MulticastRoute:
     def _drain(self, receiver: MulticastReceiver) -> None:
         reader = self._recipient.reader
         for datagrams in receiver.drain():
-            self._inbox.add(datagrams, coded=bool(reader and reader.awaited))
+            self._inbox.add(datagrams, coded=bool(reader and reader.is_expecting))
+            self.teller.tell_soon()
 
     async def _keep_sweeping(self) -> None:
         while True:
-            await asyncio.sleep(_SWEEP_SECONDS)
+            await asyncio.sleep(_SWEEP_SECONDS + 10 * self._round_trip)
             self._inbox.sweep()
 
     async def _probe(self, receiver: MulticastReceiver, where: str) -> int:
         """The largest datagram that gets here."""
         for _ in range(_PROBES):
             self._channel.send(Probe())
-            for _ in range(20):
+            until = time.monotonic() + _PROBE_SECONDS + 1.5 * self._round_trip
+            while time.monotonic() < until:
                 await asyncio.sleep(_PROBE_SECONDS / 20)
                 self._drain(receiver)
                 if self._inbox.largest_probe == self._group.datagram:
@@ -130,7 +153,11 @@ class MulticastRoute:
         unheard_datagrams = unheard_polls = 0
         while True:
             poll = await self._polls.get()
-            lacking = await self._take(poll, receiver)
+            nothing, problem = [0] * len(needed_for(poll)), ""
+            try:
+                lacking = await self._take(poll, receiver) or nothing
+            except _Spoilt as error:
+                lacking, problem = nothing, str(error)
             if lacking == needed_for(poll):
                 unheard_datagrams, unheard_polls = (
                     unheard_datagrams + sum(lacking),
@@ -141,17 +168,19 @@ class MulticastRoute:
             else:
                 unheard_datagrams = unheard_polls = 0
             if any(lacking) and not HAS_PARITY:
-                self._give_up(poll, "datagrams were lost, and raptorq is missing")
-                lacking = [0] * len(lacking)
+                lacking, problem = nothing, "datagrams were lost, and raptorq is missing"
+            if problem:
+                self._give_up(poll, problem)
             if not any(lacking):
                 self._inbox.forget(poll)
-            self._channel.send(Lacking(poll.round, poll.sent, lacking))
+            failed = bool(problem) and poll.several  # only the server knows the other stripes
+            self._channel.send(Lacking(poll.round, poll.sent, lacking, failed))
 
     async def _take(self, poll: Poll, receiver: MulticastReceiver) -> list[int]:
         """Pass the round on if it is whole. Returns what it lacks."""
-        nothing, reader = [0] * len(needed_for(poll)), self._recipient.reader
-        if not (poll.plain or (reader and poll.digest in reader.awaited)):
-            return nothing
+        reader = self._recipient.reader
+        if not (poll.plain or (reader and (poll.several or poll.digest in reader.awaited))):
+            return []
         self._drain(receiver)
         if any(self._inbox.lacking(poll)):  # the poll may have overtaken the last datagrams
             await asyncio.sleep(_STRAGGLER_SECONDS)
@@ -159,12 +188,11 @@ class MulticastRoute:
         try:
             opened = self._inbox.open(poll)
         except ProtocolError as error:
-            self._give_up(poll, str(error))
-            return nothing
+            raise _Spoilt(error) from None
         if isinstance(opened, list):
             return opened
         self._recipient.arrive(*opened)
-        return nothing
+        return []
 
     def _give_up(self, poll: Poll, reason: str) -> None:
         if poll.plain:

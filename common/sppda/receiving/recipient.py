@@ -36,6 +36,10 @@ class Reader(Protocol):
     def awaited(self) -> Collection[bytes]:
         """The stripes that are asked for and have not come."""
 
+    @property
+    def is_expecting(self) -> bool:
+        """Whether any stripe may come. One that was not asked for by its digest may, too."""
+
     def arrive(self, header: Share | Round, body: bytes | memoryview) -> None:
         """Take the user's own packets, or a whole coded round."""
 

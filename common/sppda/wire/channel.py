@@ -18,11 +18,13 @@ from aiohttp import web
 
 from sppda.wire.messages import Message, ProtocolError
 from sppda.wire.packing import pack_envelope, unpack_envelope
+from sppda.wire.tcp import set_option
 
 FRAME_BYTES = 1 << 20
 MOST_BODY_BYTES = 512 << 20
 _MOST_BACKLOG_BYTES = 64 << 20
 _MOST_BACKLOG_MESSAGES = 4096
+_SMALL_BYTES = 16 << 10
 
 WebSocket = web.WebSocketResponse | aiohttp.ClientWebSocketResponse
 
@@ -62,6 +64,11 @@ class Channel:
         self.on_write: Tally = lambda size: None
         self.throttle: Throttle | None = None
         self.on_idle: Callable[[], None] = lambda: None
+        self.linger = 0.0
+        """Seconds after a write for which further messages are held, to leave together.
+
+        TCP counts segments, however small. On a long link the eleventh waits a round trip.
+        """
         self._most_body = most_body
         self.socket = websocket.get_extra_info("socket")
         self._queue: deque[tuple[Message, bytes | memoryview, Tally]] = deque()
@@ -88,6 +95,10 @@ class Channel:
     @property
     def local_host(self) -> str:
         return str(self.socket.getsockname()[0])
+
+    @property
+    def is_idle(self) -> bool:
+        return self._idle.is_set() and not self._cut
 
     def send(
         self, message: Message, body: bytes | memoryview = b"", count: Tally | None = None
@@ -148,6 +159,8 @@ class Channel:
         try:
             while True:
                 await self._queued.wait()
+                if corked := len(self._queue) > 1 or 0 < self.backlog < _SMALL_BYTES:
+                    set_option(self.socket, "TCP_CORK", 1)
                 while self._queue:
                     message, body, count = self._queue.popleft()
                     await self._write_frame(pack_envelope(message, len(body)), count)
@@ -157,9 +170,13 @@ class Channel:
                         await self._write_frame(frame, count)
                         self.backlog -= len(frame)
                     body = frame = memoryview(b"")  # do not hold a payload while idle
+                if corked:
+                    set_option(self.socket, "TCP_CORK", 0)
                 self._queued.clear()
                 self._idle.set()
                 self.on_idle()
+                if self.linger:
+                    await asyncio.sleep(self.linger)
         except ConnectionError:
             pass
         finally:

@@ -15,8 +15,9 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from numpy.typing import NDArray
 
 from sppda.coding.layout import Blocks, Ints, as_blocks, as_bytes
-from sppda.wire.messages import PROTOCOL_VERSION, Plain, Poll, ProtocolError, Round
+from sppda.wire.messages import PROTOCOL_VERSION, Plain, ProtocolError, Round
 from sppda.wire.packing import pack, unpack
+from sppda.wire.signals import Poll
 
 try:
     import raptorq
@@ -33,7 +34,8 @@ _SMALLEST_SYMBOL = 64
 _CODED, _PROBE, _PLAIN = 0, 1, 2
 CODED_MARK = (3, _CODED)
 """The offset and the value of the byte that tells a coded round's datagrams."""
-_MOST_BYTES, _MOST_IDLE_BYTES = 64 << 20, 24 << 20
+MOST_INBOX_BYTES, _MOST_IDLE_BYTES = 32 << 20, 24 << 20
+_NUMBERS = struct.Struct(">8xII")
 
 
 def datagram_for(mtu: int) -> int:
@@ -48,6 +50,11 @@ def _prefix(session: bytes, kind: int) -> bytes:
 def probes(session: bytes, largest: int) -> list[bytes]:
     sizes = [largest, *(size for size in _COMMON_DATAGRAMS if size < largest)]
     return [_prefix(session, _PROBE).ljust(size, b"\0") for size in sizes]
+
+
+def numbers_of(datagram: bytes | memoryview) -> tuple[int, int]:
+    """The round's number, and the segment's and the symbol's as one."""
+    return _NUMBERS.unpack_from(datagram)
 
 
 def _segments(size: int, symbol: int) -> list[int]:
@@ -103,7 +110,7 @@ class Outgoing:
 class Inbox:
     """The datagrams that a receiver has heard, by round. The oldest make way for the newest."""
 
-    def __init__(self, session: bytes, key: bytes, most_bytes: int = _MOST_BYTES) -> None:
+    def __init__(self, session: bytes, key: bytes, most_bytes: int = MOST_INBOX_BYTES) -> None:
         self.largest_probe = 0
         self._session, self._cipher, self._most_bytes = session, AESGCM(key), most_bytes
         self._rounds: dict[tuple[int, int], list[Blocks]] = {}
@@ -134,6 +141,10 @@ class Inbox:
             self._bytes += _cost(batch)
         while self._bytes > (self._most_bytes if coded else _MOST_IDLE_BYTES):
             self._remove(next(iter(self._rounds)))
+
+    def is_ours(self, datagram: bytes) -> bool:
+        kinds = (_prefix(self._session, _CODED), _prefix(self._session, _PLAIN))
+        return len(datagram) >= HEADER_BYTES and datagram.startswith(kinds)
 
     def forget(self, poll: Poll) -> None:
         self._remove(_key(poll))

@@ -36,7 +36,7 @@ def new_session(access: Access) -> aiohttp.ClientSession:
     return aiohttp.ClientSession(
         connector=_BulkConnector(ssl=access.client_tls(), limit=0, ttl_dns_cache=1),
         headers=access.headers(),
-        timeout=silence(60),
+        timeout=aiohttp.ClientTimeout(total=None, sock_read=60),
         cookie_jar=aiohttp.DummyCookieJar(),
         auto_decompress=False,
         skip_auto_headers=("Accept-Encoding", "User-Agent"),
@@ -44,14 +44,18 @@ def new_session(access: Access) -> aiohttp.ClientSession:
     )
 
 
-def silence(seconds: float) -> aiohttp.ClientTimeout:
-    return aiohttp.ClientTimeout(total=None, connect=min(5, seconds), sock_read=seconds)
+def silence(seconds: float, round_trip: float = 0) -> aiohttp.ClientTimeout:
+    """Connecting takes up to three round trips, with TLS."""
+    connect = min(5, seconds) + 4 * round_trip
+    return aiohttp.ClientTimeout(total=None, connect=connect, sock_read=seconds + 4 * round_trip)
 
 
 @contextlib.asynccontextmanager
-async def dial(http: aiohttp.ClientSession, url: str, heartbeat: float) -> AsyncIterator[Channel]:
+async def dial(
+    http: aiohttp.ClientSession, url: str, heartbeat: float, patience: float = 10
+) -> AsyncIterator[Channel]:
     """A channel that closes once the peer has sent no byte for 1.5 heartbeats."""
-    async with asyncio.timeout(10):
+    async with asyncio.timeout(patience):
         websocket = await http.ws_connect(
             url,
             heartbeat=heartbeat,

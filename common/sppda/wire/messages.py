@@ -1,48 +1,45 @@
-"""Every message of protocol version 1. docs/protocol.md tells the order.
+"""The messages of protocol version 1, with those in `signals`. docs/protocol.md tells the order.
 
 A message is a msgpack array: its tag, then its fields in order. A later release may append fields
 that have defaults, and add messages for peers that say in such a field that they know them.
 Anything else needs a new version, which is the prefix of every route.
 """
 
-from typing import Annotated, Literal
+from typing import Annotated
 
 from msgspec import Meta, Struct
 
-from sppda.coding.layout import DIGEST_BYTES, Member
+from sppda.coding.layout import Member
 from sppda.coding.plain import Part, Taker
 from sppda.errors import SppdaError
+from sppda.wire import signals
+from sppda.wire.fields import (
+    MOST_DIGESTS,
+    Count,
+    Digest,
+    Digests,
+    FewDigests,
+    Name,
+    Role,
+    Tagged,
+    Text,
+    Token,
+)
 
 PROTOCOL_VERSION = 1
 API = f"/v{PROTOCOL_VERSION}"
-MOST_DEMANDS = 256
-"""Stripes that one user may have asked for and not settled."""
-MOST_DIGESTS = 8192
-"""Digests in one message."""
-
-Count = Annotated[int, Meta(ge=0, lt=1 << 62)]
-Text = Annotated[str, Meta(max_length=1024)]
-Token = Annotated[bytes, Meta(max_length=32)]
-Name = Annotated[bytes, Meta(max_length=4096)]
-Digest = Annotated[bytes, Meta(min_length=DIGEST_BYTES, max_length=DIGEST_BYTES)]
-Digests = Annotated[list[Digest], Meta(max_length=MOST_DIGESTS)]
-FewDigests = Annotated[list[Digest], Meta(max_length=MOST_DEMANDS)]
-PerSegment = Annotated[list[Count], Meta(max_length=256)]
-Role = Literal["user", "helper", "relay"]
+MOST_BATCHED = 64
 
 
 class ProtocolError(SppdaError):
     """A peer sent something that the protocol does not allow."""
 
 
-class _Message(Struct, array_like=True, frozen=True, tag=str.lower):
-    pass
-
-
-class Hello(_Message, frozen=True):
+class Hello(Tagged, frozen=True):
     """The first message on every connection. `node` is a number or a name.
 
     `plain`, here and in Welcome, says that the sender knows plain rounds and their messages.
+    `timed` says that it knows pings, streams, watches, batches of rounds, Open and withdrawals.
     A `relayed` node was given a relay, and an `unshared` one was told to use no shared path.
     """
 
@@ -53,9 +50,10 @@ class Hello(_Message, frozen=True):
     relayed: bool = False
     plain: bool = False
     unshared: bool = False
+    timed: bool = False
 
 
-class Refused(_Message, frozen=True):
+class Refused(Tagged, frozen=True):
     reason: Text
     final: bool
 
@@ -69,7 +67,7 @@ class Group(Struct, array_like=True, frozen=True):
     key: Annotated[bytes, Meta(min_length=32, max_length=32)]
 
 
-class Welcome(_Message, frozen=True):
+class Welcome(Tagged, frozen=True):
     """The scheme; the body is `pack_cells`. `session` is new each time the server starts."""
 
     number: Count
@@ -79,33 +77,34 @@ class Welcome(_Message, frozen=True):
     helper_rows: Count
     group: Group | None = None
     plain: bool = False
+    timed: bool = False
 
 
-class Holding(_Message, frozen=True):
+class Holding(Tagged, frozen=True):
     """Part of a node's inventory."""
 
     digests: Digests
     last: bool
 
 
-class Place(_Message, frozen=True):
+class Place(Tagged, frozen=True):
     """Placement without plain rounds. The body is the node's blocks of each stripe, end to end."""
 
     stripes: Annotated[list[tuple[Digest, Count]], Meta(max_length=MOST_DIGESTS)]
 
 
-class Stored(_Message, frozen=True):
+class Stored(Tagged, frozen=True):
     """Answers each Place. `failed` were not stored, because of `problem`."""
 
     failed: Digests
     problem: Text = ""
 
 
-class Drop(_Message, frozen=True):
+class Drop(Tagged, frozen=True):
     digests: Digests
 
 
-class Lost(_Message, frozen=True):
+class Lost(Tagged, frozen=True):
     """Cache entries were found damaged or gone."""
 
     digests: Digests
@@ -117,25 +116,25 @@ class Progress(Struct, array_like=True, frozen=True):
     size: Count
 
 
-class Beat(_Message, frozen=True):
+class Beat(Tagged, frozen=True):
     """A sign of life, with the bytes that the node has served and its open downloads."""
 
     served: Count = 0
     downloads: Annotated[list[Progress], Meta(max_length=8)] = []
 
 
-class HelperAt(_Message, frozen=True):
+class HelperAt(Tagged, frozen=True):
     url: Text
 
 
-class RelayAt(_Message, frozen=True):
+class RelayAt(Tagged, frozen=True):
     """The relay that a helper should follow and the addresses to try, or none."""
 
     relay: Token
     urls: Annotated[list[Text], Meta(max_length=4)]
 
 
-class Route(_Message, frozen=True):
+class Route(Tagged, frozen=True):
     """How a node can be reached: by a relay, by datagrams of some size, or by neither and why."""
 
     relay: Token = b""
@@ -144,19 +143,20 @@ class Route(_Message, frozen=True):
     url: Text = ""
 
 
-class Attached(_Message, frozen=True):
+class Attached(Tagged, frozen=True):
     """A relay's answer to a node's Hello."""
 
     relay: Token
     session: Token
 
 
-class Demand(_Message, frozen=True):
+class Demand(Tagged, frozen=True):
     """Changes to a user's wants, then its present state.
 
     `blocked` are the stripes that a reader is waiting for; the others are read-ahead. `more`
     promises further wants as soon as the readers have made room. The `whole` wants could not
-    be decoded, so they are to come without help from a cache.
+    be decoded, so they are to come without help from a cache. The `withdrawn` ones are to be
+    declined, unless they are on their way already.
     """
 
     settled: FewDigests
@@ -165,29 +165,59 @@ class Demand(_Message, frozen=True):
     more: bool
     helperless: bool = False
     whole: FewDigests = []
+    withdrawn: FewDigests = []
 
 
-class Declined(_Message, frozen=True):
+class Open(Tagged, frozen=True):
+    """Asks for a file's manifest, unless its fingerprint is still `known`.
+
+    With a new manifest go the first stripes from byte `start` up to `end`, as if they had been
+    wanted: at most so many `stripes`, and `most` bytes. A negative start counts from the end.
+    """
+
+    number: Count
+    name: Name
+    known: Token
+    start: int
+    end: Count
+    stripes: Count
+    most: Count
+
+
+class Opened(Tagged, frozen=True):
+    """The body is the manifest, or the reason for another HTTP `status` than 200 or 304."""
+
+    number: Count
+    status: Count = 304
+    pushed: Count = 0
+
+
+class Declined(Tagged, frozen=True):
     """This stripe will not come in a round. The user fetches it over HTTP."""
 
     digest: Digest
 
 
-class Round(_Message, frozen=True):
-    """The body is the round's whole payload."""
+class Round(Tagged, frozen=True):
+    """The body is the round's whole payload, and then those of `more` small rounds."""
 
     members: list[Member]
     coded: bool
+    more: Annotated[list[tuple[list[Member], bool]], Meta(max_length=MOST_BATCHED)] = []
+
+    def digests_of(self, user: int) -> list[bytes]:
+        rounds = [self.members, *(members for members, _ in self.more)]
+        return [one.stripe.digest for members in rounds for one in members if one.user == user]
 
 
-class Share(_Message, frozen=True):
+class Share(Tagged, frozen=True):
     """The body is one user's packets of a round."""
 
     members: list[Member]
     coded: bool
 
 
-class Plain(_Message, frozen=True):
+class Plain(Tagged, frozen=True):
     """The body is a plain round's payload. `checks` has one digest for each taker's rows."""
 
     number: Count
@@ -196,7 +226,7 @@ class Plain(_Message, frozen=True):
     checks: list[Token]
 
 
-class Took(_Message, frozen=True):
+class Took(Tagged, frozen=True):
     """Answers each Plain with the cache entries that it completed.
 
     `problem` kept some from being stored. A round that `failed` came damaged or not at all.
@@ -208,72 +238,16 @@ class Took(_Message, frozen=True):
     failed: bool = False
 
 
-class Probe(_Message, frozen=True):
-    """Asks the server to multicast test datagrams of each size."""
-
-
-class Poll(_Message, frozen=True):
-    """A round for this node was multicast: `sent` datagrams of each segment, so far.
-
-    `plain` is the number in the round's Plain, or 0 for a coded round.
-    """
-
-    round: Count
-    digest: Digest
-    size: Count
-    symbol: Count
-    sent: PerSegment
-    plain: Count = 0
-
-
-class Lacking(_Message, frozen=True):
-    """Answers a Poll, whose `sent` it repeats, with the datagrams that each segment still needs."""
-
-    round: Count
-    sent: PerSegment
-    lacking: PerSegment
-
-
-class Fetch(_Message, frozen=True):
+class Fetch(Tagged, frozen=True):
     """Asks a user to download a file and discard it. Only a demo's dashboard sends this."""
 
     name: Name
 
 
-class Assist(_Message, frozen=True):
-    """A user's request to its helper. `others` is empty when the packets are plain blocks."""
-
-    scheme: Token
-    member: Member
-    others: list[Member]
-
-
-class Suspect(_Message, frozen=True):
-    """Asks a helper to check these entries, since a stripe decoded from them was wrong."""
-
-    digests: Digests
-
-
-class Manifest(_Message, frozen=True):
-    """One version of a file. `stripes` are the stripes' digests, joined."""
-
-    name: Name
-    size: Count
-    modified: int
-    digest: Digest
-    stripe_size: Annotated[int, Meta(ge=1)]
-    stripes: bytes
-
-
-class Listing(_Message, frozen=True):
-    """Names, sizes and times of modification."""
-
-    files: list[tuple[Name, Count, int]]
-
-
 Message = (
     Hello | Refused | Welcome | Holding | Place | Stored | Drop | Lost | Beat | HelperAt | Route
-    | Attached | Demand | Declined | Round | Share | Probe | Poll | Lacking | Fetch
-    | RelayAt | Plain | Took
+    | Attached | Demand | Declined | Round | Share | Fetch | RelayAt | Plain | Took | Open | Opened
+    | signals.Probe | signals.Poll | signals.Lacking | signals.Watch | signals.Heard
+    | signals.Ping | signals.Pong | signals.Widen | signals.Chunk | signals.Got
 )  # fmt: skip
-"""What can travel on a WebSocket. The other messages are bodies of HTTP requests and responses."""
+"""What can travel on a WebSocket."""

@@ -8,7 +8,8 @@ import msgspec
 import numpy as np
 
 from sppda.arrays.pda import SPPDA
-from sppda.wire.messages import Count, Message, ProtocolError, Welcome
+from sppda.wire.fields import Count
+from sppda.wire.messages import Message, ProtocolError, Welcome
 
 T = TypeVar("T")
 

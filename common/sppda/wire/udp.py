@@ -7,6 +7,8 @@ import errno
 import socket
 import struct
 import sys
+import time
+from collections import deque
 from typing import NamedTuple
 
 import psutil
@@ -17,11 +19,20 @@ from sppda.wire.addresses import Address
 
 # Linux's numbers. Python's socket module does not name them all.
 _LINUX = sys.platform == "linux"
-_UDP_SEGMENT, _UDP_GRO, _SO_ATTACH_FILTER = 103, 104, 26
+_UDP_SEGMENT, _UDP_GRO, _SO_ATTACH_FILTER, _SO_TIMESTAMP = 103, 104, 26, 29
 _LOAD_BYTE, _JUMP_IF_EQUAL, _KEEP_BYTES = 0x30, 0x15, 0x06  # classic BPF
 _IP_MTU_DISCOVER, _IP_PMTUDISC_DO, _IP_MULTICAST_ALL, _SO_RCVBUFFORCE = 10, 2, 49, 33
 _MOST_SEGMENTS, _MOST_BATCH_BYTES = 64, 65000
 _RECEIVE_BUFFER_BYTES = 8 << 20
+_TIMEVAL, _HEAD_BYTES, _KEPT_STAMPS = struct.Struct("ll"), 16, 4096
+
+
+class Stamp(NamedTuple):
+    """When a datagram came, its first bytes, and all the bytes that had come by then."""
+
+    at: float
+    head: bytes
+    heard: int
 
 
 class Interface(NamedTuple):
@@ -101,6 +112,9 @@ class MulticastSender:
 
 class MulticastReceiver:
     def __init__(self, group: Address, interface: Interface, offload: bool) -> None:
+        self.stamps: deque[Stamp] = deque(maxlen=_KEPT_STAMPS)
+        """Of the latest reads. Where the kernel stamps nothing, of the last in each drain."""
+        self._heard = 0
         self.socket = sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         try:
             sock.setblocking(False)
@@ -110,6 +124,7 @@ class MulticastReceiver:
                     sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER_BYTES // 2)
             _try_option(sock, socket.IPPROTO_IP, _IP_MULTICAST_ALL, 0)
             _try_option(sock, socket.IPPROTO_UDP, _UDP_GRO, int(offload))
+            _try_option(sock, socket.SOL_SOCKET, _SO_TIMESTAMP, 1)
             sock.bind(tuple(group))
             membership = socket.inet_aton(group.host) + socket.inet_aton(interface.address)
             sock.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
@@ -138,16 +153,29 @@ class MulticastReceiver:
     def drain(self) -> list[Blocks]:
         """The datagrams that are waiting, as one matrix for each size."""
         by_size: dict[int, list[bytes]] = {}
-        room, receive, total = socket.CMSG_SPACE(4), self.socket.recvmsg, 0
+        room, receive = socket.CMSG_SPACE(4) + socket.CMSG_SPACE(16), self.socket.recvmsg
+        total, head = 0, b""
         with contextlib.suppress(BlockingIOError):
             while total < 2 * _RECEIVE_BUFFER_BYTES:  # a flood must not hold the event loop
                 data, options, _, _ = receive(1 << 16, room)
-                total += len(data) + 256
-                size = struct.unpack("i", options[0][2])[0] if options else len(data)
+                total, size, at = total + len(data) + 256, len(data), 0.0
+                for level, _, value in options:
+                    if level == socket.IPPROTO_UDP:
+                        size = int.from_bytes(value, sys.byteorder)
+                    elif len(value) == _TIMEVAL.size:
+                        seconds, microseconds = _TIMEVAL.unpack(value)
+                        at = seconds + microseconds / 1e6
+                self._heard += len(data)
                 if size and (short := len(data) % size):
                     by_size.setdefault(short, []).append(data[-short:])
                     data = data[:-short]
                 by_size.setdefault(size, []).append(data)
+                head = data[len(data) - size :][:_HEAD_BYTES]
+                if at:
+                    self.stamps.append(Stamp(at, head, self._heard))
+                    head = b""
+        if head:
+            self.stamps.append(Stamp(time.time(), head, self._heard))
         return [as_blocks(b"".join(parts), size) for size, parts in by_size.items() if size]
 
 

@@ -101,7 +101,7 @@ def server(
     """Serve a library: place the caches and run the rounds."""
     from sppda.daemon.process import run_daemon
     from sppda_server.daemon import run_server
-    from sppda_server.delivery.multicast import MulticastSettings
+    from sppda_server.delivery.datagram_link import MulticastSettings
     from sppda_server.hub import DEFAULT_WINDOW, ServerSettings
     from sppda_server.placement.hours import ALL_DAY, parse_hours
     from sppda_server.placement.ledger import DEFAULT_GRACE

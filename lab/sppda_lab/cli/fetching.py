@@ -3,11 +3,14 @@
 import asyncio
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 from sppda import InputError, SppdaError
 from sppda.atomic import is_special
+from sppda.daemon.tasks import task_group
 from sppda.wire.auth import Access
 from sppda.wire.dial import new_session
 from sppda.wire.names import shown
@@ -15,15 +18,20 @@ from sppda_client.get.fetcher import Fetcher, OnProgress
 from sppda_client.get.selection import Item, tidy
 from sppda_lab.terminal.display import progress_bars
 
-_AT_ONCE = 8
+_AT_ONCE, _SMALL_BYTES = 96, 128 << 10
+_WEIGHTS = 4, 12
+"""A file that is not small counts for its size, within these bounds: 8 to 24 such run at once."""
 _MOST_FAILURES = 10
 _STANDARD_OUTPUT = Path("-")
+
+T = TypeVar("T")
 
 
 async def list_files(url: str, access: Access, patterns: Sequence[bytes]) -> list[Item]:
     async with new_session(access) as http:
         fetcher = Fetcher(http, url)
-        return sorted({item for one in patterns for item in await _matches(fetcher, tidy(one))})
+        found = await _for_each(patterns, partial(_matches, fetcher))
+        return sorted({item for items in found for item in items})
 
 
 async def get_files(
@@ -32,12 +40,28 @@ async def get_files(
     """What was saved where, and what failed. Nothing is written unless every name is known."""
     async with new_session(access) as http:
         fetcher = Fetcher(http, url)
-        items: dict[Item, None] = {}
-        for pattern in map(tidy, patterns):
-            file = await fetcher.find_file(pattern)
-            items |= dict.fromkeys([file] if file else await _matches(fetcher, pattern))
-        targets = _targets(list(items), output, one_file=len(patterns) == 1 and file is not None)
+        found = await _for_each(patterns, partial(_find, fetcher))
+        items = dict.fromkeys(item for items, _ in found for item in items)
+        targets = _targets(list(items), output, one_file=len(found) == 1 and found[0][1])
         return await _save_all(fetcher, targets)
+
+
+async def _for_each(patterns: Sequence[bytes], ask: Callable[[bytes], Awaitable[T]]) -> list[T]:
+    """Many at once, since each may take a long round trip. The first one's failure is raised."""
+    results: list[T] = []
+    for start in range(0, len(patterns), _AT_ONCE):
+        asking = (ask(tidy(pattern)) for pattern in patterns[start : start + _AT_ONCE])
+        for result in await asyncio.gather(*asking, return_exceptions=True):
+            if isinstance(result, BaseException):
+                raise result
+            results.append(result)
+    return results
+
+
+async def _find(fetcher: Fetcher, pattern: bytes) -> tuple[list[Item], bool]:
+    """What a name means, and whether it is one file's."""
+    file = await fetcher.find_file(pattern)
+    return [file] if file else await _matches(fetcher, pattern), file is not None
 
 
 async def _matches(fetcher: Fetcher, pattern: bytes) -> list[Item]:
@@ -64,32 +88,46 @@ async def _save_all(
 ) -> tuple[list[tuple[Item, Path]], list[str]]:
     saved: list[tuple[Item, Path]] = []
     problems: list[str] = []
-    queue = iter(targets)
+    load, finished = 0, asyncio.Event()
 
-    async def work() -> None:
-        for item, path in queue:
-            counted = 0
+    async def work(item: Item, path: Path, weight: int) -> None:
+        nonlocal load
+        counted = 0
 
-            def show(done: int) -> None:
-                nonlocal counted
-                bars.advance(task, done - counted)
-                counted = done
+        def show(done: int) -> None:
+            nonlocal counted
+            bars.advance(task, done - counted)
+            counted = done
 
-            try:
-                await _save(fetcher, item, path, show)
-                saved.append((item, path))
-            except SppdaError as error:
-                problems.append(str(error))
-            if len(problems) >= _MOST_FAILURES:
-                return
+        try:
+            await _save(fetcher, item, path, show)
+            saved.append((item, path))
+        except SppdaError as error:
+            problems.append(str(error))
+        load -= weight
+        finished.set()
 
     with progress_bars() as bars:
         label = shown(targets[0][0].name)[-40:] if len(targets) == 1 else f"{len(targets)} files"
         task = bars.add_task(label, total=sum(item.size for item, _ in targets))
-        await asyncio.gather(*(work() for _ in range(_AT_ONCE)))
+        async with task_group() as group:
+            for item, path in targets:
+                weight = _weight(item)
+                while load + weight > _AT_ONCE:
+                    finished.clear()
+                    await finished.wait()
+                if len(problems) >= _MOST_FAILURES:
+                    break
+                load += weight
+                group.create_task(work(item, path, weight))
     if untried := len(targets) - len(saved) - len(problems):
         problems.append(f"Gave up with {untried} files untried.")
     return sorted(saved), list(dict.fromkeys(problems))
+
+
+def _weight(item: Item) -> int:
+    least, most = _WEIGHTS
+    return 1 if item.size <= _SMALL_BYTES else min(most, max(least, item.size // _SMALL_BYTES))
 
 
 async def _save(fetcher: Fetcher, item: Item, path: Path, show: OnProgress) -> None:

@@ -142,7 +142,7 @@ async def _deliver(
     slots: dict[int, asyncio.Semaphore] = defaultdict(lambda: asyncio.Semaphore(8))
 
     async def fetch(user: int, name: bytes, progress: Callable[[int], None]) -> None:
-        fetcher, path = Fetcher(http, site.url(f"user-{user}")), os.fsdecode(name)
+        fetcher, path = Fetcher(http, site.url(f"user-{user}"), afresh=True), os.fsdecode(name)
         if library is None:
             with open(os.devnull, "wb") as nowhere:
                 return await fetcher.copy(name, nowhere, progress)

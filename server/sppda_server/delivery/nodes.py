@@ -12,6 +12,8 @@ from sppda.coding.plain import Peer
 from sppda.wire.channel import Channel
 from sppda.wire.messages import Beat, Hello, Refused, RelayAt, Route
 from sppda_server.delivery.lanes import Path
+from sppda_server.delivery.streams import Streams
+from sppda_server.delivery.timing import Timing
 
 MOST_RELAYS = 64
 _ALIVE_SECONDS, _FROZEN_SECONDS = 3, 7
@@ -32,6 +34,14 @@ class Node:
     failures: int = 0
     """Plain rounds that it lost since it last stored a stripe."""
     shunned_until: float = -math.inf
+    timing: Timing = field(default_factory=Timing)
+    slack: float = 0.0
+    """How much longer it may be silent, as its words may wait for acknowledgements on the link."""
+
+    @cached_property
+    def streams(self) -> Streams:
+        """How rounds go to it."""
+        return Streams(self.channel, self.timing)
 
     @cached_property
     def peer(self) -> Peer:
@@ -40,11 +50,11 @@ class Node:
 
     @property
     def silent(self) -> bool:
-        return time.monotonic() - self.heard_at > _ALIVE_SECONDS
+        return time.monotonic() - self.heard_at > _ALIVE_SECONDS + self.slack
 
     @property
     def frozen(self) -> bool:
-        return time.monotonic() - self.heard_at > _FROZEN_SECONDS
+        return time.monotonic() - self.heard_at > _FROZEN_SECONDS + self.slack
 
 
 class Nodes:

@@ -1,20 +1,34 @@
-"""How fast to send. No I/O: time is an argument."""
+"""How fast to send down one path, from its rate and round trip. No I/O: time is an argument.
+
+1. Start. After every pause the link may be another. A short burst goes out, faster than the link
+   was, and then only a few times as much as has been confirmed. The first queue gives the rate.
+2. Back off. When a queue builds, the pace becomes the rate that comes out of it, and the sender
+   pauses until it is gone. Loss beyond the random kind lowers the pace too.
+3. Rise. Each round trip without a queue raises the pace, by three times the step before.
+"""
 
 import math
-from collections import deque
+from collections import defaultdict, deque
+from collections.abc import Hashable, Iterable
 
-from sppda_server.delivery.flow import IDLE_SECONDS
+from sppda_server.delivery.trail import Losses, Sighting, Span, Trail
 
-_START_BITS = 200e6
-_LEAST_BITS = 1e6
-_MARGIN = 0.03
-_LEAST_GROWTH, _MOST_GROWTH = 0.01, 0.5
-_FIRST_RANDOM_LOSS, _MOST_RANDOM_LOSS = 0.08, 0.3
-_BURST_SECONDS = 0.004
-_CATCH_UP_SECONDS = 0.05
-_GENTLE_START_BITS, _GENTLE_LEAST_BITS = 4e6, 100e3
-_CREEP = 0.005
-_TELLING_DATAGRAMS = 96
+_CATCH_UP_SECONDS, _BURST_SECONDS = 0.05, 0.004
+_FIRST_RATE, _BLIND_RATE, _LEAST_RATE, _MOST_RATE = 50e6, 1e6, 8e3, 5e9
+"""Bytes a second."""
+_LEAST_BURST, _USUAL_BURST, _MOST_BURST = 32 << 10, 64 << 10, 256 << 10
+MOST_FLYING_BYTES = 32 << 20
+_LEAST_STEP, _UNSURE_STEP = 0.01, 0.04
+_PAUSE_SECONDS, _BLIND_PAUSE_SECONDS, _MEMORY_SECONDS = 0.05, 1.0, 600
+_BUSY_SECONDS = 0.05
+"""How late a busy receiver's word may be without stopping the sender."""
+_MOST_NOISE_SECONDS = 0.04
+_BOOKED_SECONDS = 0.03
+
+
+def is_booked(backlog: int, rate: float) -> bool:
+    """Whether a paced path has enough waiting. Any more would only shut latecomers out."""
+    return backlog > max(_LEAST_BURST, rate * _BOOKED_SECONDS)
 
 
 class Bucket:
@@ -35,99 +49,189 @@ class Bucket:
         return max(0.0, start - now)
 
 
-class _Losses:
-    """Loss has two causes. Random loss stays the same at any rate and calls only for parity.
+class Pacer:
+    def __init__(self, noise: float) -> None:
+        """`noise` is how far the receivers' times of arrival may be off, in seconds."""
+        self.pace = _FIRST_RATE
+        self.round_trip = 0.0
+        self.total = self.confirmed = 0
+        self.confirmed_at = -math.inf
+        self.starting = True
+        self.blind = False
+        """Nobody tells of arrivals: only whole rounds are confirmed, so there is no window."""
+        self._noise = self._least_noise = noise
+        self.known: float | None = None
+        """The rate at which the path was last found full."""
+        self._trails: dict[Hashable, Trail] = {}
+        self._losses: dict[Hashable, Losses] = defaultdict(Losses)
+        self._flying: deque[tuple[int, float, int]] = deque()
+        """For each sending: the total after it, its time, and what was confirmed by then."""
+        self._burst, self._proven = _USUAL_BURST, 0
+        self._ceiling: float | None = None
+        """The pace at which the present queue was built."""
+        self._step, self._timed, self._held_back = 1.0, False, False
+        self._free_at = self._sent_at = self._rested_at = self._changed_at = -math.inf
+        self._cut_at = self._hold_until = -math.inf
+        self._drained_at = math.inf
 
-    Congestion grows with the rate. So the lowest recent loss is taken as random.
-    """
+    @property
+    def rate(self) -> float:
+        """The best guess at what the path carries, in bytes a second."""
+        if not self.starting or self.blind:
+            return self.pace
+        return min(self.pace, max(self.known or 0, self._proven / (self.round_trip + 0.01)))
 
-    def __init__(self) -> None:
-        self._recent: deque[float] = deque(maxlen=8)
+    @property
+    def gap(self) -> float:
+        """How often receivers should tell of arrivals. Each word costs an acknowledgement."""
+        least = 0.005 if self.starting and self._proven < 1 << 20 else 0.02
+        return min(0.25, max(least, self.round_trip / 24, _LEAST_BURST / self.pace))
 
-    def judge(self, datagrams: int, lost: int) -> tuple[float, bool]:
-        """The share of random loss, and whether this round lost clearly more."""
-        self._recent.append(loss := lost / datagrams)
-        seasoned = len(self._recent) == self._recent.maxlen
-        random = min(*self._recent, _MOST_RANDOM_LOSS if seasoned else _FIRST_RANDOM_LOSS)
-        return random, loss > random + _MARGIN + 3 * (random / datagrams) ** 0.5
+    @property
+    def batch(self) -> int:
+        """The bytes to send in one go: a few milliseconds, and several goes to a window."""
+        return int(min(self.pace * _BURST_SECONDS, self._window / 8))
 
+    def begin(self, now: float, round_trip: float) -> None:
+        """There is something to send again. `round_trip` stands until a better one is measured."""
+        pause = _BLIND_PAUSE_SECONDS if self.blind else _PAUSE_SECONDS
+        flight = self.round_trip + self.gap if self._flying else 0
+        idle = now - max(self._sent_at + flight, self.confirmed_at)
+        if idle <= pause + self.round_trip / 4:
+            return
+        self.known = known = self.known if idle < _MEMORY_SECONDS else None
+        self.round_trip, self._timed, self.starting = round_trip, False, True
+        self.pace = 4 * known if known else _FIRST_RATE
+        burst = min(_MOST_BURST, _USUAL_BURST * (1 + 5 * round_trip), 0.15 * (known or math.inf))
+        self._burst, self._proven, self._step = int(max(_LEAST_BURST, burst)), 0, 1.0
+        self._changed_at, self._ceiling = now, None
+        self._trails.clear()
+        self.write_off(now)
 
-class Pacer(Bucket):
-    """The pace of coded multicast, which follows loss.
+    def write_off(self, now: float) -> None:
+        """Await no word of what is in flight."""
+        self.confirmed, self.confirmed_at = self.total, now
+        self._flying.clear()
+        if self.blind and self.starting:
+            self.pace = min(self.known or _BLIND_RATE, _BLIND_RATE)
 
-    Congestion slows the sender to the best rate that got through lately, so that one burst of loss
-    does little harm. Each clean round then raises the rate a little more than the one before.
-    """
+    def rest(self, now: float) -> None:
+        """There is nothing to send."""
+        self._rested_at = now
 
-    def __init__(self, most_bits: float | None) -> None:
-        self._most = most_bits or 40e9
-        super().__init__(min(_START_BITS, self._most), _BURST_SECONDS)
-        self._growth = _MOST_GROWTH
-        self._delivered: deque[float] = deque(maxlen=4)
-        self._losses = _Losses()
+    def wait(self, now: float) -> float:
+        """Seconds until more may go, unless word comes sooner."""
+        if self.total - self.confirmed >= self._window and not self.blind:
+            # The window's end may be lost. Then only a later batch can bring word.
+            silence = 1.25 * self.round_trip + 2 * self.gap + _BUSY_SECONDS
+            return max(0.0, max(self._sent_at, self.confirmed_at) + silence - now)
+        self._held_back |= self._free_at > now
+        return max(0.0, self._free_at - now, self._hold_until - now)
 
-    def observe(self, datagrams: int, lost: int, bits: float) -> None:
-        """A round went out at `bits` a second, and its worst receiver lost so many datagrams."""
-        if datagrams < 64 or lost >= datagrams:
-            return  # too few to tell, or a receiver that is deaf at any rate
-        loss = lost / datagrams
-        random, congested = self._losses.judge(datagrams, lost)
-        self._delivered.append(bits * (1 - loss) / (1 - random))
-        if congested:
-            self._growth = _LEAST_GROWTH
-            self.bits = min(self.bits, 0.95 * max(self._delivered))
+    def sent(self, size: int, now: float) -> None:
+        if not self._flying:
+            self.confirmed_at = now
+        self.total, self._sent_at = self.total + size, now
+        self._flying.append((self.total, now, self.confirmed))
+        self._free_at = max(self._free_at, now - _BURST_SECONDS) + size / self.pace
+        if self._ceiling and now >= self._hold_until:
+            self._drained_at = min(self._drained_at, now)
+
+    def confirm(self, total: int, now: float) -> None:
+        """So many bytes have arrived, or are lost."""
+        if total <= self.confirmed or not self._flying:
+            return
+        self.confirmed, self.confirmed_at = min(total, self.total), now
+        _, sent_at, before = self._flying[0]
+        while self._flying and self._flying[0][0] <= total:
+            _, sent_at, before = self._flying.popleft()
+        self._proven = max(self._proven, self.confirmed - before)
+        self.round_trip = min(now - sent_at, self.round_trip if self._timed else math.inf)
+        self._timed = True
+        self._rise(sent_at, now)
+
+    def observe(self, who: Hashable, sightings: Iterable[Sighting], now: float) -> None:
+        """One receiver's arrivals, in the order of sending."""
+        trail = self._trails.get(who)
+        for sighting in sightings:
+            if trail is None:
+                trail = self._trails[who] = Trail(sighting, self._losses[who])
+            elif sighting.sent_at >= trail.last.sent_at and sighting.sent >= trail.last.sent:
+                self._see(trail, sighting)
+                span = Span(trail.judged, sighting)
+                if self.judge(who, span, now):
+                    trail.judged = sighting
+        if trail is not None:
+            trail.measure(self._rested_at)
+            self._back_off(trail, now)
+
+    def judge(self, who: Hashable, span: Span, now: float) -> bool:
+        """Slow down if too much of this was lost. False if it is too little to tell."""
+        if span.first.sent_at < self._cut_at:  # the pace has been lowered for that already
+            return True
+        losses = self._losses[who]
+        if congested := losses.judge(span):
+            through = span.heard / span.seconds / (1 - losses.random)
+            floor = 0 if self.starting else self.pace * span.heard / span.sent / 2
+            self._settle_on(min(self.pace, max(floor, 0.9 * through)), _LEAST_STEP, now)
+            self._ceiling, self._cut_at = self._ceiling and self.pace, now
+        return congested is not None
+
+    @property
+    def _window(self) -> float:
+        if self.starting:
+            gain = min(4, max(2, self.round_trip / 0.02)) * (self._proven >= 0.75 * self._burst)
+            window = gain * self._proven
         else:
-            self.bits = max(self.bits, min(self.bits, 1.5 * bits) * (1 + self._growth))
-            self._growth = min(_MOST_GROWTH, 1.5 * self._growth)
-        self.bits = min(self._most, max(_LEAST_BITS, self.bits))
+            window = 2.5 * self.pace * (self.round_trip + self.gap + _BUSY_SECONDS)
+        return min(MOST_FLYING_BYTES, max(self._burst, window))
 
+    def _see(self, trail: Trail, sighting: Sighting) -> None:
+        began, peak, measured = trail.began, trail.peak, trail.rate
+        if began and measured and sighting.sent_at >= self._drained_at:
+            trail.level(sighting)
+        trail.see(sighting, self._noise)
+        if began and measured and self._ceiling and not trail.began:
+            span = Span(began, sighting)
+            unslowed = span.sent / span.sending_seconds > 0.9 * self._ceiling
+            if unslowed and sighting.sent_at < self._cut_at:  # so it was jitter
+                self.pace = self.known = self._ceiling
+                self._hold_until = -math.inf
+                self._noise = min(_MOST_NOISE_SECONDS, max(self._noise, peak))
 
-class GentlePacer(Bucket):
-    """The pace of plain multicast. It starts low after every pause, and slows for loss.
+    def _back_off(self, trail: Trail, now: float) -> None:
+        stale = self.round_trip + 4 * self.gap + _BUSY_SECONDS
+        current = (
+            one for one in self._trails.values() if trail.last.sent_at - one.last.sent_at < stale
+        )
+        queued = [one for one in current if one.rate]
+        if not queued:
+            self._ceiling, self._drained_at = None, math.inf
+            return
+        if self._ceiling is None:
+            self._ceiling, self._cut_at = self.pace, now
+        rate = min(self._ceiling, *(one.rate or math.inf for one in queued))
+        self._settle_on(rate, _LEAST_STEP if trail.is_sure else _UNSURE_STEP, now)
+        self._hold_until = max(one.empty_at(self.total) for one in queued)
+        if self._hold_until > now + self._noise:
+            self._drained_at = math.inf
 
-    It rises only a little beyond the rate at which rounds get through, so a short queue on the way
-    overflows by little. Delay is no signal here: busy receivers cause as much of it as a queue.
-    """
+    def _settle_on(self, rate: float, step: float, now: float) -> None:
+        self.pace = self.known = max(_LEAST_RATE, rate)
+        if self.starting or step < self._step or self._step > _UNSURE_STEP:
+            self._step = step
+        if self.starting:
+            self._changed_at = now
+        self.starting = False
 
-    def __init__(self) -> None:
-        super().__init__(_GENTLE_START_BITS, _BURST_SECONDS)
-        self._growth = _MOST_GROWTH
-        self._round_trip, self._answered_at = math.inf, -math.inf
-        self._losses = _Losses()
-        self._unjudged = (0, 0, 0.0)
-        self._lossy_bits = math.inf
-        """What got through when the path last overflowed. Near it the pace only creeps up."""
-
-    def begin(self, now: float) -> None:
-        """A round is about to go."""
-        if now - max(self._free_at, self._answered_at) > IDLE_SECONDS:
-            self.bits, self._growth = min(self.bits, _GENTLE_START_BITS), _MOST_GROWTH
-            self._round_trip = self._lossy_bits = math.inf
-
-    def crossed(self, size: int, began: float, ended: float, now: float) -> None:
-        """The first answer to a round of this size, which went out between these two times."""
-        self._round_trip = min(self._round_trip, now - ended)
-        through = 8 * size / max(1e-6, now - max(began + self._round_trip, self._answered_at))
-        self._answered_at = now
-        grown = min(self.bits, 1.5 * through) * (1 + self._growth)
-        if self.bits < 1.2 * self._lossy_bits:
-            grown = min(grown, max(0.95 * self._lossy_bits, self.bits * (1 + _CREEP)))
-        if grown > self.bits * (1 + _CREEP):
-            self._growth = min(_MOST_GROWTH, 1.5 * self._growth)
-        self.bits = max(self.bits, grown)
-
-    def observe(self, datagrams: int, lost: int, bits: float) -> None:
-        """See `Pacer.observe`. Small rounds are judged several at a time, unless they lost much."""
-        if lost < _MOST_RANDOM_LOSS * datagrams or lost < 8:
-            before, lost_before, seconds = self._unjudged
-            seconds += datagrams / bits
-            self._unjudged = datagrams, lost, _ = before + datagrams, lost_before + lost, seconds
-            if datagrams < _TELLING_DATAGRAMS:
-                return
-            bits = datagrams / seconds
-        self._unjudged = (0, 0, 0.0)
-        random, congested = self._losses.judge(datagrams, lost)
-        if congested:
-            self._lossy_bits = bits * (1 - lost / datagrams) / (1 - random)
-            self.bits = max(_GENTLE_LEAST_BITS, min(self.bits, 0.85 * self._lossy_bits))
-            self._growth = 2 * _LEAST_GROWTH
+    def _rise(self, sent_at: float, now: float) -> None:
+        """Once the path has taken a while of the present pace without a queue."""
+        since = max(self._changed_at, self._cut_at)
+        if self._ceiling or sent_at < since + (0 if self.starting else self.gap):
+            return
+        if self._held_back:
+            self.pace = min(_MOST_RATE, self.pace * (1 + self._step))
+            self._step = min(1.0, 3 * self._step)
+            self.known = None if self.starting else self.known
+        self._noise = max(self._least_noise, 0.9 * self._noise)
+        self._changed_at, self._held_back = now, False

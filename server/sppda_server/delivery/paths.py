@@ -7,7 +7,7 @@ from sppda.wire.messages import RelayAt
 from sppda_server.delivery.lanes import Path
 from sppda_server.delivery.nodes import Node, Nodes
 
-_SEARCH_SECONDS = 5
+_SEARCH_SECONDS, _SEARCH_ROUND_TRIPS = 5, 6
 """How long a node's relay or multicast is waited for, before the fallback is accepted."""
 
 PathName = Literal["relay", "multicast", "direct", "fallback"]
@@ -34,7 +34,8 @@ def plain_path_of(nodes: Nodes, node: Node) -> Path:
 
 
 def searching_until(nodes: Nodes, node: Node) -> float:
-    return node.routed_at + _SEARCH_SECONDS if path_of(nodes, node) == "fallback" else 0
+    seconds = _SEARCH_SECONDS + _SEARCH_ROUND_TRIPS * node.timing.round_trip
+    return node.routed_at + seconds if path_of(nodes, node) == "fallback" else 0
 
 
 def advise_helpers(nodes: Nodes) -> None:

@@ -51,7 +51,7 @@ class PieceSender:
             nodes = list(filter(self._nodes.is_current, nodes))
             return self._multicaster.send(header, payload, nodes, placement=placing)
         link = "relay" if piece.path.kind == "relay" else "direct"
-        carrier.channel.send(header, payload, self._traffic.tally(link, placement=placing))
+        carrier.streams.send(header, payload, self._traffic.tally(link, placement=placing))
         return _wire_size(piece, carrier, nodes)
 
     def _encode(self, piece: Piece) -> tuple[Plain | Place, memoryview] | list[bytes]:

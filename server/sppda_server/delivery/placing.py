@@ -17,6 +17,7 @@ from sppda.coding.plain import KEEP, Peer, Taker, peers_of
 from sppda_server.delivery.flow import PIECE_SECONDS
 from sppda_server.delivery.lanes import Lane, Lanes, Path, Piece
 from sppda_server.delivery.pacing import Bucket
+from sppda_server.delivery.readers import Link
 from sppda_server.delivery.transfers import Transfer
 from sppda_server.placement.ledger import Ledger
 
@@ -43,6 +44,9 @@ class Conditions(NamedTuple):
     frozen: Collection[Peer] = ()
     """Helpers that are silent for so long that it is worth link bytes to do without them."""
     off_hours: bool = False
+    is_paced: Callable[[Path], bool] = lambda path: False
+    """A pacer keeps the path's queues short, so it may be given whatever it is not too full for."""
+    link: Link = Link()
 
 
 class Placer:
@@ -107,7 +111,8 @@ class Placer:
         self.rest(now)
         for lane in self._open_lanes(now, state):
             size = max(lane.flow.piece_bytes(now), _BYTES_A_TAKER * len(lane.peers))
-            if lane.flow.has_room(now) and (piece := self._cut(lane, size, now, state)):
+            has_room = state.is_paced(lane.path) or lane.flow.has_room(now)
+            if has_room and (piece := self._cut(lane, size, now, state)):
                 lane.flow.sent(piece.number, piece.size, now)
                 return piece
         return None

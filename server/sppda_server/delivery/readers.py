@@ -9,8 +9,11 @@ once when every connected user has a want. One that leaves somebody out obeys fo
 2. Demand. Some reader must be blocked. Read-ahead only rides along in rounds that start anyway.
 3. Patience. A user in mid-download is waited for. The time for which that starves another user is
    taken from its patience, so a slow or frozen user is soon left to catch up by itself.
-4. Late binding. No more is sent ahead than the link carried in the last half second, so a newcomer
-   does not find the link booked by rounds that it could have shared.
+4. Late binding. A newcomer must not find the link booked by rounds that it could have shared. A
+   paced path takes a round only when it is about to run dry. Down any other, no more is sent ahead
+   than it carried in the last half second and two round trips.
+
+All the waits grow with the link's round trip, and gathering with the time that a round takes.
 """
 
 import math
@@ -20,8 +23,11 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from sppda.coding.layout import Member, Stripe
+from sppda.wire.reach import bytes_in_a
 
-_MOST_UNSETTLED_BYTES = 16 << 20
+_UNSETTLED_BYTES = 16 << 20
+"""For each user, beyond what it can read in a round trip."""
+_MOST_GATHER_SECONDS = 1.0
 _GATHER_RENEWALS = 10
 _DEBT_WINDOWS = 3
 _PATIENCE_WINDOWS = 5
@@ -32,6 +38,14 @@ _AHEAD_SECONDS = 0.5
 _LEAST_AHEAD_BYTES = 256 << 10
 _TRANSIT_SECONDS = 1.0
 """After this long a round no longer counts as on the link: its users may all be frozen."""
+
+
+class Link(NamedTuple):
+    round_trip: float = 0.0
+    rate: float = math.inf
+    """Bytes a second, where a pacer has found that out."""
+    paced: Collection[int] = ()
+    """The users on paths that have a pacer."""
 
 
 class _Transit(NamedTuple):
@@ -46,17 +60,26 @@ class _User:
     queued: dict[bytes, Stripe] = field(default_factory=dict)
     sent: dict[bytes, tuple[int, int]] = field(default_factory=dict)
     """The round's number and the stripe's size, for each stripe sent and not settled."""
-    blocked: Collection[bytes] = ()
-    more: bool = False
+    told: tuple[Collection[bytes], bool] = (), False
+    presumed: dict[bytes, bool] = field(default_factory=dict)
+    """The first stripes of files that it has opened, and whether each file goes on."""
     lapsed: bool = False
+
+    @property
+    def blocked(self) -> Collection[bytes]:
+        return [*self.told[0], *self.presumed] if self.presumed else self.told[0]
+
+    @property
+    def more(self) -> bool:
+        return self.told[1] or any(self.presumed.values())
 
     @property
     def busy(self) -> bool:
         return not self.lapsed and bool(self.queued or self.sent or self.more)
 
-    @property
-    def has_room(self) -> bool:
-        return sum(size for _, size in self.sent.values()) < _MOST_UNSETTLED_BYTES
+    def has_room(self, link: Link) -> bool:
+        unsettled = sum(size for _, size in self.sent.values())
+        return unsettled < _UNSETTLED_BYTES + bytes_in_a(link.round_trip)
 
     def starving_for(self) -> bytes | None:
         return next((digest for digest in self.blocked if digest in self.queued), None)
@@ -66,7 +89,8 @@ class Readers:
     def __init__(self, window: float) -> None:
         self.wake_at: float | None = None
         """When `next_round` should be called again if nothing happens before."""
-        self._window = window
+        self._window = self._least_window = window
+        self._link = Link()
         self._patience = max(_LEAST_PATIENCE_SECONDS, _PATIENCE_WINDOWS * window)
         self._users: dict[int, _User] = {}
         self._now = 0.0
@@ -76,6 +100,12 @@ class Readers:
         self._transit: deque[_Transit] = deque()
         self._carried = 0.0
         self._rounds = 0
+
+    def adapt(self, link: Link) -> None:
+        longer = 2 * (link.round_trip - self._link.round_trip)
+        self._link, self._patience = link, self._patience + longer
+        for state in self._users.values() if longer else ():
+            state.patience = max(0.0, state.patience + longer)
 
     def join(self, user: int) -> None:
         self._users[user] = _User(self._patience)
@@ -97,6 +127,11 @@ class Readers:
                 min(now, start + _GATHER_RENEWALS * self._window) + self._window,
             )
         elif self._debt < _DEBT_WINDOWS * self._window and self._is_quiet(state):
+            worth = min(
+                _MOST_GATHER_SECONDS,
+                self._link.round_trip / 8 + 0.02 * stripe.size / self._link.rate,
+            )
+            self._window = self._least_window and max(self._least_window, worth)
             self._gathering = now, now + self._window
         state.sent.pop(stripe.digest, None)
         state.queued[stripe.digest] = stripe
@@ -105,12 +140,26 @@ class Readers:
         """The user has the stripe, or no longer wants it."""
         self._advance(now)
         self._users[user].queued.pop(digest, None)
+        self._users[user].presumed.pop(digest, None)
         number, _ = self._users[user].sent.pop(digest, (-1, 0))
         while self._transit and self._transit[0].number <= number:
             self._carried += self._transit.popleft().size
 
     def report(self, user: int, blocked: Collection[bytes], more: bool) -> None:
-        self._users[user].blocked, self._users[user].more = blocked, more
+        self._users[user].told = blocked, more
+
+    def presume(self, user: int, digest: bytes, more: bool) -> None:
+        """A reader waits for this stripe, though the user cannot know it by its digest yet."""
+        self._users[user].presumed[digest] = more
+
+    def is_queued(self, user: int, digest: bytes) -> bool:
+        return digest in self._users[user].queued
+
+    def is_sent(self, user: int, digest: bytes) -> bool:
+        return digest in self._users[user].sent
+
+    def are_unsettled(self, but: Collection[int]) -> bool:
+        return any(state.sent for user, state in self._users.items() if user not in but)
 
     def put_back(self, members: Collection[Member]) -> None:
         """Undo the last round, which could not be sent."""
@@ -131,7 +180,7 @@ class Readers:
         return digest in self._users[user].blocked
 
     def can_claim(self, user: int, digest: bytes) -> bool:
-        return digest in self._users[user].queued and self._users[user].has_room
+        return self.is_queued(user, digest) and self._users[user].has_room(self._link)
 
     def claim(self, member: Member) -> None:
         """A queued stripe is sent with the last round."""
@@ -147,7 +196,7 @@ class Readers:
         ready = {
             user: state
             for user, state in self._users.items()
-            if state.queued and state.has_room and user not in congested
+            if state.queued and user not in congested and state.has_room(self._link)
         }
         if not ready or (len(ready) < len(self._users) and self._should_wait(ready, now)):
             return []
@@ -159,7 +208,8 @@ class Readers:
             members.append(Member(user, stripe))
             self.claim(members[-1])
         size = max(member.stripe.size for member in members)
-        self._transit.append(_Transit(self._rounds, size, now + _TRANSIT_SECONDS))
+        expires = now + _TRANSIT_SECONDS + 2 * self._link.round_trip
+        self._transit.append(_Transit(self._rounds, size, expires))
         return members
 
     def _is_quiet(self, asking: _User) -> bool:
@@ -186,6 +236,8 @@ class Readers:
                 self._charged = late
                 self.wake_at = now + min(state.patience for state in late)
             return True
+        if all(user in self._link.paced for user in ready):
+            return False
         size = max(next(iter(state.queued.values())).size for state in ready.values())
         ahead = sum(transit.size for transit in self._transit)
         if ahead and ahead + size > max(self._carried, _LEAST_AHEAD_BYTES):
@@ -198,7 +250,7 @@ class Readers:
         if passed <= 0:
             return
         self._debt = max(0.0, self._debt - _RECOVERY * passed)
-        self._carried *= math.exp(-passed / _AHEAD_SECONDS)
+        self._carried *= math.exp(-passed / (_AHEAD_SECONDS + 2 * self._link.round_trip))
         for state in self._charged:
             state.patience = max(0.0, state.patience - passed)
             state.lapsed = state.patience < 1e-3

@@ -5,16 +5,20 @@ import logging
 import time
 from collections.abc import Iterable
 
-from sppda.coding.layout import Layout, Member
+from sppda.coding.layout import Layout, Member, Stripe
 from sppda.coding.plain import Peer
 from sppda.daemon.tasks import wait_for_event
-from sppda.wire.messages import MOST_DEMANDS, Declined, Demand, ProtocolError, Stored, Took
+from sppda.wire.fields import MOST_DEMANDS
+from sppda.wire.messages import MOST_BATCHED, Declined, Demand, ProtocolError, Stored, Took
+from sppda.wire.signals import Pong
 from sppda_server.delivery.coded import CodedSender
+from sppda_server.delivery.conditions import silent_peers, survey
 from sppda_server.delivery.lanes import Path, Piece
 from sppda_server.delivery.multicast import Multicaster
 from sppda_server.delivery.nodes import Node, Nodes
-from sppda_server.delivery.paths import advise_helpers, path_of, plain_path_of, searching_until
+from sppda_server.delivery.paths import advise_helpers, plain_path_of, searching_until
 from sppda_server.delivery.pieces import PieceSender
+from sppda_server.delivery.pings import Pings
 from sppda_server.delivery.placing import Conditions
 from sppda_server.delivery.progress import Progress
 from sppda_server.delivery.scheduler import Scheduler
@@ -24,7 +28,8 @@ from sppda_server.placement.ledger import Ledger
 
 log = logging.getLogger("sppda")
 
-_FULL_BYTES = 64 << 10
+_BATCH_BYTES = 256 << 10
+_MOST_WANTS = 4 * MOST_DEMANDS
 _CHORE_SECONDS = 1.0
 _FAILURES_TO_SHUN, _SHUN_SECONDS = 3, 30
 """A node to which the shared path keeps bringing damaged pieces is served by itself for a time."""
@@ -48,6 +53,7 @@ class Delivery:
         self.scheduler, self.progress = scheduler, Progress(layout, ledger, scheduler)
         self._layout, self._ledger, self._nodes, self._hours = layout, ledger, nodes, hours
         self._coded, self._pieces, self._multicaster = senders
+        self._pings = Pings(nodes)
         self._changed = asyncio.Event()
         self._off_hours = False
         if multicaster := self._multicaster:
@@ -56,6 +62,11 @@ class Delivery:
 
     def wake(self) -> None:
         self._changed.set()
+
+    def greet(self, node: Node) -> None:
+        node.channel.on_idle = node.streams.on_room = self.wake
+        if node.hello.timed:
+            self._pings.ping(node, quiet=True)
 
     def reroute(self) -> None:
         """A node has come, gone or changed its path."""
@@ -72,6 +83,8 @@ class Delivery:
         caches = (user.peer, Peer("helper", self._layout.array.helper_of(user.number)))
         for digest in demand.settled:
             self.scheduler.settle(user.number, digest, now)
+        if demand.wanted:
+            self._time_path(user)
         for digest in demand.wanted:
             location = self._ledger.snapshot.stripes.get(digest)
             unplaced = not user.hello.plain and any(self._ledger.lacks(c, digest) for c in caches)
@@ -79,10 +92,27 @@ class Delivery:
                 user.channel.send(Declined(digest))
             else:
                 self.scheduler.want(user.number, location.stripe, now, whole=digest in whole)
-        if self.scheduler.readers.outstanding(user.number) > MOST_DEMANDS:
-            raise ProtocolError(f"more than {MOST_DEMANDS} demands are queued")
+        for digest in demand.withdrawn:
+            if self.scheduler.readers.is_queued(user.number, digest):
+                self.scheduler.settle(user.number, digest, now)
+                user.channel.send(Declined(digest))
+        if self.scheduler.readers.outstanding(user.number) > _MOST_WANTS:
+            raise ProtocolError(f"more than {_MOST_WANTS} demands are queued")
         self.scheduler.report(user.number, demand.blocked, demand.more, demand.helperless)
         self.wake()
+
+    def push(self, user: Node, stripes: list[Stripe], more: bool) -> int:
+        """Send a user these stripes unasked, if it can have them in rounds. Returns how many."""
+        room = MOST_DEMANDS - self.scheduler.readers.outstanding(user.number)
+        if not (self._layout.array.packets and 0 < len(stripes) <= room):
+            return 0
+        self._time_path(user)
+        self.scheduler.push(user.number, stripes, more, time.monotonic())
+        self.wake()
+        return len(stripes)
+
+    def pong(self, node: Node, pong: Pong) -> None:
+        self._pings.pong(node, pong, self._is_quiet)
 
     def took(self, node: Node, answer: Took) -> None:
         now = time.monotonic()
@@ -113,8 +143,12 @@ class Delivery:
                 self._do_chores(now)
                 chores_at = now + _CHORE_SECONDS
             self._changed.clear()
-            if chosen := self.scheduler.next_round(now, self._conditions()):
-                await (self._run_piece(chosen) if isinstance(chosen, Piece) else self._run(chosen))
+            state = survey(self._nodes, self._multicaster, self._off_hours)
+            if chosen := self.scheduler.next_round(now, state):
+                if isinstance(chosen, Piece):
+                    await self._run_piece(chosen)
+                else:
+                    await self._run(self._batch(chosen, now, state))
                 await asyncio.sleep(0)  # let the writers and the readers of demands run
             else:
                 wake_at = min(chores_at, self.scheduler.wake_at or chores_at)
@@ -123,38 +157,45 @@ class Delivery:
     def _do_chores(self, now: float) -> None:
         self._off_hours = self._hours.until_open(time_of_day()) > 0
         self.scheduler.lanes.expire(now)
+        self._pings.tend(self._is_quiet())
         self.reroute()
         if not any(lane.transfers for lane in self.scheduler.lanes.by_path.values()):
             self._pieces.rest()
         if not self.scheduler.placer.has_work:
             self.progress.rest()
 
-    def _conditions(self) -> Conditions:
-        congested = {n for n, user in self._nodes.users.items() if self._is_congested(user)}
-        silent = {node.peer for node in self._nodes.caching() if node.silent}
-        frozen = {node.peer for node in self._nodes.helpers.values() if node.frozen}
-        return Conditions(congested, self._is_full, silent, frozen, self._off_hours)
+    def _time_path(self, user: Node) -> None:
+        """Rounds are about to flow. A ping that goes first meets no queue of ours."""
+        carrier = self._nodes.relay_of(user) or user
+        if self._pings.is_due(carrier) and self._is_quiet():
+            self._pings.ping(carrier, quiet=True)
 
-    def _is_congested(self, user: Node) -> bool:
-        if self._multicaster and path_of(self._nodes, user) == "multicast":
-            return self._multicaster.congested
-        return (self._nodes.relay_of(user) or user).channel.backlog > _FULL_BYTES
+    def _is_quiet(self) -> bool:
+        return self.scheduler.is_quiet(silent_peers(self._nodes))
 
-    def _is_full(self, path: Path) -> bool:
-        if carrier := self._nodes.carrier(path):
-            return carrier.channel.backlog > _FULL_BYTES
-        return self._multicaster is not None and self._multicaster.congested
+    def _batch(self, members: list[Member], now: float, state: Conditions) -> list[list[Member]]:
+        """This coded round, and if it is small, those that can follow it at once."""
+        rounds, size = [], 0
+        while members:
+            rounds.append(members)
+            size += max(member.stripe.size for member in members)
+            if size >= _BATCH_BYTES or len(rounds) == MOST_BATCHED:
+                break
+            members = self.scheduler.another_round(now, state)
+        return rounds
 
-    async def _run(self, members: list[Member]) -> None:
-        users = [self._nodes.users[member.user] for member in members]
+    async def _run(self, rounds: list[list[Member]]) -> None:
+        users = dict(self._nodes.users)
         try:
-            await self._coded.send(members, users)
+            await self._coded.send(rounds)
         except StripeGone as gone:
-            self.scheduler.readers.put_back(members)
-            for user, member in zip(users, members, strict=True):
-                if member.stripe.digest == gone.digest and self._nodes.is_current(user):
-                    self.scheduler.settle(user.number, gone.digest, time.monotonic())
-                    self._decline([member])
+            for members in reversed(rounds):
+                self.scheduler.readers.put_back(members)
+                for member in members:
+                    lost = member.stripe.digest == gone.digest
+                    if lost and self._nodes.is_current(users[member.user]):
+                        self.scheduler.settle(member.user, gone.digest, time.monotonic())
+                        self._decline([member])
 
     async def _run_piece(self, piece: Piece) -> None:
         sent, now = await self._pieces.send(piece), time.monotonic()

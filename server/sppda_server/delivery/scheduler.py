@@ -6,6 +6,7 @@ other gets it in plain pieces, together with all on its path who want or lack th
 """
 
 import math
+from collections.abc import Collection
 
 from sppda.coding.layout import HELPER, MISSING, PRIVATE, Layout, Member, Stripe
 from sppda.coding.plain import KEEP, WHOLE, Peer, Taker
@@ -73,6 +74,14 @@ class Scheduler:
         if whole:
             self._whole[user].add(stripe.digest)
 
+    def push(self, user: int, stripes: list[Stripe], more: bool, now: float) -> None:
+        """Want the first stripes of a file on behalf of a user that has just opened it."""
+        for stripe in stripes:
+            digest = stripe.digest
+            if not (self.readers.is_queued(user, digest) or self.readers.is_sent(user, digest)):
+                self.want(user, stripe, now)
+        self.readers.presume(user, stripes[0].digest, more)
+
     def settle(self, user: int, digest: bytes, now: float) -> None:
         """The user has the stripe, or no longer wants it."""
         self.lanes.stop_reading(Peer("user", user), digest)
@@ -82,6 +91,12 @@ class Scheduler:
     def report(self, user: int, blocked: list[bytes], more: bool, helperless: bool) -> None:
         self.readers.report(user, blocked, more)
         (self._helperless.add if helperless else self._helperless.discard)(user)
+
+    def is_quiet(self, silent: Collection[Peer]) -> bool:
+        """Whether no round is on its way to a node that answers."""
+        owed = (one.owed for peer, one in self.lanes.stations.items() if peer not in silent)
+        users = {peer.number for peer in silent if peer.role == "user"}
+        return not (any(owed) or self.readers.are_unsettled(users))
 
     def herald(self, now: float) -> None:
         """A user has asked about a file. Let the link's queue drain before its wants come."""
@@ -126,6 +141,7 @@ class Scheduler:
 
     def next_round(self, now: float, state: Conditions) -> list[Member] | Piece | None:
         """The members of the coded round to start now, or a plain round, or nothing."""
+        self.readers.adapt(state.link)
         placing = not state.off_hours and self.placer.has_work
         silent = {peer.number for peer in state.silent if peer.role == "user"}
         if not placing:
@@ -150,6 +166,12 @@ class Scheduler:
         self.wake_at = min(filter(None, times), default=None)
         return None
 
+    def another_round(self, now: float, state: Conditions) -> list[Member]:
+        """A coded round that may travel together with the one just chosen, if there is one."""
+        coded = self._keep_coded(self.readers.next_round(now, state.congested), now, state)
+        self.placer.earn(self._about_the_size(coded) if coded else 0)
+        return coded
+
     def _transfers(self) -> list[tuple[Lane, Transfer]]:
         lanes = self.lanes.by_path.values()
         return [(lane, one) for lane in lanes for one in lane.transfers.values() if one.readers]
@@ -168,7 +190,7 @@ class Scheduler:
         for lane, transfer in sorted(self._transfers(), key=lambda one: not is_awaited(one[1])):
             if now >= transfer.not_before and not state.is_full(lane.path):
                 self._merge(lane, transfer, now, state)
-                least = 0 if lane.path.kind == "multicast" else _LEAST_STREAM_PIECE_BYTES
+                least = 0 if state.is_paced(lane.path) else _LEAST_STREAM_PIECE_BYTES
                 size = max(least, lane.flow.piece_bytes(now))
                 piece = self.lanes.cut(lane, [transfer], size, now)
                 lane.flow.sent(piece.number, piece.size, now)

@@ -1,25 +1,21 @@
 """`--max-bitrate`: one limit on all that the server sends, counted as it is on the wire."""
 
 import asyncio
-import contextlib
 import socket
 import time
 
 from sppda.wire.channel import FRAME_BYTES
+from sppda.wire.tcp import segment_bytes
 from sppda_server.delivery.pacing import Bucket
 
 TCP_FRAMING_BYTES = 66  # Ethernet, IPv4, and TCP with timestamps
 UDP_FRAMING_BYTES = 42
-_USUAL_SEGMENT_BYTES = 1448
 _FRAME_SECONDS = 0.02
 
 
 def on_the_wire(size: int, connection: socket.socket | None) -> int:
     """So many bytes of a TCP connection, with the headers of their segments."""
-    segment = 0
-    with contextlib.suppress(OSError):
-        segment = connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG) if connection else 0
-    return size + TCP_FRAMING_BYTES * -(-size // (segment or _USUAL_SEGMENT_BYTES))
+    return size + TCP_FRAMING_BYTES * -(-size // segment_bytes(connection))
 
 
 class Throttle:

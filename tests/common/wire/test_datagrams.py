@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 
 from sppda.coding.layout import Member, Stripe, as_blocks
 from sppda.wire.datagrams import HAS_PARITY, Inbox, Outgoing, probes
-from sppda.wire.messages import Poll, ProtocolError, Round
+from sppda.wire.messages import ProtocolError, Round
+from sppda.wire.signals import Poll
 from tests.support import random_bytes, same
 
 SESSION, KEY, DIGEST = b"session1", bytes(32), bytes(32)

@@ -1,0 +1,110 @@
+"""Long and thin links, against nginx with the same caches. Needs root, nginx and curl.
+
+    python -m benchmarks.links [satellite nearer thin narrowband loss]
+
+Placement runs with the delay but with no limit on the rate, so no delivery knows the rate from it.
+Bytes are the kernel's count, and what the link's queue dropped counts as sent.
+"""
+
+from benchmarks.peers import (
+    Arena,
+    Run,
+    arena,
+    medians,
+    offered_bytes,
+    peak_megabytes,
+    shorten_queue,
+)
+from benchmarks.scoring import Score, run
+from sppda_lab.config.deployment import Transport
+from sppda_lab.config.scheme import example
+
+MIB = 1 << 20
+SHARED = (Transport.RELAY, Transport.MULTICAST)
+
+
+def _deliver(here: Arena) -> Run:
+    before, seconds = offered_bytes(here.hosts), here.sppda().seconds
+    return Run(seconds, offered_bytes(here.hosts) - before)
+
+
+def _race(score: Score, what: str, here: Arena, target: float, repeats: int = 3) -> None:
+    """The first of our runs is shown too, as it meets a link of which nothing is known."""
+    runs: list[Run] = []
+
+    def deliver() -> Run:
+        runs.append(_deliver(here))
+        return runs[-1]
+
+    ours, theirs = medians(repeats, deliver, lambda: here.nginx(cached=True))
+    detail = f"{ours.seconds:.2f} s (first {runs[0].seconds:.2f}) against {theirs.seconds:.2f} s"
+    score.at_least(f"{what}: speed-up", theirs.seconds / ours.seconds, target, detail)
+    worst = max(run.kernel_bytes for run in runs)
+    score.at_most(f"{what}: bytes / (S/F), worst run", here.overhead(worst), 1.08)
+
+
+def _memory(score: Score, what: str, here: Arena) -> None:
+    peak, node = max((peak_megabytes(here.network, node), node) for node in here.network.nodes)
+    score.at_most(f"{what}: peak memory, MB", peak, 200, node)
+
+
+def _first_delivery(score: Score, what: str, here: Arena, bits: float, round_trip: float) -> None:
+    """The link's limit is the time of the bare payload, and one round trip."""
+    ours = _deliver(here)
+    limit = 8 * float(here.array.rate) * here.size / bits + round_trip
+    score.at_most(f"{what}: bytes / (S/F)", here.overhead(ours.kernel_bytes), 1.15)
+    score.at_most(f"{what}: time / limit", ours.seconds / limit, 1.5, f"{ours.seconds:.2f} s")
+
+
+def satellite(score: Score) -> None:
+    for transport in SHARED:
+        with arena(example(), 48 * MIB, transport, delay=0.6) as here:
+            here.network.shape(50e6, delay=0.6)
+            _race(score, what := f"{transport}, 50 Mbit/s, 600 ms", here, 3.0)
+            shorten_queue(here.hosts, 50e6)
+            _race(score, f"{what}, short queue", here, 3.0, 1)
+            _memory(score, what, here)
+
+
+def nearer(score: Score) -> None:
+    for transport in SHARED:
+        for delay, target in ((0.06, 2.8), (0, 3.0)):
+            with arena(example(), 48 * MIB, transport, delay=delay) as here:
+                here.network.shape(100e6, delay=delay)
+                _race(score, f"{transport}, 100 Mbit/s, {1000 * delay:g} ms", here, target)
+
+
+def thin(score: Score) -> None:
+    for delay, short in ((0, False), (0, True), (0.6, False), (0.6, True)):
+        with arena(example(), 6 * MIB, Transport.MULTICAST, delay=delay) as here:
+            here.network.shape(8e6, delay=delay)
+            if short:
+                shorten_queue(here.hosts, 8e6)
+            what = f"multicast, 8 Mbit/s, {1000 * delay:g} ms{', short queue' * short}"
+            _first_delivery(score, what, here, 8e6, delay)
+
+
+def narrowband(score: Score) -> None:
+    for transport in SHARED:
+        with arena(example(), 6 * MIB, transport, delay=1.2) as here:
+            here.network.shape(1e6, delay=1.2)
+            _first_delivery(score, what := f"{transport}, 1 Mbit/s, 1.2 s", here, 1e6, 1.2)
+            network = here.network
+            dialled = (
+                network.metrics(node)["sppda_connections_total"] for node in network.nodes[1:]
+            )
+            score.at_most(f"{what}: nodes given up", sum(count > 1 for count in dialled), 0)
+
+
+def loss(score: Score) -> None:
+    with arena(example(), 48 * MIB, Transport.MULTICAST, lossy=True, delay=0.6) as here:
+        for share, target in ((0.01, 1.10), (0.05, 1.18)):
+            here.network.shape(50e6, share, 0.6)
+            (ours,) = medians(3, lambda: _deliver(here))
+            what = f"multicast, 50 Mbit/s, 600 ms, {share:.0%} loss: bytes / (S/F)"
+            score.at_most(what, here.overhead(ours.kernel_bytes), target, f"{ours.seconds:.2f} s")
+        _memory(score, "with loss", here)
+
+
+if __name__ == "__main__":
+    run(satellite, nearer, thin, narrowband, loss)

@@ -1,0 +1,89 @@
+"""All that the server sends to a node: over its connection, and over more on a long link."""
+
+import asyncio
+import logging
+import math
+import time
+from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager
+
+from sppda.wire.channel import Channel
+from sppda.wire.chunks import Joiner
+from sppda.wire.dial import NETWORK_ERRORS, explain
+from sppda.wire.messages import Hello, Message, ProtocolError
+from sppda.wire.signals import Chunk, Got, Ping, Pong, Widen, clock
+
+log = logging.getLogger("sppda")
+
+_GOT_SECONDS = 0.01
+
+Take = Callable[[Message, bytes | memoryview], None]
+
+
+class Inlet:
+    def __init__(
+        self,
+        channel: Channel,
+        hello: Hello,
+        dial_stream: Callable[[], AbstractAsyncContextManager[Channel]],
+    ) -> None:
+        self._channel, self._hello, self._dial_stream = channel, hello, dial_stream
+        self._joiner = Joiner()
+        self._wanted, self._widened = 0, asyncio.Event()
+        self._told_at, self._telling = -math.inf, False
+
+    async def receive(self) -> tuple[Message, bytes]:
+        """The connection's next message that is not about the link itself."""
+        while True:
+            message, body = await self._channel.receive()
+            if isinstance(message, Ping):
+                self._channel.send(Pong(message.clock, clock(time.monotonic()), self._joiner.got))
+            elif isinstance(message, Widen):
+                self._wanted = message.streams
+                self._widened.set()
+            else:
+                return message, body
+
+    async def run_streams(self, take: Take) -> None:
+        """Open the streams that the server asks for, and hand on the rounds that come by them."""
+        streams: list[asyncio.Task[None]] = []
+        try:
+            while True:
+                await self._widened.wait()
+                self._widened.clear()
+                streams = [stream for stream in streams if not stream.done()]
+                for _ in range(len(streams), self._wanted):
+                    streams.append(asyncio.create_task(self._follow(take)))
+        finally:
+            for stream in streams:
+                stream.cancel()
+
+    async def _follow(self, take: Take) -> None:
+        """A stream that breaks is done without. If chunks went with it, the server hangs up."""
+        try:
+            async with self._dial_stream() as stream:
+                stream.send(self._hello)
+                while True:
+                    chunk, _ = await stream.receive()
+                    if not isinstance(chunk, Chunk):
+                        raise ProtocolError("a stream carries only chunks")
+                    for message, body in self._joiner.add(chunk):
+                        take(message, body)
+                    self._tell_soon(stream)
+        except ProtocolError as error:
+            log.warning("the server broke the protocol: %s", error)
+            self._channel.cut()
+        except NETWORK_ERRORS as error:
+            log.debug("lost a stream from the server: %s", explain(error))
+
+    def _tell_soon(self, stream: Channel) -> None:
+        """Spread over the streams, these never wait for one connection's congestion window."""
+
+        def tell() -> None:
+            self._told_at, self._telling = time.monotonic(), False
+            stream.send(Got(self._joiner.got))
+
+        if not self._telling:
+            self._telling = True
+            wait = max(0.0, self._told_at + _GOT_SECONDS - time.monotonic())
+            asyncio.get_running_loop().call_later(wait, tell)

@@ -1,0 +1,53 @@
+"""The messages that are bodies of HTTP requests and responses, or of an Opened."""
+
+from typing import Annotated
+
+from msgspec import Meta
+
+from sppda.coding.layout import DIGEST_BYTES, Member, Stripe, digest_of
+from sppda.wire.fields import Count, Digest, Digests, Name, Tagged, Token
+
+
+class Assist(Tagged, frozen=True):
+    """A user's request to its helper. `others` is empty when the packets are plain blocks."""
+
+    scheme: Token
+    member: Member
+    others: list[Member]
+
+
+class Suspect(Tagged, frozen=True):
+    """Asks a helper to check these entries, since a stripe decoded from them was wrong."""
+
+    digests: Digests
+
+
+class Manifest(Tagged, frozen=True):
+    """One version of a file. `stripes` are the stripes' digests, joined."""
+
+    name: Name
+    size: Count
+    modified: int
+    digest: Digest
+    stripe_size: Annotated[int, Meta(ge=1)]
+    stripes: bytes
+
+    @property
+    def fingerprint(self) -> bytes:
+        facts = repr((self.name, self.size, self.modified, self.digest, self.stripe_size))
+        return digest_of(facts.encode())[:16]
+
+    def span(self, start: int, end: int) -> range:
+        """The numbers of the stripes with these bytes. A negative start counts from the end."""
+        start, end = max(0, self.size + start) if start < 0 else start, min(end, self.size)
+        return range(start // self.stripe_size, -(-end // self.stripe_size) if start < end else 0)
+
+    def stripe(self, number: int) -> Stripe:
+        digest = self.stripes[number * DIGEST_BYTES : (number + 1) * DIGEST_BYTES]
+        return Stripe(digest, min(self.stripe_size, self.size - number * self.stripe_size))
+
+
+class Listing(Tagged, frozen=True):
+    """Names, sizes and times of modification."""
+
+    files: list[tuple[Name, Count, int]]

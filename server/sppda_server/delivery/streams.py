@@ -1,0 +1,155 @@
+"""Rounds to one node over TCP: by its connection, or on a long link by several streams.
+
+A new TCP connection sends some 15 KB in its first round trip and doubles that with each, up to a
+socket buffer of a few megabytes. Many streams start that many times higher and share the limit.
+Together they would swamp a thin link, so a pacer governs them as it does multicast. It learns of
+queues from pings on the node's own connection, which no round delays.
+"""
+
+import asyncio
+import itertools
+import math
+import time
+from collections import deque
+from collections.abc import Callable
+
+from sppda.daemon.tasks import wait_for_event
+from sppda.wire.channel import Channel, Tally
+from sppda.wire.chunks import flatten
+from sppda.wire.messages import Message, ProtocolError
+from sppda.wire.signals import MOST_STREAMS, Chunk, Got, Ping, Pong, clock
+from sppda.wire.tcp import segment_bytes, window_of
+from sppda_server.delivery.pacing import Pacer, is_booked
+from sppda_server.delivery.timing import Timing
+from sppda_server.delivery.trail import Sighting
+
+_FULL_BYTES = 64 << 10
+_NOISE_SECONDS = 0.015
+"""A node reads its clock only when its process gets to the ping."""
+_CHUNK_HEADER_BYTES = 24
+_LEAST_CHUNK_BYTES, _MOST_CHUNK_BYTES = 4 << 10, 128 << 10
+_PING_BYTES, _PING_SECONDS = 32 << 10, 0.015
+_LOOK_AGAIN_SECONDS = 0.005
+_STALLED_SECONDS = 20
+
+
+class Streams:
+    def __init__(self, channel: Channel, timing: Timing) -> None:
+        self.pacer = Pacer(_NOISE_SECONDS)
+        self.asked = 0
+        """The streams that the node was asked to open."""
+        self.on_room: Callable[[], None] = lambda: None
+        self._channel, self._timing = channel, timing
+        self._open: dict[Channel, int] = {}
+        """Each stream with the total after its last chunk, least recently used first."""
+        self._queue: deque[tuple[memoryview, Tally]] = deque()
+        self._backlog = self._got = self._pinged_total = 0
+        self._pinged_at = self._progress_at = -math.inf
+        self._numbers = itertools.count()
+        self._work = asyncio.Event()
+
+    @property
+    def is_wide(self) -> bool:
+        return bool(self._open) and (bool(self._queue) or self._timing.is_long)
+
+    @property
+    def is_full(self) -> bool:
+        return self._channel.backlog > _FULL_BYTES or is_booked(self._backlog, self.pacer.rate)
+
+    def send(self, message: Message, body: memoryview, count: Tally) -> None:
+        if not self.is_wide:
+            return self._channel.send(message, body, count)
+        if not self._queue:
+            self.pacer.begin(time.monotonic(), self._timing.round_trip)
+        self._queue.append((data := flatten(message, body), count))
+        self._backlog += len(data)
+        return self._work.set()
+
+    async def attend(self, stream: Channel) -> None:
+        """Use a stream until it ends. If chunks may have gone with it, the node starts afresh."""
+        if len(self._open) >= 2 * MOST_STREAMS:  # some may have died unnoticed
+            raise ProtocolError("it has too many streams")
+        self._open = {stream: 0} | self._open
+        try:
+            while isinstance(message := (await stream.receive())[0], Got):
+                self._confirm(message.size)
+        finally:
+            last = self._open.pop(stream)
+            self.asked = min(self.asked, len(self._open))
+            if (last and self._got < self.pacer.total) or (self._queue and not self._open):
+                self._channel.cut()
+
+    def close(self) -> None:
+        for stream in self._open:
+            stream.cut()
+
+    def pong(self, pong: Pong) -> None:
+        if self.pacer.total:
+            sighting = Sighting(pong.ping / 1e6, pong.clock / 1e6, pong.got, pong.got)
+            self.pacer.observe("node", [sighting], time.monotonic())
+            self._confirm(pong.got)
+
+    async def run(self) -> None:
+        while True:
+            self._work.clear()
+            now, flying = time.monotonic(), self._got < self.pacer.total
+            if not flying:
+                self._progress_at = now
+            elif now - self._progress_at > _STALLED_SECONDS + 10 * self._timing.round_trip:
+                self._channel.cut()  # a stream has died without a word, as behind a NAT
+            if not self._queue:
+                self.pacer.rest(now)
+                await wait_for_event(self._work, 1 if flying else None)
+            elif wait := self.pacer.wait(now):
+                await wait_for_event(self._work, wait)
+            elif choice := self._with_room():
+                self._ping(now)
+                self._send_chunk(*choice, now)
+                await asyncio.sleep(0)  # the stream's writer takes it
+            else:
+                self._ping(now)
+                await wait_for_event(self._work, _LOOK_AGAIN_SECONDS)
+
+    def _confirm(self, size: int) -> None:
+        if size > self._got:
+            self._got, self._progress_at = size, time.monotonic()
+            self.pacer.confirm(size, self._progress_at)
+            self._work.set()
+
+    def _with_room(self) -> tuple[Channel, float] | None:
+        """A stream that can send at once, and how many segments. Unable to tell, take turns."""
+        for stream in self._open:
+            if stream.is_idle:
+                window = window_of(stream.socket)
+                room = window.allowed - window.used if window else math.inf
+                if room >= 2:
+                    return stream, room
+        return None
+
+    def _send_chunk(self, stream: Channel, room: float, now: float) -> None:
+        """It fills whole segments, so that no header is spent on a sliver."""
+        data, count = self._queue.popleft()
+        segment = segment_bytes(stream.socket)
+        most = min(_MOST_CHUNK_BYTES, max(_LEAST_CHUNK_BYTES, self.pacer.batch))
+        size = int(min(room, max(1, most / segment))) * segment - _CHUNK_HEADER_BYTES
+        chunk, rest = bytes(data[:size]), data[size:]
+        if rest:
+            self._queue.appendleft((rest, count))
+        stream.send(Chunk(next(self._numbers), not rest, chunk), count=count)
+        self.pacer.sent(len(chunk), now)
+        del self._open[stream]
+        self._open[stream] = self.pacer.total
+        self._backlog -= len(chunk)
+        if not self.is_full:
+            self.on_room()
+
+    def _ping(self, now: float) -> None:
+        """Not if the ping would wait for its own connection's window, which looks like a queue."""
+        due = _PING_BYTES if self.pacer.starting else self.pacer.pace * _PING_SECONDS
+        paused = now - self._pinged_at > max(0.25, self._timing.round_trip / 4)
+        if paused or self.pacer.total - self._pinged_total >= max(_PING_BYTES, due):
+            window = window_of(self._channel.socket)
+            spaced = now - self._pinged_at > self._timing.round_trip / 8
+            if window.used < window.allowed if window else spaced:
+                self._pinged_at, self._pinged_total = now, self.pacer.total
+                self._channel.send(Ping(clock(now)))

@@ -1,0 +1,125 @@
+"""What one receiver's arrivals say about its path. No I/O.
+
+The time from leaving to arriving, less the least such time, is the wait in a queue. The two clocks
+need not agree for that. While a queue is never empty, bytes come out of it at the link's rate.
+"""
+
+import math
+from collections import deque
+from typing import NamedTuple
+
+DATAGRAM_BYTES = 1472
+_RUN_SECONDS, _LEAST_RUN_SECONDS, _LEAST_RUN_BYTES = 0.1, 0.004, 4 * DATAGRAM_BYTES
+_TELLING_DATAGRAMS = 256
+_MARGIN = 0.03
+_FIRST_RANDOM_LOSS, _MOST_RANDOM_LOSS = 0.08, 0.3
+
+
+class Sighting(NamedTuple):
+    """Something crossed the link, when so many bytes had been sent and so many had arrived."""
+
+    sent_at: float
+    arrived_at: float
+    sent: int
+    heard: int
+
+
+class Span(NamedTuple):
+    first: Sighting
+    last: Sighting
+
+    @property
+    def seconds(self) -> float:
+        return max(1e-6, self.last.arrived_at - self.first.arrived_at)
+
+    @property
+    def sending_seconds(self) -> float:
+        return max(1e-6, self.last.sent_at - self.first.sent_at)
+
+    @property
+    def sent(self) -> int:
+        return self.last.sent - self.first.sent
+
+    @property
+    def heard(self) -> int:
+        return max(0, min(self.sent, self.last.heard - self.first.heard))
+
+
+class Losses:
+    """Loss has two causes. Random loss stays the same at any rate and calls only for parity.
+
+    Congestion grows with the rate. So the lowest recent loss is taken as random.
+    """
+
+    def __init__(self) -> None:
+        self.random = 0.0
+        self._recent: deque[float] = deque(maxlen=8)
+
+    def judge(self, span: Span) -> bool | None:
+        """Whether clearly more was lost than at random, or None if it is too early to tell."""
+        datagrams = span.sent / DATAGRAM_BYTES
+        lost = datagrams - span.heard / DATAGRAM_BYTES
+        if datagrams < _TELLING_DATAGRAMS and lost < 8 + _MOST_RANDOM_LOSS * datagrams:
+            return None
+        self._recent.append(loss := lost / datagrams)
+        seasoned = len(self._recent) == self._recent.maxlen
+        self.random = min(*self._recent, _MOST_RANDOM_LOSS if seasoned else _FIRST_RANDOM_LOSS)
+        return loss > self.random + _MARGIN + 3 * math.sqrt(self.random / datagrams)
+
+
+class Trail:
+    def __init__(self, first: Sighting, losses: Losses) -> None:
+        self.last = self.judged = first
+        self.losses = losses
+        self.queue = self.peak = 0.0
+        self.began: Sighting | None = None
+        """The first sighting of the present queue."""
+        self.rate: float | None = None
+        """What comes out of the present queue, in bytes a second, once that is known."""
+        self._least = first.arrived_at - first.sent_at
+        self._run: deque[Sighting] = deque()
+
+    def see(self, sighting: Sighting, noise: float) -> None:
+        """A wait of up to `noise` is no queue."""
+        self.last = sighting
+        self._least = min(self._least, delay := sighting.arrived_at - sighting.sent_at)
+        self.queue = delay - self._least
+        if self.queue <= noise:
+            self.began, self.rate, self.peak = None, None, 0.0
+            self._run.clear()
+            return
+        self.began, self.peak = self.began or sighting, max(self.peak, self.queue)
+        run = self._run
+        run.append(sighting)
+        while len(run) > 2 and _is_long(Span(run[1], sighting), _RUN_SECONDS):
+            run.popleft()
+
+    def level(self, sighting: Sighting) -> None:
+        """Our own queue had drained when this left. What remains is others', or a longer route."""
+        self._least = sighting.arrived_at - sighting.sent_at
+
+    def measure(self, rested_at: float) -> None:
+        """Update `rate`. A sender that ran dry fills no link, unless the queue grew fast."""
+        if len(self._run) < 3:
+            return
+        span = Span(self._run[0], self._run[-1])
+        if not _is_long(span, _LEAST_RUN_SECONDS):
+            return
+        rate = span.heard / span.seconds / (1 - self.losses.random)
+        if rested_at < span.first.sent_at or span.seconds > 1.3 * span.sending_seconds:
+            self.rate = rate
+        elif self.rate:
+            self.rate = max(self.rate, rate)
+
+    @property
+    def is_sure(self) -> bool:
+        return bool(self._run) and Span(self._run[0], self._run[-1]).seconds > _RUN_SECONDS / 2
+
+    def empty_at(self, total: int) -> float:
+        """When the sender may go on, so as to find the queue gone. A little late on purpose."""
+        behind = (total - self.last.sent) / (0.97 * (self.rate or math.inf))
+        return self.last.sent_at + self.queue + behind
+
+
+def _is_long(span: Span, seconds: float) -> bool:
+    return span.seconds >= seconds and span.heard >= _LEAST_RUN_BYTES
