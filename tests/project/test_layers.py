@@ -18,7 +18,8 @@ LAYERS = {
     "": "sppda_lab > sppda_server sppda_relay sppda_helper sppda_client > sppda",
     "sppda": "__init__ > receiving > daemon > storage wire > coding > arrays"
     " > atomic textfile > errors",
-    "sppda_server": "__init__ daemon > status > hub > dashboard > delivery > placement > library",
+    "sppda_server": "__init__ daemon > status > hub > dashboard lookups > delivery > placement"
+    " > library",
     "sppda_relay": "__init__ daemon",
     "sppda_helper": "__init__ daemon > placement",
     "sppda_client": "__init__ daemon > gateway get > core",
@@ -27,6 +28,8 @@ LAYERS = {
 """Top first. Parts that share a layer may not import each other."""
 WITHOUT_IO = (
     "sppda.coding.",
+    "sppda.wire.chunks",
+    "sppda_client.core.reading",
     "sppda_server.placement.",
     *(
         f"sppda_server.delivery.{policy}"
@@ -38,6 +41,9 @@ WITHOUT_IO = (
             "transfers",
             "flow",
             "pacing",
+            "trail",
+            "timing",
+            "watchers",
             "progress",
         ]
     ),

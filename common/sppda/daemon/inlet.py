@@ -12,6 +12,7 @@ from sppda.wire.chunks import Joiner
 from sppda.wire.dial import NETWORK_ERRORS, explain
 from sppda.wire.messages import Hello, Message, ProtocolError
 from sppda.wire.signals import Chunk, Got, Ping, Pong, Widen, clock
+from sppda.wire.tcp import bytes_received
 
 log = logging.getLogger("sppda")
 
@@ -29,6 +30,8 @@ class Inlet:
     ) -> None:
         self._channel, self._hello, self._dial_stream = channel, hello, dial_stream
         self._joiner = Joiner()
+        self._heard: dict[Channel, int] = {}
+        self._heard_in_all = 0
         self._wanted, self._widened = 0, asyncio.Event()
         self._told_at, self._telling = -math.inf, False
 
@@ -37,7 +40,8 @@ class Inlet:
         while True:
             message, body = await self._channel.receive()
             if isinstance(message, Ping):
-                self._channel.send(Pong(message.clock, clock(time.monotonic()), self._joiner.got))
+                now, got = clock(time.monotonic()), self._joiner.got
+                self._channel.send(Pong(message.clock, now, got, self._count_heard() or got))
             elif isinstance(message, Widen):
                 self._wanted = message.streams
                 self._widened.set()
@@ -63,18 +67,31 @@ class Inlet:
         try:
             async with self._dial_stream() as stream:
                 stream.send(self._hello)
-                while True:
-                    chunk, _ = await stream.receive()
-                    if not isinstance(chunk, Chunk):
-                        raise ProtocolError("a stream carries only chunks")
-                    for message, body in self._joiner.add(chunk):
-                        take(message, body)
-                    self._tell_soon(stream)
+                self._heard[stream] = 0
+                try:
+                    await self._take_chunks(stream, take)
+                finally:
+                    del self._heard[stream]
         except ProtocolError as error:
             log.warning("the server broke the protocol: %s", error)
             self._channel.cut()
         except NETWORK_ERRORS as error:
             log.debug("lost a stream from the server: %s", explain(error))
+
+    async def _take_chunks(self, stream: Channel, take: Take) -> None:
+        while True:
+            chunk, _ = await stream.receive()
+            if not isinstance(chunk, Chunk):
+                raise ProtocolError("a stream carries only chunks")
+            for message, body in self._joiner.add(chunk):
+                take(message, body)
+            self._tell_soon(stream)
+
+    def _count_heard(self) -> int:
+        for stream, before in self._heard.items():
+            self._heard[stream] = bytes_received(stream.socket) or before
+            self._heard_in_all += self._heard[stream] - before
+        return self._heard_in_all
 
     def _tell_soon(self, stream: Channel) -> None:
         """Spread over the streams, these never wait for one connection's congestion window."""

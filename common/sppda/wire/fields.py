@@ -21,5 +21,5 @@ FewDigests = Annotated[list[Digest], Meta(max_length=MOST_DEMANDS)]
 Role = Literal["user", "helper", "relay"]
 
 
-class Tagged(Struct, array_like=True, frozen=True, omit_defaults=True, tag=str.lower):
-    """An array of its tag and its fields, less those at the end that have their defaults."""
+class Tagged(Struct, array_like=True, frozen=True, tag=str.lower):
+    """An array of its tag and its fields."""

@@ -25,11 +25,15 @@ class Ping(Tagged, frozen=True):
 
 
 class Pong(Tagged, frozen=True):
-    """Answers a Ping with when it came, and the bytes of chunks that had come by then."""
+    """Answers a Ping with when it came, and what had come by the streams until then.
+
+    `got` are the bytes of whole chunks. `heard` are all bytes, which rise more smoothly.
+    """
 
     ping: Count
     clock: Count
     got: Count
+    heard: Count
 
 
 class Widen(Tagged, frozen=True):

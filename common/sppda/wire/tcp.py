@@ -6,7 +6,7 @@ import struct
 import sys
 from typing import NamedTuple
 
-_INFO = struct.Struct("16xI4xI52xI60xI")  # of Linux's struct tcp_info
+_INFO = struct.Struct("=16xI4xI52xI44xQ8xI")  # of Linux's struct tcp_info
 _USUAL_SEGMENT_BYTES = 1448
 
 
@@ -18,12 +18,15 @@ class Window(NamedTuple):
 
 
 def window_of(connection: socket.socket | None) -> Window | None:
-    if sys.platform == "linux" and connection is not None:
-        with contextlib.suppress(OSError, struct.error):
-            info = connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _INFO.size)
-            segment, flying, allowed, unsent = _INFO.unpack(info)
-            return Window(max(1, allowed), flying + unsent / max(1, segment))
+    if info := _info(connection):
+        segment, flying, allowed, _, unsent = info
+        return Window(max(1, allowed), flying + unsent / max(1, segment))
     return None
+
+
+def bytes_received(connection: socket.socket | None) -> int | None:
+    """Whether they have been read or not."""
+    return info[3] if (info := _info(connection)) else None
 
 
 def segment_bytes(connection: socket.socket | None) -> int:
@@ -38,3 +41,12 @@ def set_option(connection: socket.socket | None, name: str, value: int) -> None:
     if connection is not None and hasattr(socket, name):
         with contextlib.suppress(OSError):
             connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+
+
+def _info(connection: socket.socket | None) -> tuple[int, ...]:
+    if sys.platform == "linux" and connection is not None:
+        with contextlib.suppress(OSError, struct.error):
+            return _INFO.unpack(
+                connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _INFO.size)
+            )
+    return ()

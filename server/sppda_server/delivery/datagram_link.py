@@ -69,7 +69,7 @@ class DatagramLink:
 
     def heard(self, peer: Peer, heard: Heard) -> None:
         if sightings := self.watchers.sightings(peer, heard.arrivals):
-            self.pacer.observe(peer, sightings, now := time.monotonic())
+            self.pacer.observe(peer, sightings, now := time.monotonic(), lossy=True)
             self.confirm(sightings[-1].sent, now)
 
     def confirm(self, total: int, now: float) -> None:

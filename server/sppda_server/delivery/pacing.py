@@ -18,7 +18,7 @@ _FIRST_RATE, _BLIND_RATE, _LEAST_RATE, _MOST_RATE = 50e6, 1e6, 8e3, 5e9
 """Bytes a second."""
 _LEAST_BURST, _USUAL_BURST, _MOST_BURST = 32 << 10, 64 << 10, 256 << 10
 MOST_FLYING_BYTES = 32 << 20
-_LEAST_STEP, _UNSURE_STEP = 0.01, 0.04
+_LEAST_STEP, _UNSURE_STEP = 0.01, 0.03
 _PAUSE_SECONDS, _BLIND_PAUSE_SECONDS, _MEMORY_SECONDS = 0.05, 1.0, 600
 _BUSY_SECONDS = 0.05
 """How late a busy receiver's word may be without stopping the sender."""
@@ -88,9 +88,18 @@ class Pacer:
         return min(0.25, max(least, self.round_trip / 24, _LEAST_BURST / self.pace))
 
     @property
+    def window(self) -> float:
+        if self.starting:
+            gain = min(4, max(2, self.round_trip / 0.02)) * (self._proven >= 0.75 * self._burst)
+            window = gain * self._proven
+        else:
+            window = 2.5 * self.pace * (self.round_trip + self.gap + _BUSY_SECONDS)
+        return min(MOST_FLYING_BYTES, max(self._burst, window))
+
+    @property
     def batch(self) -> int:
         """The bytes to send in one go: a few milliseconds, and several goes to a window."""
-        return int(min(self.pace * _BURST_SECONDS, self._window / 8))
+        return int(min(self.pace * _BURST_SECONDS, self.window / 8))
 
     def begin(self, now: float, round_trip: float) -> None:
         """There is something to send again. `round_trip` stands until a better one is measured."""
@@ -121,7 +130,7 @@ class Pacer:
 
     def wait(self, now: float) -> float:
         """Seconds until more may go, unless word comes sooner."""
-        if self.total - self.confirmed >= self._window and not self.blind:
+        if self.total - self.confirmed >= self.window and not self.blind:
             # The window's end may be lost. Then only a later batch can bring word.
             silence = 1.25 * self.round_trip + 2 * self.gap + _BUSY_SECONDS
             return max(0.0, max(self._sent_at, self.confirmed_at) + silence - now)
@@ -150,19 +159,20 @@ class Pacer:
         self._timed = True
         self._rise(sent_at, now)
 
-    def observe(self, who: Hashable, sightings: Iterable[Sighting], now: float) -> None:
-        """One receiver's arrivals, in the order of sending."""
+    def observe(
+        self, who: Hashable, sightings: Iterable[Sighting], now: float, *, lossy: bool
+    ) -> None:
+        """One receiver's arrivals, in the order of sending. TCP is not `lossy`."""
         trail = self._trails.get(who)
         for sighting in sightings:
             if trail is None:
                 trail = self._trails[who] = Trail(sighting, self._losses[who])
             elif sighting.sent_at >= trail.last.sent_at and sighting.sent >= trail.last.sent:
                 self._see(trail, sighting)
-                span = Span(trail.judged, sighting)
-                if self.judge(who, span, now):
+                if lossy and self.judge(who, Span(trail.judged, sighting), now):
                     trail.judged = sighting
         if trail is not None:
-            trail.measure(self._rested_at)
+            trail.measure(self._rested_at, 0 if self.starting else self.round_trip / 8)
             self._back_off(trail, now)
 
     def judge(self, who: Hashable, span: Span, now: float) -> bool:
@@ -176,15 +186,6 @@ class Pacer:
             self._settle_on(min(self.pace, max(floor, 0.9 * through)), _LEAST_STEP, now)
             self._ceiling, self._cut_at = self._ceiling and self.pace, now
         return congested is not None
-
-    @property
-    def _window(self) -> float:
-        if self.starting:
-            gain = min(4, max(2, self.round_trip / 0.02)) * (self._proven >= 0.75 * self._burst)
-            window = gain * self._proven
-        else:
-            window = 2.5 * self.pace * (self.round_trip + self.gap + _BUSY_SECONDS)
-        return min(MOST_FLYING_BYTES, max(self._burst, window))
 
     def _see(self, trail: Trail, sighting: Sighting) -> None:
         began, peak, measured = trail.began, trail.peak, trail.rate
@@ -212,7 +213,10 @@ class Pacer:
             self._ceiling, self._cut_at = self.pace, now
         rate = min(self._ceiling, *(one.rate or math.inf for one in queued))
         self._settle_on(rate, _LEAST_STEP if trail.is_sure else _UNSURE_STEP, now)
-        self._hold_until = max(one.empty_at(self.total) for one in queued)
+        empty_at = max(one.empty_at(self.total) for one in queued)
+        self._hold_until = min(
+            empty_at, now + self.round_trip + 2 * self.gap
+        )  # later word extends it
         if self._hold_until > now + self._noise:
             self._drained_at = math.inf
 
@@ -227,7 +231,9 @@ class Pacer:
     def _rise(self, sent_at: float, now: float) -> None:
         """Once the path has taken a while of the present pace without a queue."""
         since = max(self._changed_at, self._cut_at)
-        if self._ceiling or sent_at < since + (0 if self.starting else self.gap):
+        if self._ceiling or sent_at < since + (
+            0 if self.starting else max(self.gap, self.round_trip / 2)
+        ):
             return
         if self._held_back:
             self.pace = min(_MOST_RATE, self.pace * (1 + self._step))

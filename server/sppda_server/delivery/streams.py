@@ -27,8 +27,8 @@ _FULL_BYTES = 64 << 10
 _NOISE_SECONDS = 0.015
 """A node reads its clock only when its process gets to the ping."""
 _CHUNK_HEADER_BYTES = 24
-_LEAST_CHUNK_BYTES, _MOST_CHUNK_BYTES = 4 << 10, 128 << 10
-_PING_BYTES, _PING_SECONDS = 32 << 10, 0.015
+_LEAST_CHUNK_BYTES, _MOST_CHUNK_BYTES = 6 << 10, 64 << 10
+_PING_BYTES, _PING_SECONDS, _MOST_PING_SECONDS = 32 << 10, 0.015, 0.25
 _LOOK_AGAIN_SECONDS = 0.005
 _STALLED_SECONDS = 20
 
@@ -43,8 +43,8 @@ class Streams:
         self._open: dict[Channel, int] = {}
         """Each stream with the total after its last chunk, least recently used first."""
         self._queue: deque[tuple[memoryview, Tally]] = deque()
-        self._backlog = self._got = self._pinged_total = 0
-        self._pinged_at = self._progress_at = -math.inf
+        self._backlog = self._got = 0
+        self._pinged_at = self._chunk_at = self._progress_at = -math.inf
         self._numbers = itertools.count()
         self._work = asyncio.Event()
 
@@ -85,8 +85,8 @@ class Streams:
 
     def pong(self, pong: Pong) -> None:
         if self.pacer.total:
-            sighting = Sighting(pong.ping / 1e6, pong.clock / 1e6, pong.got, pong.got)
-            self.pacer.observe("node", [sighting], time.monotonic())
+            sighting = Sighting(pong.ping / 1e6, pong.clock / 1e6, pong.got, pong.heard)
+            self.pacer.observe("node", [sighting], time.monotonic(), lossy=False)
             self._confirm(pong.got)
 
     async def run(self) -> None:
@@ -97,18 +97,15 @@ class Streams:
                 self._progress_at = now
             elif now - self._progress_at > _STALLED_SECONDS + 10 * self._timing.round_trip:
                 self._channel.cut()  # a stream has died without a word, as behind a NAT
+            ping_in = self._ping(now) if flying else None
             if not self._queue:
                 self.pacer.rest(now)
-                await wait_for_event(self._work, 1 if flying else None)
-            elif wait := self.pacer.wait(now):
-                await wait_for_event(self._work, wait)
-            elif choice := self._with_room():
-                self._ping(now)
+                await wait_for_event(self._work, ping_in)
+            elif not (wait := self.pacer.wait(now)) and (choice := self._with_room()):
                 self._send_chunk(*choice, now)
                 await asyncio.sleep(0)  # the stream's writer takes it
             else:
-                self._ping(now)
-                await wait_for_event(self._work, _LOOK_AGAIN_SECONDS)
+                await wait_for_event(self._work, min(wait or _LOOK_AGAIN_SECONDS, ping_in or 1))
 
     def _confirm(self, size: int) -> None:
         if size > self._got:
@@ -130,26 +127,33 @@ class Streams:
         """It fills whole segments, so that no header is spent on a sliver."""
         data, count = self._queue.popleft()
         segment = segment_bytes(stream.socket)
-        most = min(_MOST_CHUNK_BYTES, max(_LEAST_CHUNK_BYTES, self.pacer.batch))
+        spread = min(self.pacer.batch, self.pacer.window / len(self._open) / 4)
+        most = min(_MOST_CHUNK_BYTES, max(_LEAST_CHUNK_BYTES, spread))
         size = int(min(room, max(1, most / segment))) * segment - _CHUNK_HEADER_BYTES
         chunk, rest = bytes(data[:size]), data[size:]
         if rest:
             self._queue.appendleft((rest, count))
         stream.send(Chunk(next(self._numbers), not rest, chunk), count=count)
         self.pacer.sent(len(chunk), now)
+        self._chunk_at = now
         del self._open[stream]
         self._open[stream] = self.pacer.total
         self._backlog -= len(chunk)
         if not self.is_full:
             self.on_room()
 
-    def _ping(self, now: float) -> None:
-        """Not if the ping would wait for its own connection's window, which looks like a queue."""
-        due = _PING_BYTES if self.pacer.starting else self.pacer.pace * _PING_SECONDS
-        paused = now - self._pinged_at > max(0.25, self._timing.round_trip / 4)
-        if paused or self.pacer.total - self._pinged_total >= max(_PING_BYTES, due):
-            window = window_of(self._channel.socket)
-            spaced = now - self._pinged_at > self._timing.round_trip / 8
-            if window.used < window.allowed if window else spaced:
-                self._pinged_at, self._pinged_total = now, self.pacer.total
+    def _ping(self, now: float) -> float:
+        """Ping if it is time, and return the time to the next.
+
+        A ping that waited for its own connection's window would look like one that met a queue.
+        """
+        window, round_trip = window_of(self._channel.socket), self._timing.round_trip
+        gap = max(_PING_SECONDS, round_trip / (2 * window.allowed if window else 8))
+        gap = max(gap, min(_MOST_PING_SECONDS, _PING_BYTES / self.pacer.pace))
+        if now - self._chunk_at > 4 * gap:
+            gap = max(gap, _MOST_PING_SECONDS)
+        if now - self._pinged_at >= gap:
+            self._pinged_at = now
+            if not window or window.used < window.allowed:
                 self._channel.send(Ping(clock(now)))
+        return self._pinged_at + gap - now

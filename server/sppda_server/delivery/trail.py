@@ -9,7 +9,7 @@ from collections import deque
 from typing import NamedTuple
 
 DATAGRAM_BYTES = 1472
-_RUN_SECONDS, _LEAST_RUN_SECONDS, _LEAST_RUN_BYTES = 0.1, 0.004, 4 * DATAGRAM_BYTES
+_RUN_SECONDS, _LEAST_RUN_SECONDS, _LEAST_RUN_BYTES = 0.1, 0.004, 2 * DATAGRAM_BYTES
 _TELLING_DATAGRAMS = 256
 _MARGIN = 0.03
 _FIRST_RANDOM_LOSS, _MOST_RANDOM_LOSS = 0.08, 0.3
@@ -42,7 +42,7 @@ class Span(NamedTuple):
 
     @property
     def heard(self) -> int:
-        return max(0, min(self.sent, self.last.heard - self.first.heard))
+        return max(0, self.last.heard - self.first.heard)
 
 
 class Losses:
@@ -58,7 +58,7 @@ class Losses:
     def judge(self, span: Span) -> bool | None:
         """Whether clearly more was lost than at random, or None if it is too early to tell."""
         datagrams = span.sent / DATAGRAM_BYTES
-        lost = datagrams - span.heard / DATAGRAM_BYTES
+        lost = max(0.0, datagrams - span.heard / DATAGRAM_BYTES)
         if datagrams < _TELLING_DATAGRAMS and lost < 8 + _MOST_RANDOM_LOSS * datagrams:
             return None
         self._recent.append(loss := lost / datagrams)
@@ -98,12 +98,12 @@ class Trail:
         """Our own queue had drained when this left. What remains is others', or a longer route."""
         self._least = sighting.arrived_at - sighting.sent_at
 
-    def measure(self, rested_at: float) -> None:
+    def measure(self, rested_at: float, least_seconds: float) -> None:
         """Update `rate`. A sender that ran dry fills no link, unless the queue grew fast."""
         if len(self._run) < 3:
             return
         span = Span(self._run[0], self._run[-1])
-        if not _is_long(span, _LEAST_RUN_SECONDS):
+        if not _is_long(span, min(max(_LEAST_RUN_SECONDS, least_seconds), _RUN_SECONDS / 2)):
             return
         rate = span.heard / span.seconds / (1 - self.losses.random)
         if rested_at < span.first.sent_at or span.seconds > 1.3 * span.sending_seconds:

@@ -10,32 +10,40 @@ DATE, EARLIER = "Thu, 01 Jan 1970 00:16:40 GMT", "Thu, 01 Jan 1970 00:00:01 GMT"
 @pytest.mark.parametrize(
     ("headers", "expected"),
     [
-        ({}, (200, 0, 10)),
-        ({"Range": "bytes=2-4"}, (206, 2, 5)),
-        ({"Range": "bytes=2-"}, (206, 2, 10)),
-        ({"Range": "bytes=-3"}, (206, 7, 10)),
-        ({"Range": "bytes=-30"}, (206, 0, 10)),
-        ({"Range": "bytes=5-99"}, (206, 5, 10)),
-        ({"Range": "bytes=10-"}, (416, 0, 0)),
-        ({"Range": "bytes=-0"}, (416, 0, 0)),
-        ({"Range": "bytes=4-2"}, (200, 0, 10)),
-        ({"Range": "bytes=0-1,4-5"}, (200, 0, 10)),
-        ({"Range": "bytes=2-", "If-Range": '"e"'}, (206, 2, 10)),
-        ({"Range": "bytes=2-", "If-Range": DATE}, (206, 2, 10)),
-        ({"Range": "bytes=2-", "If-Range": '"old"'}, (200, 0, 10)),
-        ({"Range": "bytes=2-", "If-Range": 'W/"e"'}, (200, 0, 10)),
-        ({"Range": "bytes=2-", "If-Range": EARLIER}, (200, 0, 10)),
-        ({"If-None-Match": '"a", W/"e"'}, (304, 0, 0)),
-        ({"If-None-Match": '"a"', "If-Modified-Since": DATE}, (200, 0, 10)),
-        ({"If-Modified-Since": DATE}, (304, 0, 0)),
-        ({"If-Modified-Since": EARLIER}, (200, 0, 10)),
-        ({"If-Match": '"a"'}, (412, 0, 0)),
-        ({"If-Match": "*"}, (200, 0, 10)),
-        ({"If-Unmodified-Since": EARLIER}, (412, 0, 0)),
+        ({}, (200, [(0, 10)])),
+        ({"Range": "bytes=2-4"}, (206, [(2, 5)])),
+        ({"Range": "bytes=2-"}, (206, [(2, 10)])),
+        ({"Range": "bytes=-3"}, (206, [(7, 10)])),
+        ({"Range": "bytes=-30"}, (206, [(0, 10)])),
+        ({"Range": "bytes=5-99"}, (206, [(5, 10)])),
+        ({"Range": "bytes=10-"}, (416, [])),
+        ({"Range": "bytes=-0"}, (416, [])),
+        ({"Range": "bytes=4-2"}, (200, [(0, 10)])),
+        ({"Range": "bytes=0-1,4-5"}, (206, [(0, 2), (4, 6)])),
+        ({"Range": "Bytes=-1, ,0-0"}, (206, [(9, 10), (0, 1)])),
+        ({"Range": "bytes=0-1,40-50"}, (206, [(0, 2)])),
+        ({"Range": "bytes=20-,40-50"}, (416, [])),
+        ({"Range": "bytes=8-,0-4,2-5"}, (206, [(0, 6), (8, 10)])),
+        ({"Range": "bytes=0-1,x"}, (200, [(0, 10)])),
+        ({"Range": "bytes=" + "0-3," * conditions.MOST_RANGES}, (206, [(0, 4)])),
+        ({"Range": "bytes=0-3" + ",0-3" * conditions.MOST_RANGES}, (200, [(0, 10)])),
+        ({"Range": "bytes=2-", "If-Range": '"e"'}, (206, [(2, 10)])),
+        ({"Range": "bytes=2-", "If-Range": DATE}, (206, [(2, 10)])),
+        ({"Range": "bytes=2-", "If-Range": '"old"'}, (200, [(0, 10)])),
+        ({"Range": "bytes=2-", "If-Range": 'W/"e"'}, (200, [(0, 10)])),
+        ({"Range": "bytes=2-", "If-Range": EARLIER}, (200, [(0, 10)])),
+        ({"If-None-Match": '"a", W/"e"'}, (304, [])),
+        ({"If-None-Match": '"a"', "If-Modified-Since": DATE}, (200, [(0, 10)])),
+        ({"If-Modified-Since": DATE}, (304, [])),
+        ({"If-Modified-Since": EARLIER}, (200, [(0, 10)])),
+        ({"If-Match": '"a"'}, (412, [])),
+        ({"If-Match": "*"}, (200, [(0, 10)])),
+        ({"If-Unmodified-Since": EARLIER}, (412, [])),
     ],
 )
 def test_conditions_and_ranges(headers, expected):
-    assert conditions.answer(headers, '"e"', 1000, 10) == expected
+    status, spans = conditions.answer(headers, '"e"', 1000, 10)
+    assert (status, list(spans)) == expected
 
 
 def digits(most):
@@ -46,10 +54,14 @@ def digits(most):
 @given(
     st.dictionaries(
         st.sampled_from(["Range", "If-Range", "If-Match", "If-Modified-Since"]),
-        st.text() | st.builds("bytes={}-{}".format, digits(40), digits(3)),
+        st.text()
+        | st.lists(st.builds("{}-{}".format, digits(40) | digits(2), digits(3)), max_size=4).map(
+            lambda ranges: "bytes=" + ",".join(ranges)
+        ),
     ),
     st.integers(0, 500),
 )
-def test_any_headers_give_bytes_inside_the_file(headers, size):
-    _, start, end = conditions.answer(headers, '"e"', 1000, size)
-    assert 0 <= start <= end <= size
+def test_any_headers_give_bytes_inside_the_file_and_none_twice(headers, size):
+    spans = conditions.answer(headers, '"e"', 1000, size).spans
+    edges = [0, *(edge for span in sorted(spans) for edge in span), size]
+    assert edges == sorted(edges) and all(start < end for start, end in spans)

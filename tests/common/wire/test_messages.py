@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from sppda.coding.layout import Layout, Member, Stripe
 from sppda.coding.plain import Part, Peer, Taker
-from sppda.wire import messages, packing
+from sppda.wire import bodies, messages, packing, signals
 from sppda.wire.messages import ProtocolError
 from sppda_lab.config.scheme import example
 
@@ -30,17 +30,26 @@ SAMPLES = [
     messages.Attached(b"r", b"s"),
     messages.Demand([DIGEST], [], [DIGEST], True),
     messages.Declined(DIGEST),
-    messages.Round(MEMBERS, True),
+    messages.Round(MEMBERS, True, [(MEMBERS, False)]),
     messages.Share(MEMBERS, False),
-    messages.Probe(),
-    messages.Poll(1, DIGEST, 2, 64, [1]),
-    messages.Lacking(1, [1], [0]),
+    messages.Open(1, b"a", b"known", -5, 9, 2, 100),
+    messages.Opened(1, 200, 2),
+    signals.Probe(),
+    signals.Poll(1, DIGEST, 2, 64, [1]),
+    signals.Lacking(1, [1], [0]),
+    signals.Watch(5),
+    signals.Heard([signals.Arrival(1, 2, 3, 4)]),
+    signals.Ping(1),
+    signals.Pong(1, 2, 3, 4),
+    signals.Widen(2),
+    signals.Chunk(0, True, b"data"),
+    signals.Got(4),
     messages.Fetch(b"a"),
     messages.RelayAt(b"r", ["u"]),
     messages.Plain(1, [Part(Stripe(DIGEST, 5), 0, 1)], [Taker(Peer("helper", 1), 8)], [b"check"]),
     messages.Took(1, [DIGEST], "full"),
 ]
-BODIES = [messages.Assist, messages.Suspect, messages.Manifest, messages.Listing, messages.Round]
+BODIES = [bodies.Assist, bodies.Suspect, bodies.Manifest, bodies.Listing, messages.Round]
 values = st.recursive(
     st.none()
     | st.booleans()
@@ -63,7 +72,7 @@ def test_every_message_survives_the_wire():
 
 def test_the_wire_form_of_version_1_is_fixed():
     packed = packing.pack_envelope(messages.Round(MEMBERS, True), 7)
-    assert msgpack.unpackb(packed) == [7, ["round", [[1, [DIGEST, 5]]], True]]
+    assert msgpack.unpackb(packed) == [7, ["round", [[1, [DIGEST, 5]]], True, []]]
 
 
 def test_a_later_release_may_append_fields():

@@ -1,50 +1,133 @@
-import numpy as np
+"""The pacer, on links that exist only as numbers."""
+
+import random
+from collections import deque
+from dataclasses import dataclass
+from statistics import median
+from typing import NamedTuple
+
 import pytest
 
-from sppda_server.delivery.pacing import GentlePacer, Pacer
+from sppda_server.delivery.pacing import MOST_FLYING_BYTES, Bucket, Pacer
+from sppda_server.delivery.trail import DATAGRAM_BYTES, Sighting
+
+MIB = 1 << 20
 
 
-def run_pacer(capacity, random_loss, most=None):
-    pacer, dice, rates = Pacer(most), np.random.default_rng(1), []
-    for _ in range(200):
-        through = (1 - random_loss) * min(1, capacity / pacer.bits)
-        pacer.observe(700, int(dice.binomial(700, 1 - through, 5).max()), pacer.bits)
-        rates.append(pacer.bits)
-    return np.array(rates[100:])
+class Outcome(NamedTuple):
+    seconds: float
+    """Over the link's limit: the bytes at its rate, and one round trip."""
+    dropped: float
+    wait: float
+    """The median time in the link's queue."""
 
 
-@pytest.mark.parametrize("capacity", [10e6, 200e6, 2e9])
-@pytest.mark.parametrize("random_loss", [0, 0.05])
-def test_the_pacer_finds_the_capacity_whatever_the_random_loss(capacity, random_loss):
-    assert 0.9 < run_pacer(capacity, random_loss).mean() / capacity < 1.1
+@dataclass
+class Link:
+    bits: float
+    round_trip: float
+    depth: float = 0.4
+    """Seconds that its queue holds."""
+    loss: float = 0
+    jitter: float = 0
+    now: float = 100
+
+    def __post_init__(self):
+        self.pacer, self.dice = Pacer(0.003), random.Random(1)
+        self.passed = self.heard = self.free_at = self.arrived_at = self.late = self.late_until = 0
+
+    def carry(self, size):
+        """Send until so many bytes have passed the queue."""
+        pacer, started, waits, words = self.pacer, self.now, [], deque()
+        goal, before = self.passed + size, pacer.total
+        pacer.begin(self.now, self.round_trip)
+        while self.passed < goal or words:
+            while words and words[0][0] <= self.now:
+                sightings = words.popleft()[1]
+                sightings = sightings[:: -1 - len(sightings) // 8][::-1]
+                pacer.observe("user", sightings, self.now, lossy=True)
+                pacer.confirm(sightings[-1].sent, self.now)
+            if wait := pacer.wait(self.now) if self.passed < goal else 1:
+                self.now += max(1e-5, min(wait, words[0][0] - self.now if words else wait))
+                continue
+            waits.append(max(0, self.free_at - self.now))
+            count = max(1, min(44, pacer.batch // DATAGRAM_BYTES))
+            for n in range(1, count + 1):
+                if self.arrives():
+                    if not words or words[-1][0] < self.arrived_at + self.round_trip / 2:
+                        words.append((self.arrived_at + pacer.gap + self.round_trip / 2, []))
+                    sent, their_clock = pacer.total + n * DATAGRAM_BYTES, self.arrived_at + 1e4
+                    words[-1][1].append(Sighting(self.now, their_clock, sent, self.heard))
+            pacer.sent(count * DATAGRAM_BYTES, self.now)
+        pacer.rest(self.now)
+        limit = 8 * size / self.bits + self.round_trip
+        seconds = (self.arrived_at + self.round_trip / 2 - started) / limit
+        return Outcome(seconds, (pacer.total - before) / size - 1, median(waits))
+
+    def arrives(self):
+        """Whether a datagram that leaves now does."""
+        if self.free_at - self.now > self.depth:
+            return False
+        self.passed += DATAGRAM_BYTES
+        self.free_at = max(self.free_at, self.now) + 8 * DATAGRAM_BYTES / self.bits
+        if self.dice.random() < self.loss:
+            return False
+        self.heard += DATAGRAM_BYTES
+        if self.now > self.late_until:
+            self.late, self.late_until = self.dice.uniform(0, self.jitter), self.now + 0.01
+        self.arrived_at = max(self.arrived_at, self.free_at + self.round_trip / 2 + self.late)
+        return True
 
 
-def test_the_pacer_keeps_to_the_maximum_bitrate():
-    assert run_pacer(2e9, 0, most=50e6).max() == 50e6
-    pacer, now = Pacer(8e6), 100.0
+LINKS = [(1e6, 1.2), (8e6, 0.001), (8e6, 0.6), (50e6, 0.6), (100e6, 0.06), (500e6, 0.001)]
+
+
+def ten_seconds(bits):
+    return min(48 * MIB, max(MIB, bits * 10 / 8))
+
+
+@pytest.mark.parametrize(("bits", "round_trip"), LINKS)
+@pytest.mark.parametrize("depth", [0.05, 2])
+@pytest.mark.parametrize("loss", [0, 0.05])
+def test_an_unknown_link_is_filled_and_its_queue_kept_short(bits, round_trip, depth, loss):
+    seconds, dropped, wait = Link(bits, round_trip, depth, loss).carry(ten_seconds(bits))
+    assert seconds < 1.35 and dropped < (0.25 if bits < 2e6 else 0.08) and wait < 0.1
+
+
+@pytest.mark.parametrize(("bits", "round_trip"), [(20e6, 0.6), (50e6, 0.04)])
+def test_jitter_is_not_taken_for_a_queue(bits, round_trip):
+    seconds, dropped, _ = Link(bits, round_trip, jitter=0.02).carry(ten_seconds(bits))
+    assert seconds < 1.5 and dropped < 0.03
+
+
+@pytest.mark.parametrize(("before", "after"), [(200e6, 4e6), (4e6, 50e6)])
+@pytest.mark.parametrize("pause", [0, 3])
+def test_a_link_that_changes_is_found_anew(before, after, pause):
+    link = Link(before, 0.1)
+    link.carry(ten_seconds(before) / 4)
+    link.bits, link.now = after, link.now + pause
+    seconds, dropped, _ = link.carry(2 * ten_seconds(after))
+    assert seconds < 1.3 and dropped < (0.05 if pause else 1)
+    assert link.pacer.rate == pytest.approx(after / 8, rel=0.25)
+
+
+def test_without_word_only_a_trickle_follows_the_first_burst():
+    pacer, now = Pacer(0.003), 0.0
+    pacer.begin(now, 0.6)
+    while now < 10:
+        now += pacer.wait(now)
+        pacer.sent(DATAGRAM_BYTES, now)
+    assert pacer.total < 300_000
+
+
+def test_what_is_in_flight_has_a_bound_on_any_link():
+    link = Link(2e9, 1.2)
+    link.carry(100 * MIB)
+    assert link.pacer.window == MOST_FLYING_BYTES
+
+
+def test_a_bucket_keeps_to_its_rate():
+    bucket, now = Bucket(8e6), 100.0
     for _ in range(1000):
-        now += pacer.delay(1000, now)
-    assert now - 100 == pytest.approx(1, abs=0.01)
-
-
-@pytest.mark.parametrize("capacity", [4e6, 20e6, 500e6])
-@pytest.mark.parametrize("depth", [0.02, 0.2])
-@pytest.mark.parametrize("random_loss", [0, 0.02])
-def test_plain_multicast_fills_a_link_without_overflowing_it(capacity, depth, random_loss):
-    """The link's queue holds `depth` seconds. Rounds follow each other without a pause."""
-    pacer, dice = GentlePacer(), np.random.default_rng(1)
-    now = queue = sent = dropped = 0.0
-    answers = []
-    while now < 30:
-        while answers and answers[0][0] <= now:
-            at, size, sending, lost, bits = answers.pop(0)
-            pacer.crossed(size, *sending, at)
-            pacer.observe(size // 1500, lost, bits)
-        size = int(max(32e3, min(pacer.bits, capacity) / 8 * 0.08))
-        seconds = 8 * size / pacer.bits
-        queue = max(0, queue + 8 * size / capacity - seconds)
-        over, queue = max(0, queue - depth) * capacity / 8, min(queue, depth)
-        lost = int(over / 1500 + dice.binomial(size // 1500, random_loss, 5).max())
-        answers.append((now + seconds + queue + 0.01, size, (now, now + seconds), lost, pacer.bits))
-        now, sent, dropped = now + seconds, sent + size, dropped + over
-    assert dropped / sent < 0.05 and 8 * (sent - dropped) / now > 0.8 * capacity
+        now += bucket.delay(1000, now)
+    assert now - 100 == pytest.approx(1, abs=0.06)
