@@ -13,7 +13,7 @@ from sppda.storage.state import claim_state
 from sppda.wire.addresses import Address
 from sppda.wire.auth import Access
 from sppda.wire.bodies import Listing
-from sppda.wire.messages import API, ProtocolError
+from sppda.wire.messages import API, STREAM_ROUTE, ProtocolError
 from sppda.wire.names import composed
 from sppda.wire.packing import pack
 from sppda_server.dashboard import Sources, add_routes
@@ -111,7 +111,7 @@ async def run_server(settings: ServerSettings, listen: Address, access: Access) 
         hub = Hub(settings, library)
         app, routes = new_app(access, lambda: metrics(hub)), _Routes(hub)
         app.router.add_get(f"{API}/node", hub.connect)
-        app.router.add_get(f"{API}/stream", hub.stream)
+        app.router.add_get(STREAM_ROUTE, hub.stream)
         app.router.add_get(f"{API}/status", routes.status)
         app.router.add_get(f"{API}/manifest", routes.manifest, allow_head=False)
         app.router.add_get(f"{API}/listing", routes.listing, allow_head=False)

@@ -17,7 +17,7 @@ from sppda.daemon.web import Metric
 from sppda.errors import InputError
 from sppda.wire.channel import Channel
 from sppda.wire.dial import NETWORK_ERRORS, Backoff, dial, explain, unreachable
-from sppda.wire.messages import API, Beat, Hello, ProtocolError, Refused, Welcome
+from sppda.wire.messages import API, STREAM_ROUTE, Beat, Hello, ProtocolError, Refused, Welcome
 from sppda.wire.packing import unpack_array
 
 log = logging.getLogger("sppda")
@@ -99,7 +99,7 @@ class Uplink:
         if not isinstance(answer, Welcome):
             raise ProtocolError("the server sent no welcome")
         layout = await asyncio.to_thread(lambda: Layout(unpack_array(answer, body)))
-        url = f"{self.url}{API}/stream"
+        url = self.url + STREAM_ROUTE
         dial_stream = partial(dial, self._http, url, _STREAM_HEARTBEAT_SECONDS, _MOST_DIAL_SECONDS)
         inlet = Inlet(channel, hello, dial_stream)
         return Connection(channel, answer, layout, self.instance, inlet, round_trip)

@@ -14,7 +14,7 @@ import aiohttp
 from sppda.errors import SppdaError
 from sppda.wire.auth import Access
 from sppda.wire.channel import FRAME_BYTES, Channel
-from sppda.wire.messages import PROTOCOL_VERSION, ProtocolError
+from sppda.wire.messages import PROTOCOL_VERSION, STREAM_ROUTE, ProtocolError
 
 _READ_BYTES = 2 << 20
 NETWORK_ERRORS = (aiohttp.ClientError, OSError)
@@ -22,11 +22,16 @@ NETWORK_ERRORS = (aiohttp.ClientError, OSError)
 
 
 class _BulkConnector(aiohttp.TCPConnector):
-    """asyncio reads 256 KiB at a time, and a turn of its loop costs more than copying that."""
+    """asyncio reads 256 KiB at a time, and a turn of its loop costs more than copying that.
 
-    async def connect(self, *args: Any, **kwargs: Any) -> aiohttp.connector.Connection:
-        connection = await super().connect(*args, **kwargs)
-        if hasattr(connection.transport, "max_size"):
+    Streams are many, and each would keep that much memory.
+    """
+
+    async def connect(
+        self, req: aiohttp.ClientRequest, *args: Any, **kwargs: Any
+    ) -> aiohttp.connector.Connection:
+        connection = await super().connect(req, *args, **kwargs)
+        if hasattr(connection.transport, "max_size") and not req.url.path.endswith(STREAM_ROUTE):
             setattr(connection.transport, "max_size", _READ_BYTES)  # noqa: B010
         return connection
 

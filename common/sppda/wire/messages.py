@@ -28,6 +28,7 @@ from sppda.wire.fields import (
 
 PROTOCOL_VERSION = 1
 API = f"/v{PROTOCOL_VERSION}"
+STREAM_ROUTE = f"{API}/stream"
 MOST_BATCHED = 64
 
 

@@ -8,6 +8,7 @@
 """
 
 import math
+from bisect import bisect
 from collections import defaultdict, deque
 from collections.abc import Hashable, Iterable
 
@@ -17,7 +18,8 @@ _CATCH_UP_SECONDS, _BURST_SECONDS = 0.05, 0.004
 _FIRST_RATE, _BLIND_RATE, _LEAST_RATE, _MOST_RATE = 50e6, 1e6, 8e3, 5e9
 """Bytes a second."""
 _LEAST_BURST, _USUAL_BURST, _MOST_BURST = 32 << 10, 64 << 10, 256 << 10
-MOST_FLYING_BYTES = 32 << 20
+MOST_FLYING_BYTES = 16 << 20
+"""One late chunk can make a relay hold all of this, and then its nodes' parts of it."""
 _LEAST_STEP, _UNSURE_STEP = 0.01, 0.03
 _PAUSE_SECONDS, _BLIND_PAUSE_SECONDS, _MEMORY_SECONDS = 0.05, 1.0, 600
 _BUSY_SECONDS = 0.05
@@ -73,6 +75,8 @@ class Pacer:
         self._free_at = self._sent_at = self._rested_at = self._changed_at = -math.inf
         self._cut_at = self._hold_until = -math.inf
         self._drained_at = math.inf
+        self._easings: deque[float] = deque(maxlen=256)
+        """When the sender went on after a pause, or at a lower pace."""
 
     @property
     def rate(self) -> float:
@@ -140,6 +144,8 @@ class Pacer:
     def sent(self, size: int, now: float) -> None:
         if not self._flying:
             self.confirmed_at = now
+        if now > self._free_at + _BURST_SECONDS:
+            self._easings.append(now)
         self.total, self._sent_at = self.total + size, now
         self._flying.append((self.total, now, self.confirmed))
         self._free_at = max(self._free_at, now - _BURST_SECONDS) + size / self.pace
@@ -190,8 +196,10 @@ class Pacer:
     def _see(self, trail: Trail, sighting: Sighting) -> None:
         began, peak, measured = trail.began, trail.peak, trail.rate
         if began and measured and sighting.sent_at >= self._drained_at:
-            trail.level(sighting)
-        trail.see(sighting, self._noise)
+            trail.level(sighting, self._noise)
+        eased = bisect(self._easings, trail.last.sent_at) < bisect(self._easings, sighting.sent_at)
+        trail.see(sighting, self._noise, eased=eased)
+        self._noise = max(self._noise, min(_MOST_NOISE_SECONDS, 1.25 * trail.fall))
         if began and measured and self._ceiling and not trail.began:
             span = Span(began, sighting)
             unslowed = span.sent / span.sending_seconds > 0.9 * self._ceiling
@@ -221,6 +229,8 @@ class Pacer:
             self._drained_at = math.inf
 
     def _settle_on(self, rate: float, step: float, now: float) -> None:
+        if rate < 0.8 * self.pace:
+            self._easings.append(now)
         self.pace = self.known = max(_LEAST_RATE, rate)
         if self.starting or step < self._step or self._step > _UNSURE_STEP:
             self._step = step
@@ -239,5 +249,5 @@ class Pacer:
             self.pace = min(_MOST_RATE, self.pace * (1 + self._step))
             self._step = min(1.0, 3 * self._step)
             self.known = None if self.starting else self.known
-        self._noise = max(self._least_noise, 0.9 * self._noise)
+        self._noise = max(self._least_noise, 0.97 * self._noise)
         self._changed_at, self._held_back = now, False

@@ -71,7 +71,8 @@ class Trail:
     def __init__(self, first: Sighting, losses: Losses) -> None:
         self.last = self.judged = first
         self.losses = losses
-        self.queue = self.peak = 0.0
+        self.queue = self.peak = self.fall = 0.0
+        """`fall` is how far the wait has just dropped though the sender never eased: jitter."""
         self.began: Sighting | None = None
         """The first sighting of the present queue."""
         self.rate: float | None = None
@@ -79,11 +80,15 @@ class Trail:
         self._least = first.arrived_at - first.sent_at
         self._run: deque[Sighting] = deque()
 
-    def see(self, sighting: Sighting, noise: float) -> None:
-        """A wait of up to `noise` is no queue."""
-        self.last = sighting
+    def see(self, sighting: Sighting, noise: float, *, eased: bool) -> None:
+        """A wait of up to `noise` is no queue. The sender may have `eased` since the last one."""
+        before, apart = self.queue, sighting.sent_at - self.last.sent_at
         self._least = min(self._least, delay := sighting.arrived_at - sighting.sent_at)
-        self.queue = delay - self._least
+        self.last, self.queue = sighting, delay - self._least
+        drop = before - self.queue
+        self.fall = self.fall + drop if drop > apart / 4 and not eased else 0
+        if eased and apart > before + noise:  # the link may have stood idle
+            self._run.clear()
         if self.queue <= noise:
             self.began, self.rate, self.peak = None, None, 0.0
             self._run.clear()
@@ -94,9 +99,10 @@ class Trail:
         while len(run) > 2 and _is_long(Span(run[1], sighting), _RUN_SECONDS):
             run.popleft()
 
-    def level(self, sighting: Sighting) -> None:
+    def level(self, sighting: Sighting, noise: float) -> None:
         """Our own queue had drained when this left. What remains is others', or a longer route."""
-        self._least = sighting.arrived_at - sighting.sent_at
+        if (delay := sighting.arrived_at - sighting.sent_at) > self._least + noise:
+            self._least = delay
 
     def measure(self, rested_at: float, least_seconds: float) -> None:
         """Update `rate`. A sender that ran dry fills no link, unless the queue grew fast."""
