@@ -7,12 +7,13 @@ users learn to ask again for what was on its way.
 
 import asyncio
 import logging
+from collections.abc import Sequence
 from functools import partial
 
 from aiohttp import web
 
 from sppda.coding.layout import Layout, as_bytes
-from sppda.coding.plain import KEEP, Peer, PlainPlan, peers_of
+from sppda.coding.plain import KEEP, Peer, PlainPlan, Taker, peers_of
 from sppda.daemon.tasks import alongside, wait_for_event
 from sppda.daemon.uplink import Connection, Uplink
 from sppda.daemon.web import Metric, new_app, serve
@@ -34,6 +35,7 @@ from sppda.wire.messages import (
     Round,
     Share,
 )
+from sppda_relay.outbox import Cut, Outbox
 
 log = logging.getLogger("sppda")
 
@@ -46,6 +48,7 @@ class _Relay:
         self._connection: Connection | None = None
         self._connected = asyncio.Event()
         self._nodes: dict[Peer, Channel] = {}
+        self._outbox = Outbox()
         self._served = self._placed = 0
 
     def beat(self) -> Beat:
@@ -91,22 +94,35 @@ class _Relay:
 
     def _share_out(self, coded: Coded) -> None:
         members, plan, payload = coded
-        for member in members:
-            if channel := self._nodes.get(Peer("user", member.user)):
-                share = as_bytes(plan.share(member.user, payload))
-                self._served += len(share)
-                channel.send(Share(members, plan.coded), share)
+
+        def cut(user: int) -> tuple[Message, memoryview]:
+            share = as_bytes(plan.share(user, payload))
+            self._served += len(share)
+            return Share(members, plan.coded), share
+
+        cuts = [(Peer("user", user), partial(cut, user)) for user, _ in members]
+        self._post(len(payload), plan.payload_size, cuts)
 
     def _portion_out(self, layout: Layout, header: Plain, payload: bytes | memoryview) -> None:
         plan = PlainPlan(layout, header.parts, header.takers)
-        for taker, check in zip(header.takers, header.checks, strict=True):
-            if channel := self._nodes.get(taker.peer):
-                portion = as_bytes(plan.portion(taker, payload))
-                if taker.need == KEEP:
-                    self._placed += len(portion)
-                else:
-                    self._served += len(portion)
-                channel.send(Plain(header.number, header.parts, [taker], [check]), portion)
+
+        def cut(taker: Taker, check: bytes) -> tuple[Message, memoryview]:
+            portion = as_bytes(plan.portion(taker, payload))
+            if taker.need == KEEP:
+                self._placed += len(portion)
+            else:
+                self._served += len(portion)
+            return Plain(header.number, header.parts, [taker], [check]), portion
+
+        checked = zip(header.takers, header.checks, strict=True)
+        cuts = [(taker.peer, partial(cut, taker, check)) for taker, check in checked]
+        self._post(len(payload), plan.payload_size, cuts)
+
+    def _post(self, size: int, planned: int, cuts: Sequence[tuple[Peer, Cut]]) -> None:
+        if size != planned:
+            raise ValueError(f"a payload of {size} bytes should have {planned}")
+        nodes = self._nodes
+        self._outbox.post(size, {nodes[peer]: cut for peer, cut in cuts if peer in nodes})
 
     async def attach(self, request: web.Request) -> web.StreamResponse:
         async with await accept(request) as channel:
@@ -130,11 +146,13 @@ class _Relay:
         if earlier := self._nodes.get(peer):
             earlier.cut()
         self._nodes[peer] = channel
+        self._outbox.serve(channel)
         try:
             channel.send(Attached(self._connection.instance, self._connection.welcome.session))
             await channel.receive()  # answers pings until the node goes
             raise ProtocolError("a node sends nothing after its hello")
         finally:
+            self._outbox.forget(channel)
             if self._nodes.get(peer) is channel:
                 del self._nodes[peer]
 

@@ -20,7 +20,7 @@ LAYERS = {
     " > atomic textfile > errors",
     "sppda_server": "__init__ daemon > status > hub > dashboard lookups > delivery > placement"
     " > library",
-    "sppda_relay": "__init__ daemon",
+    "sppda_relay": "__init__ daemon > outbox",
     "sppda_helper": "__init__ daemon > placement",
     "sppda_client": "__init__ daemon > gateway get > core",
     "sppda_lab": "__init__ __main__ > cli > demo measure compose > testbed > config > terminal",

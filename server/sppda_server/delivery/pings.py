@@ -5,13 +5,13 @@ import statistics
 import time
 from collections.abc import Callable
 
-from sppda.wire.signals import MOST_STREAMS, Ping, Pong, Widen, clock
+from sppda.wire.signals import MOST_STREAMS, Ping, Pong, clock
 from sppda_server.delivery.nodes import Node, Nodes
 from sppda_server.delivery.paths import path_of
 
 _PING_SECONDS = 5
 """Under the nodes' heartbeat, so that they hear from the server however long a queue is."""
-_FRESH_SECONDS = 1
+_FRESH_SECONDS = 0.25
 _MOST_SLACK_SECONDS = 20
 _SECONDS_A_STREAM = 0.01
 _MOST_DIRECT_STREAMS = 64
@@ -28,11 +28,15 @@ class Pings:
         slack = min(_MOST_SLACK_SECONDS, 2 * statistics.median_low(answers))
         for node in nodes:
             node.slack = slack
-            if self.is_due(node, _PING_SECONDS):
+            if node.hello.timed and time.monotonic() - node.timing.pinged_at >= _PING_SECONDS:
                 self.ping(node, quiet)
 
-    def is_due(self, node: Node, seconds: float = _FRESH_SECONDS) -> bool:
-        return node.hello.timed and time.monotonic() - node.timing.pinged_at >= seconds
+    def freshen(self, node: Node, is_quiet: Callable[[], bool]) -> None:
+        """Rounds are about to flow. A ping that goes first meets no queue of ours."""
+        timing = node.timing
+        stale = time.monotonic() - timing.quietly_pinged_at >= _FRESH_SECONDS
+        if node.hello.timed and stale and not timing.is_being_timed and is_quiet():
+            self.ping(node, quiet=True)
 
     def ping(self, node: Node, quiet: bool) -> None:
         node.timing.pinged(now := time.monotonic(), quiet)
@@ -42,12 +46,11 @@ class Pings:
         timing = node.timing
         timing.answered(pong.ping / 1e6, time.monotonic())
         node.streams.pong(pong)
-        if timing.is_in_doubt and is_quiet():
+        if timing.is_in_doubt and (node.streams.is_holding or is_quiet()):
             self.ping(node, quiet=True)
         wanted = min(self._most_streams(node), math.ceil(timing.round_trip / _SECONDS_A_STREAM))
         if timing.is_long and wanted > max(1, node.streams.asked):
-            node.streams.asked = wanted
-            node.channel.send(Widen(wanted))
+            node.streams.widen(wanted)
 
     def _most_streams(self, node: Node) -> int:
         if node.hello.role == "relay":

@@ -165,10 +165,7 @@ class Delivery:
             self.progress.rest()
 
     def _time_path(self, user: Node) -> None:
-        """Rounds are about to flow. A ping that goes first meets no queue of ours."""
-        carrier = self._nodes.relay_of(user) or user
-        if self._pings.is_due(carrier) and self._is_quiet():
-            self._pings.ping(carrier, quiet=True)
+        self._pings.freshen(self._nodes.relay_of(user) or user, self._is_quiet)
 
     def _is_quiet(self) -> bool:
         return self.scheduler.is_quiet(silent_peers(self._nodes))

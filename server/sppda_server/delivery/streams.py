@@ -4,6 +4,9 @@ A new TCP connection sends some 15 KB in its first round trip and doubles that w
 socket buffer of a few megabytes. Many streams start that many times higher and share the limit.
 Together they would swamp a thin link, so a pacer governs them as it does multicast. It learns of
 queues from pings on the node's own connection, which no round delays.
+
+Whatever is written to that connection cannot be taken back. So a large round waits while the path
+is being timed, and for streams that are on their way.
 """
 
 import asyncio
@@ -17,7 +20,7 @@ from sppda.daemon.tasks import wait_for_event
 from sppda.wire.channel import Channel, Tally
 from sppda.wire.chunks import flatten
 from sppda.wire.messages import Message, ProtocolError
-from sppda.wire.signals import MOST_STREAMS, Chunk, Got, Ping, Pong, clock
+from sppda.wire.signals import MOST_STREAMS, Chunk, Got, Ping, Pong, Widen, clock
 from sppda.wire.tcp import segment_bytes, window_of
 from sppda_server.delivery.pacing import Pacer, is_booked
 from sppda_server.delivery.timing import Timing
@@ -31,6 +34,7 @@ _LEAST_CHUNK_BYTES, _MOST_CHUNK_BYTES = 6 << 10, 64 << 10
 _PING_BYTES, _PING_SECONDS, _MOST_PING_SECONDS = 32 << 10, 0.015, 0.25
 _LOOK_AGAIN_SECONDS = 0.005
 _STALLED_SECONDS = 20
+_OPENING_ROUND_TRIPS = 5
 
 
 class Streams:
@@ -43,8 +47,9 @@ class Streams:
         self._open: dict[Channel, int] = {}
         """Each stream with the total after its last chunk, least recently used first."""
         self._queue: deque[tuple[memoryview, Tally]] = deque()
+        self._held: list[tuple[Message, memoryview, Tally]] = []
         self._backlog = self._got = 0
-        self._pinged_at = self._chunk_at = self._progress_at = -math.inf
+        self._pinged_at = self._chunk_at = self._progress_at = self._asked_at = -math.inf
         self._numbers = itertools.count()
         self._work = asyncio.Event()
 
@@ -53,10 +58,27 @@ class Streams:
         return bool(self._open) and (bool(self._queue) or self._timing.is_long)
 
     @property
+    def is_holding(self) -> bool:
+        return bool(self._held)
+
+    @property
     def is_full(self) -> bool:
-        return self._channel.backlog > _FULL_BYTES or is_booked(self._backlog, self.pacer.rate)
+        booked = is_booked(self._backlog, self.pacer.rate)
+        return booked or self.is_holding or self._channel.backlog > _FULL_BYTES
+
+    @property
+    def _may_widen(self) -> bool:
+        opening = time.monotonic() - self._asked_at < _OPENING_ROUND_TRIPS * self._timing.latest
+        return not self.is_wide and (self._timing.is_being_timed or opening)
+
+    def widen(self, streams: int) -> None:
+        self.asked, self._asked_at = streams, time.monotonic()
+        self._channel.send(Widen(streams))
 
     def send(self, message: Message, body: memoryview, count: Tally) -> None:
+        if self._held or (len(body) > _FULL_BYTES and self._may_widen):
+            self._held.append((message, body, count))
+            return self._work.set()
         if not self.is_wide:
             return self._channel.send(message, body, count)
         if not self._queue:
@@ -70,6 +92,7 @@ class Streams:
         if len(self._open) >= 2 * MOST_STREAMS:  # some may have died unnoticed
             raise ProtocolError("it has too many streams")
         self._open = {stream: 0} | self._open
+        self._work.set()
         try:
             while isinstance(message := (await stream.receive())[0], Got):
                 self._confirm(message.size)
@@ -84,6 +107,8 @@ class Streams:
             stream.cut()
 
     def pong(self, pong: Pong) -> None:
+        if self._held:
+            self._work.set()
         if self.pacer.total:
             sighting = Sighting(pong.ping / 1e6, pong.clock / 1e6, pong.got, pong.heard)
             self.pacer.observe("node", [sighting], time.monotonic(), lossy=False)
@@ -91,6 +116,7 @@ class Streams:
 
     async def run(self) -> None:
         while True:
+            self._release()
             self._work.clear()
             now, flying = time.monotonic(), self._got < self.pacer.total
             if not flying:
@@ -100,12 +126,19 @@ class Streams:
             ping_in = self._ping(now) if flying else None
             if not self._queue:
                 self.pacer.rest(now)
-                await wait_for_event(self._work, ping_in)
+                await wait_for_event(self._work, _MOST_PING_SECONDS if self._held else ping_in)
             elif not (wait := self.pacer.wait(now)) and (choice := self._with_room()):
                 self._send_chunk(*choice, now)
                 await asyncio.sleep(0)  # the stream's writer takes it
             else:
                 await wait_for_event(self._work, min(wait or _LOOK_AGAIN_SECONDS, ping_in or 1))
+
+    def _release(self) -> None:
+        if self._held and not self._may_widen:
+            held, self._held = self._held, []
+            for message, body, count in held:
+                self.send(message, body, count)
+            self.on_room()
 
     def _confirm(self, size: int) -> None:
         if size > self._got:

@@ -14,7 +14,7 @@ class Timing:
         """With no queue on the way."""
         self.latest = 0.0
         """With whatever queue there was."""
-        self.pinged_at = -math.inf
+        self.pinged_at = self.quietly_pinged_at = -math.inf
         self._quiet_ping: float | None = None
         self._previous: float | None = None
 
@@ -23,16 +23,20 @@ class Timing:
         return self.round_trip >= LONG_SECONDS
 
     @property
+    def is_being_timed(self) -> bool:
+        return self._quiet_ping is not None
+
+    @property
     def is_in_doubt(self) -> bool:
         """The last answer was much later than the estimate, and no ping is out to settle that."""
         later = (self._previous or 0) > 1.5 * self.round_trip + LONG_SECONDS / 2
-        return later and self._quiet_ping is None
+        return later and not self.is_being_timed
 
     def pinged(self, now: float, quiet: bool) -> None:
         """`quiet` says that no round of ours is on the link."""
         self.pinged_at = now
         if quiet:
-            self._quiet_ping = now
+            self._quiet_ping = self.quietly_pinged_at = now
 
     def answered(self, sent_at: float, now: float) -> None:
         self.latest = sample = max(0.0, now - sent_at)
