@@ -188,7 +188,7 @@ class Pacer:
         losses = self._losses[who]
         if congested := losses.judge(span):
             through = span.heard / span.seconds / (1 - losses.random)
-            floor = 0 if self.starting else self.pace * span.heard / span.sent / 2
+            floor = 0 if self.starting else 0.9 * self.pace * span.heard / span.sent
             self._settle_on(min(self.pace, max(floor, 0.9 * through)), _LEAST_STEP, now)
             self._ceiling, self._cut_at = self._ceiling and self.pace, now
         return congested is not None

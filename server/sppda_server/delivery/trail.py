@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 DATAGRAM_BYTES = 1472
 _RUN_SECONDS, _LEAST_RUN_SECONDS, _LEAST_RUN_BYTES = 0.1, 0.004, 2 * DATAGRAM_BYTES
-_TELLING_DATAGRAMS = 256
+_TELLING_DATAGRAMS, _RECENT_SPANS = 256, 8
 _MARGIN = 0.03
 _FIRST_RANDOM_LOSS, _MOST_RANDOM_LOSS = 0.08, 0.3
 
@@ -48,12 +48,14 @@ class Span(NamedTuple):
 class Losses:
     """Loss has two causes. Random loss stays the same at any rate and calls only for parity.
 
-    Congestion grows with the rate. So the lowest recent loss is taken as random.
+    Congestion grows with the rate. So the lower of recent losses are taken as random, and so is
+    loss that a cut in the pace did not cure.
     """
 
     def __init__(self) -> None:
         self.random = 0.0
-        self._recent: deque[float] = deque(maxlen=8)
+        self._recent: list[float] = []
+        self._congested = False
 
     def judge(self, span: Span) -> bool | None:
         """Whether clearly more was lost than at random, or None if it is too early to tell."""
@@ -61,9 +63,16 @@ class Losses:
         lost = max(0.0, datagrams - span.heard / DATAGRAM_BYTES)
         if datagrams < _TELLING_DATAGRAMS and lost < 8 + _MOST_RANDOM_LOSS * datagrams:
             return None
-        self._recent.append(loss := lost / datagrams)
-        seasoned = len(self._recent) == self._recent.maxlen
-        self.random = min(*self._recent, _MOST_RANDOM_LOSS if seasoned else _FIRST_RANDOM_LOSS)
+        loss = lost / datagrams
+        if self._congested and self._is_excess(loss, datagrams):
+            self._recent = [one for one in self._recent if one > self.random + _MARGIN]
+        self._recent = recent = [*self._recent, loss][-_RECENT_SPANS:]
+        most = _MOST_RANDOM_LOSS if len(recent) == _RECENT_SPANS else _FIRST_RANDOM_LOSS
+        self.random = min(sorted(recent)[len(recent) // 4], most)
+        self._congested = self._is_excess(loss, datagrams)
+        return self._congested
+
+    def _is_excess(self, loss: float, datagrams: float) -> bool:
         return loss > self.random + _MARGIN + 3 * math.sqrt(self.random / datagrams)
 
 

@@ -111,6 +111,14 @@ def test_a_link_that_changes_is_found_anew(before, after, pause):
     assert link.pacer.rate == pytest.approx(after / 8, rel=0.25)
 
 
+@pytest.mark.parametrize("round_trip", [0.01, 0.6])
+def test_random_loss_that_sets_in_is_not_taken_for_congestion(round_trip):
+    link = Link(50e6, round_trip)
+    link.carry(24 * MIB)
+    link.loss = 0.06
+    assert link.carry(24 * MIB).seconds < 1.35
+
+
 def test_without_word_only_a_trickle_follows_the_first_burst():
     pacer, now = Pacer(0.003), 0.0
     pacer.begin(now, 0.6)
