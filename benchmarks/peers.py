@@ -3,6 +3,7 @@
 import contextlib
 import filecmp
 import json
+import os
 import re
 import secrets
 import shlex
@@ -94,6 +95,7 @@ class Arena:
         assert isinstance(network.site.hosts, SealedHosts)
         self.network, self.hosts, self.files = network, network.site.hosts, files
         self.nginx_url = f"http://{self.hosts.address('server')}:8080"
+        self.files_url = f"{network.site.url('user-1')}/files"
         self.size = files[0].stat().st_size
         self.array = network.site.deployment.array
 
@@ -111,6 +113,15 @@ class Arena:
         start = self.size * self.array.stars // self.array.subfiles if cached else 0
         requests = [Request(f"{self.nginx_url}/{file.name}", file, start) for file in self.files]
         return fetch(self.hosts, requests)
+
+    def curl(self, *arguments: str) -> list[str]:
+        bearer = f"Authorization: Bearer {self.network.site.access.token}"
+        return ["curl", "-sSf", "--noproxy", "*", "-H", bearer, *arguments]
+
+    def run_as_user(self, command: Sequence[str]) -> None:
+        settings = {"SPPDA_TOKEN": self.network.site.access.token, "no_proxy": "*"}
+        with self.hosts.inside("user-1"):
+            subprocess.run(command, check=True, capture_output=True, env=os.environ | settings)
 
     def overhead(self, kernel_bytes: int) -> float:
         return kernel_bytes / (float(self.array.rate) * self.size)
@@ -149,14 +160,16 @@ def arena(
     lossy: bool = False,
     delay: float = 0,
     program: Sequence[str] = (),
+    stock: Callable[[Path], None] = lambda library: None,
 ) -> Iterator[Arena]:
     """Every daemon runs with its default settings, and is placed before any rate is set.
 
-    `program` is another release's `sppda`.
+    `program` is another release's `sppda`. `stock` adds files to the library.
     """
     with scratch() as folder:
         library = folder / "library"
         files = [library / name for name in make_library(library, array.users, size)]
+        stock(library)
         deployment, access = Deployment(array, library, transport), Access(secrets.token_urlsafe())
         network = LabNetwork(deployment, access, sealed=True, users_apart=lossy, delay=delay)
         network.programs = dict.fromkeys(network.nodes, program)
