@@ -39,6 +39,19 @@ def test_a_server_places_codes_and_repairs_for_the_other_releases_nodes(
     assert net.assert_delivers({"late": late}, users=[1])["repair"] > MIB
 
 
+@pytest.mark.root
+@pytest.mark.parametrize("old", [["server"], ["user-1", "helper-2"], ["relay", "user-2"]], ids=str)
+@pytest.mark.parametrize("transport", ["relay", "multicast"])
+def test_releases_mix_on_a_long_link_with_small_files_too(network, release, transport, old):
+    small = {f"small/{n}": random_bytes(5000, f"small {n}") for n in range(30)}
+    net = network(FILES | small, TRIO, transport, window=2, start=False, sealed=True, delay=0.1)
+    net.programs = dict.fromkeys(old, release.sppda)
+    net.start()
+    net.wait_ready()
+    assert_codes(net)
+    assert net.assert_delivers(small, users=[1, 2, 3] * 10)["repair"] == 0
+
+
 @pytest.mark.parametrize(
     "waves",
     [

@@ -86,6 +86,7 @@ class Downloads:
         query, promised = Query(download.name, self._manifests.get(download.name)), 0
         if query.known:
             download.guess(query.known, likely)
+            await asyncio.sleep(0)  # the wants then leave with the question
         if likely:
             stripes = -(-download.ahead.reach(self.stripe_size) // self.stripe_size)
             share = max(SMALL_BYTES, (self._stripes.room - self._promised) // 2)

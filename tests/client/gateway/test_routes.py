@@ -10,6 +10,7 @@ import pytest
 from blake3 import blake3
 
 from tests.client.served import FILES, MOVIE, STRIPE
+from tests.network import KEPT
 from tests.support import (
     assert_one_sentence,
     run_json,
@@ -47,7 +48,9 @@ def test_a_range_costs_only_its_stripes(net):
     first, last = STRIPE - 10, STRIPE + 9
     with net.counting() as counts:
         for _ in range(3):
-            status, headers, body = net.get(2, "movie.mp4", {"Range": f"bytes={first}-{last}"})
+            status, headers, body = net.get(
+                2, "movie.mp4", KEPT | {"Range": f"bytes={first}-{last}"}
+            )
     assert (status, body) == (206, MOVIE[first : last + 1])
     assert headers["Content-Range"] == f"bytes {first}-{last}/{len(MOVIE)}"
     assert counts["payload"] == 2 * STRIPE // 3

@@ -9,7 +9,7 @@ import pytest
 import trustme
 
 from sppda.daemon import web
-from sppda.wire import messages, packing
+from sppda.wire import messages, packing, signals
 from sppda.wire.addresses import Address
 from sppda.wire.auth import Access
 from sppda.wire.dial import new_session
@@ -19,7 +19,7 @@ from tests.support import MIB, assert_one_sentence, distinct_files, run_sppda, w
 FILES = distinct_files(3, MIB)
 TOKEN = "correct-horse-battery"
 ROUTES = {
-    "server": ["/v1/status", "/v1/node", "/v1/manifest", "/v1/listing", "/v1/stripe"],
+    "server": ["/v1/status", "/v1/node", "/v1/stream", "/v1/manifest", "/v1/listing", "/v1/stripe"],
     "relay": ["/v1/attach"],
     "helper-1": ["/v1/assist", "/v1/suspect"],
     "user-1": ["/files/", "/files/f1"],
@@ -73,14 +73,15 @@ def test_a_malformed_message_closes_that_connection_only(net):
         ["text"],
         [bytes(2 * MIB)],
         [packing.pack_envelope(hello, 1 << 40)],
-        packed(messages.Probe()),
+        packed(signals.Probe()),
         packed(hello, messages.Demand([], [], [], True)),
         packed(messages.Hello("helper", "1", b"test", "not a url")),
     ]
 
     async def talk():
         async with new_session(net.site.access) as http, asyncio.timeout(10):
-            for url in (f"{net.url('server')}/v1/node", f"{net.url('relay')}/v1/attach"):
+            for node, route in (("server", "node"), ("server", "stream"), ("relay", "attach")):
+                url = f"{net.url(node)}/v1/{route}"
                 for frames in conversations:
                     async with http.ws_connect(url) as websocket:
                         with contextlib.suppress(ConnectionError, aiohttp.ClientError):
@@ -99,7 +100,7 @@ def test_a_malformed_message_closes_that_connection_only(net):
 
 
 def test_foreign_pages_and_too_many_demands_are_refused(network):
-    net = network({f"f{n}": bytes([n % 256, n // 256]) for n in range(300)}, start=False)
+    net = network({f"f{n}": bytes([n % 256, n // 256]) for n in range(1100)}, start=False)
     net.start("server", "user-1")
     wait_until(lambda: "connected to the server" in net.log("user-1"))
     for node, route in (("server", "/v1/status"), ("user-1", "/files/f1")):
@@ -120,14 +121,14 @@ def test_foreign_pages_and_too_many_demands_are_refused(network):
         async with aiohttp.ClientSession() as http, asyncio.timeout(10):
             websocket = await http.ws_connect(f"{net.url('server')}/v1/node")
             await websocket.send_bytes(packing.pack_envelope(messages.Hello("user", "2", b"t"), 0))
-            for part in (digests[:150], digests[150:]):
-                demand = messages.Demand([], part, [], False)
+            for start in range(0, len(digests), 220):
+                demand = messages.Demand([], digests[start : start + 220], [], False)
                 await websocket.send_bytes(packing.pack_envelope(demand, 0))
             async for _ in websocket:
                 pass
 
     asyncio.run(flood())
-    wait_until(lambda: "more than 256 demands" in net.log("server"))
+    wait_until(lambda: "more than 1024 demands" in net.log("server"))
 
 
 async def test_connections_are_limited_and_mute_ones_are_cut(monkeypatch):

@@ -1,14 +1,16 @@
 """Names, addresses, sizes and tokens are parsed, or refused with our own error."""
 
+import math
 import posixpath
 
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from sppda import InputError
 from sppda.wire import addresses, names
 from sppda.wire.auth import Access, is_foreign
-from sppda_lab.config.units import parse_size
+from sppda_lab.config.units import as_delay, parse_size
 
 
 @given(st.lists(st.sampled_from([b"/", b".", b"..", b"a", b"\0", b"\xff", b"\n"])).map(b"".join))
@@ -38,6 +40,14 @@ def test_typed_values():
     assert addresses.parse_url("8702") == "http://127.0.0.1:8702"
     assert addresses.parse_bitrate("1.5Gbit") == 1.5e9
     assert [parse_size(text) for text in ("16MiB", "16M", "16 MB", "7")] == [2**24, 2**24, 16e6, 7]
+    assert [as_delay(one) for one in ("600ms", " 600 MS ", ".6 sec", 0.6)] == [0.6] * 4
+    assert as_delay("0") == 0
+
+
+@pytest.mark.parametrize("delay", ["600", "-5ms", "4s", "soon", "", 600, math.nan])
+def test_a_delay_needs_its_unit_and_a_size_that_links_have(delay):
+    with pytest.raises(InputError, match="like 600ms"):
+        as_delay(delay)
 
 
 @given(st.text())

@@ -5,8 +5,9 @@ import subprocess
 
 import pytest
 
+from sppda_lab.config.links import LINKS
 from sppda_lab.testbed.hosts import why_not_sealed
-from tests.support import SPPDA_COMMAND, assert_one_sentence, run_json, run_sppda
+from tests.support import ROOT, SPPDA_COMMAND, assert_one_sentence, run_json, run_sppda
 
 PAIR = ["--profile", "2", "--helper-memory", "0", "--max-subfiles", "2"]
 SIZE = 4_000_000
@@ -53,6 +54,20 @@ def test_a_shaped_lossy_link_with_both_baselines_and_every_output(tmp_path):
     assert re.findall(r'(?:src|href)="(\w+)', page) == ["data"]
 
 
+@pytest.mark.root
+def test_a_named_link_has_its_figures_unless_a_flag_overrides_one():
+    arguments = ["measure", *PAIR, "--private-memory", "1/2", "--file-size", "1MB"]
+    result = run_json(*arguments, "--link", "Low orbit", "--delay", "500 ms", "--no-baselines")
+    assert (result["link_rate"], result["loss"], result["delay"]) == (100e6, 0.005, 0.5)
+    assert result["points"][0]["seconds"] > 0.5
+
+
+def test_the_page_states_every_named_link():
+    page = (ROOT / "docs/measuring.md").read_text()
+    for name, link in LINKS.items():
+        assert f"| `{name}` | {link.bits / 1e6:g} Mbit/s | {1000 * link.round_trip:g} ms |" in page
+
+
 def test_without_privilege_a_sweep_says_so_and_measures_on_loopback(tmp_path):
     drop = [] if why_not_sealed() else ["setpriv", "--bounding-set=-all"]
     arguments = ["measure", *PAIR, "--private-memory", "0,1/2", "--file-size", "1000", "--json"]
@@ -71,6 +86,8 @@ def test_bad_options_are_refused_before_anything_runs(tmp_path):
     for option, value in [
         ("--loss", "1"),
         ("--link-rate", "fast"),
+        ("--delay", "600"),
+        ("--link", "lunar"),
         ("--csv", tmp_path / "no/p.csv"),
     ]:
         assert_one_sentence(run_sppda("measure", option, value), 2, str(value))

@@ -3,10 +3,11 @@ import re
 import subprocess
 import sys
 import time
-from urllib.request import urlopen
+from urllib.request import Request, urlopen
 
 import pytest
 
+from tests.network import AFRESH
 from tests.support import MIB, PAIR, ROOT, code_blocks, distinct_files, make_library, same, together
 
 pytestmark = pytest.mark.root
@@ -16,6 +17,10 @@ UNPRIVILEGED = ["setpriv", "--bounding-set", "-sys_admin", "--inh-caps", "-sys_a
 EXAMPLE = code_blocks(ROOT / "docs/testbed.md", "python")[1]
 
 
+def fetch(network, user, name):
+    return urlopen(Request(f"{network.url(user)}/files/{name}", headers=AFRESH)).read()
+
+
 def test_rate_and_loss_act_on_the_link_and_the_kernel_counts_it(sppda_network, tmp_path):
     network = sppda_network(PAIR, make_library(tmp_path, FILES), "multicast", window=2)
 
@@ -23,7 +28,7 @@ def test_rate_and_loss_act_on_the_link_and_the_kernel_counts_it(sppda_network, t
         """Kernel-counted bytes over the payload, bits a second, and the server's repair bytes."""
         before, repaired = network.sent_bytes(), network.status()["repair_bytes"]
         started = time.monotonic()
-        bodies = together(lambda k: urlopen(f"{network.url(k)}/files/f{k}").read(), [1, 2])
+        bodies = together(lambda k: fetch(network, k, f"f{k}"), [1, 2])
         seconds, sent = time.monotonic() - started, network.sent_bytes() - before
         assert same(bodies, list(FILES.values()))
         return sent / MIB, 8 * sent / seconds, network.status()["repair_bytes"] - repaired
@@ -39,7 +44,24 @@ def test_rate_and_loss_act_on_the_link_and_the_kernel_counts_it(sppda_network, t
     assert deliver()[1] < 8.3e6  # a bound that a slow machine only helps
     network.restart(1)
     network.wait_ready()
-    assert same(urlopen(f"{network.url(1)}/files/f2").read(), FILES["f2"])
+    assert same(fetch(network, 1, "f2"), FILES["f2"])
+
+
+def test_a_delay_is_set_changed_and_lifted_under_running_daemons(sppda_network, tmp_path):
+    network = sppda_network(PAIR, make_library(tmp_path, FILES), sealed=True)
+
+    def least_round_trip():
+        def once():
+            started = time.monotonic()
+            urlopen(Request(f"{network.url(1)}/files/f1", method="HEAD"))
+            return time.monotonic() - started
+
+        return min(once() for _ in range(3))
+
+    for delay, seconds in (("0.5s", 0.5), (0.25, 0.25), (0, 0)):
+        network.shape("100mbit", delay=delay)
+        assert seconds <= least_round_trip() < seconds + 0.25  # not twice, nor the one before
+        assert same(fetch(network, 2, "f2"), FILES["f2"])
 
 
 @pytest.mark.parametrize("prefix", [[], ["unshare", "--net"]], ids=["plain", "loopback down"])

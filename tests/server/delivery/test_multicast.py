@@ -134,8 +134,8 @@ def test_a_user_that_hears_nothing_says_why_and_falls_back(net):
 def test_the_sender_slows_to_a_bottleneck_further_on(net):
     ready(net)
     net.site.hosts.run("relay", "tc qdisc add dev port1 root tbf rate 40mbit burst 32k limit 100k")
-    net.assert_delivers(FILES)
-    assert net.metrics("server")["sppda_multicast_bitrate"] < 100e6  # it started at 200e6
+    assert on_the_wire(net)[0] < 1.15
+    assert net.metrics("server")["sppda_multicast_bitrate"] < 100e6
 
 
 def test_the_demo_multicasts_on_loopback_without_privilege():

@@ -6,7 +6,7 @@ import itertools
 import pytest
 
 from sppda.coding.layout import Stripe
-from sppda_server.delivery.readers import Readers
+from sppda_server.delivery.readers import Link, Readers
 
 SIZE = 2 << 20
 WINDOW = 0.1
@@ -132,11 +132,22 @@ def test_a_slow_or_frozen_user_costs_the_others_one_time_out(laggard):
     assert (3 in ends) == (laggard != "frozen")
 
 
-def test_a_user_that_settles_nothing_is_sent_a_bounded_amount():
+@pytest.mark.parametrize(("round_trip", "stripes"), [(0, 8), (0.1, 10), (3, 24)])
+def test_a_user_that_settles_nothing_is_sent_a_bounded_amount(round_trip, stripes):
     readers = joined(1)
+    readers.adapt(Link(round_trip))
     for n in range(100):
         ask(readers, 1, 0, n)
-    assert sum(bool(readers.next_round(now)) for now in range(100)) == 8
+    assert sum(bool(readers.next_round(now)) for now in range(100)) == stripes
+
+
+def test_on_a_long_link_users_who_ask_further_apart_are_gathered():
+    readers = joined(2)
+    readers.adapt(Link(round_trip=2.4))
+    ask(readers, 1, 0)
+    assert readers.next_round(2 * WINDOW) == []
+    ask(readers, 2, 2 * WINDOW)
+    assert users_of(readers.next_round(2 * WINDOW)) == [1, 2]
 
 
 def test_a_congested_path_takes_no_round():
