@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import math
 import time
 from collections.abc import Iterator
 
@@ -25,6 +26,9 @@ _STRAGGLER_SECONDS = 0.003
 _SWEEP_SECONDS = 10
 _OLD_STAMP_SECONDS = 0.5
 _DEAF_AFTER_DATAGRAMS, _DEAF_AFTER_POLLS = 32, 8
+_DEAF_AFTER_SECONDS = 0.25
+"""A round that is missing just after others came has only overflowed the socket."""
+_MOST_POLLS = 1024
 
 
 class _Deaf(Exception):
@@ -48,11 +52,12 @@ class MulticastRoute:
         self._group, self._recipient = group, recipient
         self._address = Address(group.address, group.port)
         self._interface, self._offload = interface or self._channel.local_host, offload
-        self._polls: asyncio.Queue[Poll] = asyncio.Queue(1024)
+        self._polls: asyncio.Queue[Poll] = asyncio.Queue(_MOST_POLLS)
         self._round_trip = connection.round_trip
         largest_round = int(connection.layout.array.rate * connection.layout.stripe_size)
         self._room = max(MOST_INBOX_BYTES, 2 * largest_round)
         self._inbox = Inbox(self._session, group.key, self._room)
+        self._heard_at = -math.inf
         self.teller = Teller(self._channel)
 
     def poll(self, poll: Poll) -> None:
@@ -71,6 +76,7 @@ class MulticastRoute:
                     receiver.ignore(*CODED_MARK)
                 with self._listening(receiver):
                     told = Route(datagram=await self._probe(receiver, where))
+                    self._polls = asyncio.Queue(_MOST_POLLS)  # the old ones are written off
                     self._channel.send(told)
                     backoff.reset()
                     async with alongside(self._keep_sweeping()):
@@ -122,6 +128,7 @@ class MulticastRoute:
         reader = self._recipient.reader
         for datagrams in receiver.drain():
             self._inbox.add(datagrams, coded=bool(reader and reader.is_expecting))
+            self._heard_at = time.monotonic()
             self.teller.tell_soon()
 
     async def _keep_sweeping(self) -> None:
@@ -163,7 +170,10 @@ class MulticastRoute:
                     unheard_datagrams + sum(lacking),
                     unheard_polls + 1,
                 )
-                if unheard_datagrams >= _DEAF_AFTER_DATAGRAMS or unheard_polls >= _DEAF_AFTER_POLLS:
+                much = (
+                    unheard_datagrams >= _DEAF_AFTER_DATAGRAMS or unheard_polls >= _DEAF_AFTER_POLLS
+                )
+                if much and time.monotonic() - self._heard_at > _DEAF_AFTER_SECONDS:
                     raise _Deaf(f"multicast from {where} has stopped arriving")
             else:
                 unheard_datagrams = unheard_polls = 0

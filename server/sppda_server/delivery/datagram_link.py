@@ -44,6 +44,8 @@ class DatagramLink:
         )
         self._able: dict[Peer, Node] = {}
         self._watching: list[Peer] = []
+        self._told: dict[Peer, tuple[float, int]] = {}
+        """When each last told of arrivals, and how far those went."""
         self._heard = asyncio.Event()
         self._problem = ""
         self.probes: list[bytes] = []
@@ -70,16 +72,32 @@ class DatagramLink:
     def heard(self, peer: Peer, heard: Heard) -> None:
         if sightings := self.watchers.sightings(peer, heard.arrivals):
             self.pacer.observe(peer, sightings, now := time.monotonic(), lossy=True)
+            self._told[peer] = now, sightings[-1].sent
             self.confirm(sightings[-1].sent, now)
+            if self.pacer.blind:
+                self._choose(now)
+
+    def forget(self, peer: Peer) -> None:
+        self.watchers.forget(peer)
+        self.pacer.forget(peer)
+        if self._able.pop(peer, None):
+            self._choose(time.monotonic())
+            self._heard.set()
 
     def confirm(self, total: int, now: float) -> None:
+        """While the window is opening, it follows the slowest watcher that is telling."""
+        if self.pacer.starting:
+            told = (self._told[peer] for peer in self._watching if peer in self._told)
+            total = min([total, *(sent for at, sent in told if now - at < 3 * self.pacer.gap)])
         self.pacer.confirm(total, now)
         self._heard.set()
 
-    async def send(self, datagrams: Blocks, count: Tally, *, coded: bool) -> None:
-        """`count` is told of each batch, even of one that the kernel refuses."""
+    async def send(
+        self, datagrams: Blocks, members: Collection[Peer], count: Tally, *, coded: bool
+    ) -> None:
+        """Until no member is left. `count` is told of each batch, even if the kernel refuses it."""
         size, start = datagrams.shape[1], 0
-        while start < len(datagrams):
+        while members and start < len(datagrams):
             await self.send_probes()
             await self._await_turn()
             most = min(self.pacer.batch, self._cap * 0.004) / size
@@ -119,9 +137,10 @@ class DatagramLink:
                 self.watchers.mute(self._watching)
                 self._choose(now)
                 pacer.write_off(now)
-            for peer in self.watchers.due(self._watching, pacer.gap, now):
+            for peer in (due := self.watchers.due(self._watching, pacer.gap, now)):
                 self._able[peer].channel.send(Watch(clock(pacer.gap)))
-                await asyncio.sleep(0)  # so that it leaves before the datagrams
+            if due:
+                await asyncio.sleep(0)  # so that they leave before the datagrams
             if not (wait := pacer.wait(now)):
                 return
             self._heard.clear()

@@ -1,17 +1,22 @@
 """A multicast round from its first datagram until every member has it. No I/O."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from sppda.coding.plain import Peer
 from sppda.wire.datagrams import HAS_PARITY, HEADER_BYTES, Outgoing
 from sppda.wire.messages import ProtocolError
 from sppda.wire.signals import Lacking, Poll
+from sppda_server.delivery.pacing import Pacer
 from sppda_server.delivery.throttle import UDP_FRAMING_BYTES
 from sppda_server.delivery.timing import LONG_SECONDS
 
 _POLL_BYTES = 260
 """A poll on the wire, with the acknowledgements of the two answers to a plain round."""
+_UNREAD_BYTES = 4 << 20
+"""With the round that follows, this fits a listener's socket."""
+_BEHIND_SECONDS = 0.5
 
 
 @dataclass
@@ -67,3 +72,20 @@ class Flight:
         self.goal = list(map(max, self.goal, goal))
         self.to_poll.add(peer)
         return True
+
+
+def wait_for_slowest(flights: Iterable[Flight], pacer: Pacer, now: float) -> float:
+    """Seconds to hold the next round back, lest a busy member's socket overflow.
+
+    The flights are in the order of sending. A member that has long been silent holds nothing back.
+    """
+    unread = _UNREAD_BYTES + 1.5 * pacer.rate * pacer.round_trip
+    stuck: set[Peer] = set()
+    for flight in flights:
+        if flight.polled_at == math.inf or pacer.total - flight.ended[1] <= unread:
+            break
+        behind = flight.unheard.intersection(flight.members) - stuck
+        if behind and (wait := flight.ended[0] + pacer.round_trip + _BEHIND_SECONDS - now) > 0:
+            return wait
+        stuck |= behind
+    return 0.0

@@ -2,7 +2,7 @@
 
 After a round's datagrams, each member is polled over its WebSocket and says how many it lacks. The
 parity sent since that poll counts towards its need, so the round costs what its worst receiver
-lost. The next round waits for no answer.
+lost. The next round waits for no answer, unless a member is falling behind.
 """
 
 import asyncio
@@ -19,7 +19,7 @@ from sppda.wire.datagrams import Outgoing, datagram_for, probes
 from sppda.wire.messages import Declined, Group, Plain, Round, Took
 from sppda.wire.signals import Lacking
 from sppda_server.delivery.datagram_link import DatagramLink, MulticastSettings
-from sppda_server.delivery.flights import Flight
+from sppda_server.delivery.flights import Flight, wait_for_slowest
 from sppda_server.delivery.nodes import Node
 from sppda_server.delivery.pacing import is_booked
 from sppda_server.delivery.throttle import UDP_FRAMING_BYTES, Throttle
@@ -102,15 +102,15 @@ class Multicaster:
             self._release(flight, peer)
         elif answer.failed or not flight.mend(peer, answer, self.link.pacer.round_trip):
             self._give_up(flight, peer)
-        else:
-            self._work.set()
+        self._work.set()
 
     def forget(self, peer: Peer) -> None:
         """The node has left the group. Whatever it was waiting for is sent again."""
         for flight in list(self._flights.values()):
             self._release(flight, peer)
         self._nodes.pop(peer, None)
-        self.link.watchers.forget(peer)
+        self.link.forget(peer)
+        self._work.set()
 
     async def run(self) -> None:
         try:
@@ -119,13 +119,15 @@ class Multicaster:
                 self._expire()
                 await self.link.send_probes()
                 mending = [f for f in self._flights.values() if f.to_poll and any(f.round.sent)]
+                now, pacer = time.monotonic(), self.link.pacer
+                wait = wait_for_slowest(self._flights.values(), pacer, now)
                 if mending:
                     await self._send_flight(mending[0])
-                elif self._fresh:
+                elif self._fresh and not wait:
                     await self._send_flight(self._fresh.popleft())
                 else:
-                    self.link.pacer.rest(time.monotonic())
-                    await wait_for_event(self._work, 1 if self._flights else None)
+                    pacer.rest(now)
+                    await wait_for_event(self._work, wait or (1 if self._flights else None))
                 await asyncio.sleep(0)  # sending may never have had to wait
         finally:
             self.link.close()
@@ -155,7 +157,7 @@ class Multicaster:
                     self.on_placement_parity(datagrams.size + UDP_FRAMING_BYTES * len(datagrams))
                 elif not first:
                     self._traffic.repair += datagrams.size
-                await link.send(datagrams, count, coded=not flight.plain)
+                await link.send(datagrams, flight.members, count, coded=not flight.plain)
         self._shorten(unsent)
         flight.polled_at = time.monotonic()
         if first:

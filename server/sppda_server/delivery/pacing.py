@@ -12,7 +12,14 @@ from bisect import bisect
 from collections import defaultdict, deque
 from collections.abc import Hashable, Iterable
 
-from sppda_server.delivery.trail import Losses, Sighting, Span, Trail
+from sppda_server.delivery.trail import (
+    DATAGRAM_BYTES,
+    TELLING_DATAGRAMS,
+    Losses,
+    Sighting,
+    Span,
+    Trail,
+)
 
 _CATCH_UP_SECONDS, _BURST_SECONDS = 0.05, 0.004
 _FIRST_RATE, _BLIND_RATE, _LEAST_RATE, _MOST_RATE = 50e6, 1e6, 8e3, 5e9
@@ -26,6 +33,7 @@ _BUSY_SECONDS = 0.05
 """How late a busy receiver's word may be without stopping the sender."""
 _MOST_NOISE_SECONDS = 0.04
 _BOOKED_SECONDS = 0.03
+_WARY_SECONDS, _MOST_TRIAL_SECONDS = 3.0, 0.4
 
 
 def is_booked(backlog: int, rate: float) -> bool:
@@ -73,7 +81,9 @@ class Pacer:
         """The pace at which the present queue was built."""
         self._step, self._timed, self._held_back = 1.0, False, False
         self._free_at = self._sent_at = self._rested_at = self._changed_at = -math.inf
-        self._cut_at = self._hold_until = -math.inf
+        self._cut_at = self._lost_at = self._hold_until = -math.inf
+        self._wary = 0.0
+        """Above this pace there was loss lately. Loss takes longer to show than a queue does."""
         self._drained_at = math.inf
         self._easings: deque[float] = deque(maxlen=256)
         """When the sender went on after a pause, or at a lower pace."""
@@ -117,7 +127,7 @@ class Pacer:
         self.pace = 4 * known if known else _FIRST_RATE
         burst = min(_MOST_BURST, _USUAL_BURST * (1 + 5 * round_trip), 0.15 * (known or math.inf))
         self._burst, self._proven, self._step = int(max(_LEAST_BURST, burst)), 0, 1.0
-        self._changed_at, self._ceiling = now, None
+        self._changed_at, self._ceiling, self._lost_at = now, None, -math.inf
         self._trails.clear()
         self.write_off(now)
 
@@ -171,24 +181,38 @@ class Pacer:
         """One receiver's arrivals, in the order of sending. TCP is not `lossy`."""
         trail = self._trails.get(who)
         for sighting in sightings:
-            if trail is None:
+            outage = trail is not None and Span(trail.last, sighting).is_outage(self.gap)
+            if trail is None or (outage and not self.starting):
                 trail = self._trails[who] = Trail(sighting, self._losses[who])
             elif sighting.sent_at >= trail.last.sent_at and sighting.sent >= trail.last.sent:
                 self._see(trail, sighting)
                 if lossy and self.judge(who, Span(trail.judged, sighting), now):
                     trail.judged = sighting
+                    if outage and self._cut_at == now:  # the silence made the link look slower
+                        self._step = 1.0
         if trail is not None:
             trail.measure(self._rested_at, 0 if self.starting else self.round_trip / 8)
             self._back_off(trail, now)
+
+    def forget(self, who: Hashable) -> None:
+        """A receiver has gone. If it returns, it counts its arrivals afresh."""
+        self._trails.pop(who, None)
+        self._losses.pop(who, None)
 
     def judge(self, who: Hashable, span: Span, now: float) -> bool:
         """Slow down if too much of this was lost. False if it is too little to tell."""
         if span.first.sent_at < self._cut_at:  # the pace has been lowered for that already
             return True
         losses = self._losses[who]
-        if congested := losses.judge(span):
+        congested = losses.judge(span)
+        if congested is None and not self.starting and losses.is_suspect(span):
+            self._changed_at = now  # no rise before the verdict
+        if congested:
             through = span.heard / span.seconds / (1 - losses.random)
             floor = 0 if self.starting else 0.9 * self.pace * span.heard / span.sent
+            if not self.starting:
+                recent = now - self._lost_at < _WARY_SECONDS
+                self._wary, self._lost_at = max(0.8 * through, 0.95 * self._wary * recent), now
             self._settle_on(min(self.pace, max(floor, 0.9 * through)), _LEAST_STEP, now)
             self._ceiling, self._cut_at = self._ceiling and self.pace, now
         return congested is not None
@@ -241,9 +265,11 @@ class Pacer:
     def _rise(self, sent_at: float, now: float) -> None:
         """Once the path has taken a while of the present pace without a queue."""
         since = max(self._changed_at, self._cut_at)
-        if self._ceiling or sent_at < since + (
-            0 if self.starting else max(self.gap, self.round_trip / 2)
-        ):
+        trial = 0 if self.starting else max(self.gap, self.round_trip / 2)
+        if now - self._lost_at < _WARY_SECONDS and self.pace > self._wary:
+            telling = TELLING_DATAGRAMS * DATAGRAM_BYTES / self.pace
+            trial = max(trial, min(_MOST_TRIAL_SECONDS, telling))
+        if self._ceiling or sent_at < since + trial:
             return
         if self._held_back:
             self.pace = min(_MOST_RATE, self.pace * (1 + self._step))

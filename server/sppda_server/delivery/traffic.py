@@ -15,7 +15,7 @@ class Traffic:
     uncoded: int = 0
     repair: int = 0
     placement: int = 0
-    links: Counter[str] = field(default_factory=Counter)
+    links: Counter[str] = field(default_factory=lambda: Counter(http=0))
     """What was written for delivery, by link: relay, multicast, direct, control or http."""
 
     def tally(self, link: str, *, placement: bool = False) -> Tally:

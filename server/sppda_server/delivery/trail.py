@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 DATAGRAM_BYTES = 1472
 _RUN_SECONDS, _LEAST_RUN_SECONDS, _LEAST_RUN_BYTES = 0.1, 0.004, 2 * DATAGRAM_BYTES
-_TELLING_DATAGRAMS, _RECENT_SPANS = 256, 8
+TELLING_DATAGRAMS, _RECENT_SPANS = 256, 8
 _MARGIN = 0.03
+_OUTAGE_SECONDS = 0.1
 _FIRST_RANDOM_LOSS, _MOST_RANDOM_LOSS = 0.08, 0.3
 
 
@@ -44,6 +45,10 @@ class Span(NamedTuple):
     def heard(self) -> int:
         return max(0, self.last.heard - self.first.heard)
 
+    def is_outage(self, gap: float) -> bool:
+        """Between two sightings in a row. A link that is merely full lets a trickle through."""
+        return self.seconds > 2 * gap + _OUTAGE_SECONDS and self.heard < self.sent / 4
+
 
 class Losses:
     """Loss has two causes. Random loss stays the same at any rate and calls only for parity.
@@ -61,7 +66,7 @@ class Losses:
         """Whether clearly more was lost than at random, or None if it is too early to tell."""
         datagrams = span.sent / DATAGRAM_BYTES
         lost = max(0.0, datagrams - span.heard / DATAGRAM_BYTES)
-        if datagrams < _TELLING_DATAGRAMS and lost < 8 + _MOST_RANDOM_LOSS * datagrams:
+        if datagrams < TELLING_DATAGRAMS and lost < 8 + _MOST_RANDOM_LOSS * datagrams:
             return None
         loss = lost / datagrams
         if self._congested and self._is_excess(loss, datagrams):
@@ -71,6 +76,11 @@ class Losses:
         self.random = min(sorted(recent)[len(recent) // 4], most)
         self._congested = self._is_excess(loss, datagrams)
         return self._congested
+
+    def is_suspect(self, span: Span) -> bool:
+        """Too short to judge, but it looks like congestion so far."""
+        datagrams = span.sent / DATAGRAM_BYTES
+        return datagrams > 0 and self._is_excess(1 - span.heard / span.sent, datagrams)
 
     def _is_excess(self, loss: float, datagrams: float) -> bool:
         return loss > self.random + _MARGIN + 3 * math.sqrt(self.random / datagrams)
@@ -120,7 +130,8 @@ class Trail:
         span = Span(self._run[0], self._run[-1])
         if not _is_long(span, min(max(_LEAST_RUN_SECONDS, least_seconds), _RUN_SECONDS / 2)):
             return
-        rate = span.heard / span.seconds / (1 - self.losses.random)
+        # What is lost at random may have used the link. But no more comes out than went in.
+        rate = min(span.sent, span.heard / (1 - self.losses.random)) / span.seconds
         if rested_at < span.first.sent_at or span.seconds > 1.3 * span.sending_seconds:
             self.rate = rate
         elif self.rate:

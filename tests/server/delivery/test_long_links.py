@@ -102,4 +102,4 @@ def test_nobody_is_given_up_on_a_link_that_is_both_thin_and_long(network, transp
     before, counts = net.sent_bytes(), net.assert_delivers(files)
     assert (counts["payload"], counts["repair"]) == (2 * MIB, 0)
     assert net.sent_bytes() - before < 1.15 * 2 * MIB
-    assert [net.metrics(node)["sppda_connections_total"] for node in net.nodes[1:]] == [1] * 6
+    assert {net.metrics(node)["sppda_connections_total"] for node in net.nodes[1:]} == {1}

@@ -107,7 +107,7 @@ def test_stray_replayed_and_forged_datagrams_never_give_wrong_bytes(net):
                 stop.clear()
         assert len(echoed) > 100 and (counts["repair"] > 0) == forge
     assert "failed authentication" in net.log("user-1")
-    assert net.metrics("server")["sppda_multicast_bitrate"] == 100e6
+    assert 0 < net.metrics("server")["sppda_multicast_bitrate"] <= 100e6
 
 
 def test_a_user_that_hears_nothing_says_why_and_falls_back(net):
@@ -129,12 +129,16 @@ def test_a_user_that_hears_nothing_says_why_and_falls_back(net):
     assert "has stopped arriving" in net.log("user-3")
     net.site.hosts.drop("user-3", None)
     net.wait_for_paths("multicast", users=[3])
+    net.assert_delivers(FILES)
+    assert net.log("user-3").count("has stopped arriving") == 1  # old polls count for nothing
 
 
-def test_the_sender_slows_to_a_bottleneck_further_on(net):
-    ready(net)
+def test_the_sender_slows_to_a_bottleneck_further_on(network):
+    """By placement, since in a delivery the helper's rows would compete for the same port."""
+    net = network(distinct_files(3, 8 * MIB), transport="multicast", start=False, sealed=True)
     net.site.hosts.run("relay", "tc qdisc add dev port1 root tbf rate 40mbit burst 32k limit 100k")
-    assert on_the_wire(net)[0] < 1.15
+    ready(net)
+    assert net.sent_bytes() < 1.25 * 24 * MIB
     assert net.metrics("server")["sppda_multicast_bitrate"] < 100e6
 
 

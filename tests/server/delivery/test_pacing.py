@@ -31,6 +31,7 @@ class Link:
     loss: float = 0
     jitter: float = 0
     now: float = 100
+    outage: tuple = (0, 0)
 
     def __post_init__(self):
         self.pacer, self.dice = Pacer(0.003), random.Random(1)
@@ -66,7 +67,7 @@ class Link:
 
     def arrives(self):
         """Whether a datagram that leaves now does."""
-        if self.free_at - self.now > self.depth:
+        if self.free_at - self.now > self.depth or self.outage[0] < self.now < self.outage[1]:
             return False
         self.passed += DATAGRAM_BYTES
         self.free_at = max(self.free_at, self.now) + 8 * DATAGRAM_BYTES / self.bits
@@ -117,6 +118,23 @@ def test_random_loss_that_sets_in_is_not_taken_for_congestion(round_trip):
     link.carry(24 * MIB)
     link.loss = 0.06
     assert link.carry(24 * MIB).seconds < 1.35
+
+
+@pytest.mark.parametrize("round_trip", [0.01, 0.6])
+@pytest.mark.parametrize("after", [0.005, 4])
+def test_an_outage_does_not_leave_the_pace_low(round_trip, after):
+    """It takes 2 s of a delivery of 20."""
+    link = Link(20e6, round_trip, outage=(100 + after, 102 + after))
+    assert link.carry(48 * MIB).seconds < 1.5
+
+
+@pytest.mark.parametrize("depth", [0.004, 0.02])
+def test_a_queue_that_overflows_between_reports_is_not_taken_for_random_loss(depth):
+    link = Link(200e6, 0.001)
+    link.carry(8 * MIB)
+    link.bits, link.depth, link.now = 40e6, depth, link.now + 3
+    seconds, dropped, _ = link.carry(16 * MIB)
+    assert seconds < 1.3 and dropped < 0.1
 
 
 def test_without_word_only_a_trickle_follows_the_first_burst():
