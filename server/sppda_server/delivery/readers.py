@@ -3,9 +3,9 @@
 A round costs about the same for one user as for all, so the aim is full rounds. A round starts at
 once when every connected user has a want. One that leaves somebody out obeys four rules:
 
-1. Gather. The first want after a quiet spell waits one batching window for idle users, and each
-   arrival renews it. Gathering in vain runs up a debt that suspends the rule, so a lone user who
-   asks for file after file does not pay for each.
+1. Gather. A download that starts after a quiet spell waits one batching window for idle users, and
+   each arrival renews it. Gathering in vain runs up a debt that suspends the rule, so a lone user
+   who asks for file after file does not pay for each.
 2. Demand. Some reader must be blocked. Read-ahead only rides along in rounds that start anyway.
 3. Patience. A user in mid-download is waited for. The time for which that starves another user is
    taken from its patience, so a slow or frozen user is soon left to catch up by itself.
@@ -64,6 +64,8 @@ class _User:
     presumed: dict[bytes, bool] = field(default_factory=dict)
     """The first stripes of files that it has opened, and whether each file goes on."""
     lapsed: bool = False
+    midway: bool = False
+    """It has had a round, and has had more to ask for ever since."""
 
     @property
     def blocked(self) -> Collection[bytes]:
@@ -146,7 +148,9 @@ class Readers:
             self._carried += self._transit.popleft().size
 
     def report(self, user: int, blocked: Collection[bytes], more: bool) -> None:
-        self._users[user].told = blocked, more
+        state = self._users[user]
+        state.told = blocked, more
+        state.midway &= state.more
 
     def presume(self, user: int, digest: bytes, more: bool) -> None:
         """A reader waits for this stripe, though the user cannot know it by its digest yet."""
@@ -187,7 +191,7 @@ class Readers:
         state, stripe = self._users[member.user], member.stripe
         del state.queued[stripe.digest]
         state.sent[stripe.digest] = self._rounds, stripe.size
-        state.lapsed = False
+        state.lapsed, state.midway = False, state.more
 
     def next_round(self, now: float, congested: Collection[int] = ()) -> list[Member]:
         """The round to start now, if any. `congested` users' paths can take nothing more."""
@@ -214,7 +218,7 @@ class Readers:
 
     def _is_quiet(self, asking: _User) -> bool:
         others_busy = any(state.busy for state in self._users.values() if state is not asking)
-        return not (others_busy or asking.queued or asking.sent)
+        return not (others_busy or asking.queued or asking.sent or asking.midway)
 
     def _should_wait(self, ready: dict[int, _User], now: float) -> bool:
         if self._gathering:

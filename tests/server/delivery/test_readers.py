@@ -106,6 +106,20 @@ def test_the_window_is_not_paid_for_each_of_many_files():
     assert now < 3 + 6 * WINDOW
 
 
+@pytest.mark.parametrize("more", [True, False])
+def test_the_window_is_for_a_new_download_and_not_for_one_that_resumes(more):
+    readers = joined(2)
+    readers.report(1, [], more=True)  # it is about to ask
+    readers.want(1, stripe(1, 0), 0)
+    readers.report(1, [stripe(1, 0).digest], more=True)
+    assert readers.next_round(0) == []
+    assert users_of(readers.next_round(WINDOW)) == [1]
+    readers.settle(1, stripe(1, 0).digest, 1)
+    readers.report(1, [], more)
+    ask(readers, 1, 5, n=1)
+    assert users_of(readers.next_round(5)) == [1] * more
+
+
 @pytest.mark.parametrize("stripes", [8, 24, 200])
 def test_late_users_join_the_next_round(stripes):
     rounds, _ = simulate([0, 0.2, 0.4, 0.6, 0.8], stripes, round_seconds=20 / stripes)
