@@ -11,6 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from numpy.typing import NDArray
 
@@ -29,6 +30,7 @@ HAS_PARITY = raptorq is not None
 HEADER_BYTES = 16
 SMALLEST_DATAGRAM = 544
 _COMMON_DATAGRAMS = (1472, 1392, 1232, SMALLEST_DATAGRAM)  # MTUs 1500, 1420, 1280 and 576
+_TAG_BYTES = 16
 _SEGMENT_SYMBOLS = 2048
 _SMALLEST_SYMBOL = 64
 _CODED, _PROBE, _PLAIN = 0, 1, 2
@@ -63,6 +65,18 @@ def _segments(size: int, symbol: int) -> list[int]:
     return [min(_SEGMENT_SYMBOLS, symbols - n) for n in range(0, symbols, _SEGMENT_SYMBOLS)]
 
 
+def _seal(
+    parts: Sequence[memoryview], key: bytes, number: int, session: bytes, out: memoryview
+) -> None:
+    """What `AESGCM.encrypt` gives for the joined parts, without two copies of the round."""
+    encryptor = Cipher(algorithms.AES(key), modes.GCM(number.to_bytes(12))).encryptor()
+    encryptor.authenticate_additional_data(session)
+    for part in parts:
+        out = out[encryptor.update_into(part, out) :]
+    encryptor.finalize()
+    out[:_TAG_BYTES] = encryptor.tag
+
+
 class Outgoing:
     """One round on its way out. `sent` counts the datagrams handed out for each segment."""
 
@@ -78,13 +92,14 @@ class Outgoing:
         kind = _PLAIN if isinstance(header, Plain) else _CODED
         self._prefix = _prefix(session, kind) + struct.pack(">I", number & 0xFFFFFFFF)
         head = pack(header)
-        plain = b"".join([struct.pack(">I", len(head)), head, payload])
-        sealed = AESGCM(key).encrypt(number.to_bytes(12), plain, session)
-        self.size = len(sealed)
+        parts = memoryview(struct.pack(">I", len(head)) + head), payload
+        self.size = sum(part.nbytes for part in parts) + _TAG_BYTES
         self.symbol = min(most - HEADER_BYTES, max(_SMALLEST_SYMBOL, -(-self.size // 8) * 8))
         self.needed = _segments(self.size, self.symbol)
         self.sent = [0] * len(self.needed)
-        self._symbols = as_blocks(sealed + bytes(-self.size % self.symbol), self.symbol)
+        self._symbols = np.empty((sum(self.needed), self.symbol), np.uint8)
+        self._symbols[-1] = 0
+        _seal(parts, key, number, session, as_bytes(self._symbols))
         self._parity: list[list[bytes]] = [[] for _ in self.needed]
 
     def take(self, segment: int, count: int) -> Blocks:

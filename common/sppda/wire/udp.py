@@ -76,11 +76,19 @@ class MulticastSender:
 
     @staticmethod
     def batch(size: int) -> int:
-        """The most datagrams of a size that one `send` takes."""
+        """The most datagrams of a size that the kernel takes in one call."""
         return min(_MOST_SEGMENTS, _MOST_BATCH_BYTES // size)
 
     async def send(self, datagrams: Blocks) -> None:
         """Waits while the interface's queue is full."""
+        step = self.batch(datagrams.shape[1])
+        for start in range(0, len(datagrams), step):
+            await self._send_batch(datagrams[start : start + step])
+
+    def close(self) -> None:
+        self._socket.close()
+
+    async def _send_batch(self, datagrams: Blocks) -> None:
         if self._offload and len(datagrams) > 1:
             option = (socket.IPPROTO_UDP, _UDP_SEGMENT, struct.pack("H", datagrams.shape[1]))
             try:
@@ -92,9 +100,6 @@ class MulticastSender:
         for datagram in datagrams:
             await self._send(datagram.data, [])
         return None
-
-    def close(self) -> None:
-        self._socket.close()
 
     async def _send(self, data: memoryview, options: list[tuple[int, int, bytes]]) -> None:
         while True:

@@ -24,6 +24,8 @@ log = logging.getLogger("sppda")
 
 _NOISE_SECONDS = 0.003
 """The listeners' kernels stamp the datagrams, so a busy listener adds nothing."""
+_TURN_SECONDS = 0.002
+"""A batch has one time of leaving, so it must be shorter than the noise."""
 _MUTE_SECONDS = 1.5
 
 
@@ -100,8 +102,7 @@ class DatagramLink:
         while members and start < len(datagrams):
             await self.send_probes()
             await self._await_turn()
-            most = min(self.pacer.batch, self._cap * 0.004) / size
-            batch = datagrams[start : start + max(1, min(self._socket.batch(size), int(most)))]
+            batch = datagrams[start : start + self._batch_length(size)]
             start += len(batch)
             await self._emit(batch)
             now, (number, symbol) = time.monotonic(), numbers_of(batch[0].data)
@@ -113,6 +114,12 @@ class DatagramLink:
         while self.probes:
             probe = self.probes.pop(0)
             await self._emit(as_blocks(probe, len(probe)))
+
+    def _batch_length(self, size: int) -> int:
+        """On a fast link, several of the kernel's batches share one turn's bookkeeping."""
+        full = self._socket.batch(size)
+        calls = max(1, int(self.rate * _TURN_SECONDS / (full * size)))
+        return max(1, min(calls * full, int(min(self.pacer.batch, self._cap * 0.004) / size)))
 
     async def _emit(self, batch: Blocks) -> None:
         """Under the operator's limit alone."""
