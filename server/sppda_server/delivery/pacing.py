@@ -191,7 +191,7 @@ class Pacer:
                     if outage and self._cut_at == now:  # the silence made the link look slower
                         self._step = 1.0
         if trail is not None:
-            trail.measure(self._rested_at, 0 if self.starting else self.round_trip / 8)
+            trail.measure(self._rested_at, 0 if self.starting else self.round_trip / 8, lossy=lossy)
             self._back_off(trail, now)
 
     def forget(self, who: Hashable) -> None:

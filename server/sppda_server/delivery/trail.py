@@ -123,7 +123,7 @@ class Trail:
         if (delay := sighting.arrived_at - sighting.sent_at) > self._least + noise:
             self._least = delay
 
-    def measure(self, rested_at: float, least_seconds: float) -> None:
+    def measure(self, rested_at: float, least_seconds: float, *, lossy: bool) -> None:
         """Update `rate`. A sender that ran dry fills no link, unless the queue grew fast."""
         if len(self._run) < 3:
             return
@@ -131,7 +131,9 @@ class Trail:
         if not _is_long(span, min(max(_LEAST_RUN_SECONDS, least_seconds), _RUN_SECONDS / 2)):
             return
         # What is lost at random may have used the link. But no more comes out than went in.
-        rate = min(span.sent, span.heard / (1 - self.losses.random)) / span.seconds
+        # Over TCP, `sent` counts whole chunks, which end in lumps.
+        carried = min(span.sent, span.heard / (1 - self.losses.random)) if lossy else span.heard
+        rate = carried / span.seconds
         if rested_at < span.first.sent_at or span.seconds > 1.3 * span.sending_seconds:
             self.rate = rate
         elif self.rate:

@@ -101,6 +101,19 @@ def test_jitter_is_not_taken_for_a_queue(bits, round_trip):
     assert seconds < 1.5 and dropped < 0.03
 
 
+def test_streams_whose_chunks_end_in_lumps_are_paced_by_their_bytes():
+    pacer, rate, lump = Pacer(0.015), 6e6, MIB // 2
+    pacer.begin(100, 0.6)
+    pacer.sent(8 * MIB, 100)
+    paces = []
+    for n in range(50):
+        at, heard = 100 + 0.015 * n, int(rate * 0.015 * n)
+        ping = Sighting(at, at + 0.3 + 0.04 * bool(n), heard // lump * lump, heard)
+        pacer.observe("node", [ping], at + 0.64, lossy=False)
+        paces += [] if pacer.starting else [pacer.pace]
+    assert paces and paces == pytest.approx([rate] * len(paces), rel=0.01)
+
+
 @pytest.mark.parametrize(("before", "after"), [(200e6, 4e6), (4e6, 50e6)])
 @pytest.mark.parametrize("pause", [0, 3])
 def test_a_link_that_changes_is_found_anew(before, after, pause):
