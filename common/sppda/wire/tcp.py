@@ -15,12 +15,14 @@ class Window(NamedTuple):
 
     allowed: int
     used: float
+    unsent: int
+    """The bytes of it that wait."""
 
 
 def window_of(connection: socket.socket | None) -> Window | None:
     if info := _info(connection):
         segment, flying, allowed, _, unsent = info
-        return Window(max(1, allowed), flying + unsent / max(1, segment))
+        return Window(max(1, allowed), flying + unsent / max(1, segment), unsent)
     return None
 
 

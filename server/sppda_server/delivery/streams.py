@@ -147,13 +147,17 @@ class Streams:
             self._work.set()
 
     def _with_room(self) -> tuple[Channel, float] | None:
-        """A stream that can send at once, and how many segments. Unable to tell, take turns."""
+        """A stream that can send at once, and how many segments. Unable to tell, take turns.
+
+        What a kernel holds back for its own pacing is a queue that no ping meets. It would shut
+        latecomers out of rounds, and be stranded when that stream's window shrinks.
+        """
         for stream in self._open:
             if stream.is_idle:
-                window = window_of(stream.socket)
-                room = window.allowed - window.used if window else math.inf
-                if room >= 2:
-                    return stream, room
+                if not (window := window_of(stream.socket)):
+                    return stream, math.inf
+                if window.allowed - window.used >= 2 and window.unsent <= _LEAST_CHUNK_BYTES:
+                    return stream, window.allowed - window.used
         return None
 
     def _send_chunk(self, stream: Channel, room: float, now: float) -> None:
