@@ -142,7 +142,10 @@ class Arena:
                 stack.enter_context(_running(self.hosts, node, command))
                 for node, command in commands.items()
             ]
-            processes[0].wait(120)
+            try:
+                processes[0].wait(120)
+            except subprocess.TimeoutExpired:  # under loss, it now and then never ends
+                return float("nan")
             for process in processes[1:]:  # one whose goodbye was lost would wait for ever
                 with contextlib.suppress(subprocess.TimeoutExpired):
                     process.wait(3)
