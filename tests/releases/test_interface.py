@@ -9,7 +9,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from benchmarks.releases import CURRENT
-from tests.support import EXAMPLES, assert_page_runs, distinct_files
+from tests.support import EXAMPLES, MIB, assert_page_runs, random_bytes, wait_until
 
 pytestmark = pytest.mark.release
 
@@ -91,7 +91,6 @@ def test_commands_keep_their_json_keys(release, tmp_path, arguments, key):
 def offered_by_daemons(net, release, folder):
     """All that scripts can rely on in a running network's answers."""
     found = set()
-    net.assert_delivers({"deep/f1": (net.library / "deep/f1").read_bytes()})
     for node in net.nodes:
         found.add(f"{node} /healthz {net.request(node, '/healthz').status}")
         for family in text_string_to_metric_families(net.request(node, "/metrics").body.decode()):
@@ -120,14 +119,21 @@ def offered_by_daemons(net, release, folder):
 
 
 def test_daemons_keep_their_routes_json_keys_and_metrics(network, release, tmp_path_factory):
-    net, offered = network({"deep/f1": distinct_files(1, 1000)["f1"]}, start=False), []
+    """Some keys come only with a relay or an open download, so both releases are given both."""
+    small = {"deep/f1": random_bytes(1000)}
+    net, offered = network(small | {"large": random_bytes(32 * MIB)}, start=False), []
     for one in (release, CURRENT):
         net.programs = dict.fromkeys(net.nodes, one.sppda)
         net.start()
         net.wait_ready()
-        offered.append(offered_by_daemons(net, one, tmp_path_factory.mktemp("got")))
+        net.wait_for_paths("relay")
+        net.assert_delivers(small)
+        with net.open("user-2", "/files/large"):  # unread, and more than the sockets hold
+            wait_until(lambda: net.status()["users"][1]["downloads"])
+            offered.append(offered_by_daemons(net, one, tmp_path_factory.mktemp("got")))
         net.stop_all()
     old, new = offered
     assert {"server /v1/status.users[].path", "user-1 counter sppda_user_stripes"} <= old
+    assert {"status .users[].downloads[].done: number", "status .users[].relay: number"} <= old
     assert {"status exit code 0", "ls exit code 0", "get exit code 0"} <= old
     assert old - new == set()
