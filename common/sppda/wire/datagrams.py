@@ -33,6 +33,13 @@ _COMMON_DATAGRAMS = (1472, 1392, 1232, SMALLEST_DATAGRAM)  # MTUs 1500, 1420, 12
 _TAG_BYTES = 16
 _SEGMENT_SYMBOLS = 2048
 _SMALLEST_SYMBOL = 64
+"""RaptorQ aligns smaller symbols in another way."""
+_UNSPLIT_BYTES, _UNSPLIT_SYMBOL = 9 << 20, 5064
+"""A round up to this size, or with symbols up to this size, has no source block over 10 MiB.
+
+Beyond that, RaptorQ interleaves sub-blocks, and its symbols are no longer slices of the data. It
+first pads a block by up to 4% of its symbols: 2,048 become 2,070.
+"""
 _CODED, _PROBE, _PLAIN = 0, 1, 2
 CODED_MARK = (3, _CODED)
 """The offset and the value of the byte that tells a coded round's datagrams."""
@@ -94,7 +101,8 @@ class Outgoing:
         head = pack(header)
         parts = memoryview(struct.pack(">I", len(head)) + head), payload
         self.size = sum(part.nbytes for part in parts) + _TAG_BYTES
-        self.symbol = min(most - HEADER_BYTES, max(_SMALLEST_SYMBOL, -(-self.size // 8) * 8))
+        largest = _UNSPLIT_SYMBOL if self.size > _UNSPLIT_BYTES else -(-self.size // 8) * 8
+        self.symbol = min(most - HEADER_BYTES, max(_SMALLEST_SYMBOL, largest))
         self.needed = _segments(self.size, self.symbol)
         self.sent = [0] * len(self.needed)
         self._symbols = np.empty((sum(self.needed), self.symbol), np.uint8)

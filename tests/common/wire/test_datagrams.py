@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sppda.coding.layout import Member, Stripe, as_blocks
-from sppda.wire.datagrams import HAS_PARITY, Inbox, Outgoing, probes
+from sppda.coding.layout import Member, Stripe, as_blocks, digest_of
+from sppda.wire.datagrams import HAS_PARITY, Inbox, Outgoing, datagram_for, probes
 from sppda.wire.messages import ProtocolError, Round
 from sppda.wire.signals import Poll
-from tests.support import random_bytes, same
+from tests.support import MIB, random_bytes, same
 
 SESSION, KEY, DIGEST = b"session1", bytes(32), bytes(32)
 HEADER = Round([Member(1, Stripe(DIGEST, 9))], True)
@@ -43,6 +43,36 @@ def test_a_round_survives_loss_reordering_and_duplicates(size, most, loss):
             break
         datagrams = np.concatenate([round_.take(n, lack) for n, lack in enumerate(opened) if lack])
     assert opened[0] == HEADER and same(opened[1], payload)
+
+
+@needs_parity
+@pytest.mark.parametrize(
+    ("mtu", "size"),
+    [
+        *((mtu, size) for mtu in (576, 9000) for size in (0, 1, 500, 9000)),
+        (576, 3 * MIB),
+        (1500, 11 * MIB),
+        *((mtu, 11 * MIB) for mtu in (5108, 5116, 5164, 6000)),
+        *((9000, size) for size in (9 * MIB - 100, 9 * MIB, 10 * MIB - 9000, 21 * MIB)),
+    ],
+)
+def test_parity_mends_at_any_size_of_symbol_and_round(mtu, size):
+    """The sizes lie around those at which RaptorQ would split a source block."""
+    payload, inbox = random_bytes(size), Inbox(SESSION, KEY)
+    round_ = outgoing(payload, most=datagram_for(mtu))
+    for segment, count in enumerate(round_.needed):
+        data = round_.take(segment, count)
+        inbox.add(np.concatenate([data[1:-1], round_.take(segment, 4)]))
+    assert same(inbox.open(poll(round_))[1], payload)
+    assert size > 8 * MIB or len(data) == 1 or data.shape[1] == datagram_for(mtu)
+
+
+@needs_parity
+def test_parity_is_what_earlier_releases_expect():
+    """raptorq has changed the numbering of parity between its versions."""
+    round_ = outgoing(random_bytes(100_000))
+    all_data(round_)
+    assert digest_of(round_.take(0, 3).tobytes()).hex()[:16] == "b2374bd9bc5ac9e2"
 
 
 @needs_parity
