@@ -24,6 +24,7 @@ _LOAD_BYTE, _JUMP_IF_EQUAL, _KEEP_BYTES = 0x30, 0x15, 0x06  # classic BPF
 _IP_MTU_DISCOVER, _IP_PMTUDISC_DO, _IP_MULTICAST_ALL, _SO_RCVBUFFORCE = 10, 2, 49, 33
 _MOST_SEGMENTS, _MOST_BATCH_BYTES = 64, 65000
 _RECEIVE_BUFFER_BYTES = 8 << 20
+_FIRST_PAUSE_SECONDS, _LAST_PAUSE_SECONDS = 0.001, 0.6
 _TIMEVAL, _HEAD_BYTES, _KEPT_STAMPS = struct.Struct("ll"), 16, 4096
 
 
@@ -102,6 +103,7 @@ class MulticastSender:
         return None
 
     async def _send(self, data: memoryview, options: list[tuple[int, int, bytes]]) -> None:
+        pause = _FIRST_PAUSE_SECONDS
         while True:
             try:
                 self._socket.sendmsg([data], options, 0, self._group)
@@ -113,6 +115,12 @@ class MulticastSender:
                     await writable.wait()
                 finally:
                     loop.remove_writer(self._socket)
+            except OSError as error:
+                # How macOS says that the queue is full. The socket stays writable meanwhile.
+                if error.errno != errno.ENOBUFS or pause > _LAST_PAUSE_SECONDS:
+                    raise
+                await asyncio.sleep(pause)
+                pause *= 2
 
 
 class MulticastReceiver:

@@ -1,5 +1,8 @@
 import asyncio
+import contextlib
+import errno
 import select
+import socket
 
 import pytest
 
@@ -30,3 +33,22 @@ def test_ignored_datagrams_never_reach_the_receiver(offload):
             while len(heard) < len(wanted) and select.select([receiver.socket], [], [], 10)[0]:
                 heard += b"".join(batch.tobytes() for batch in receiver.drain())
     assert heard == wanted
+
+
+@pytest.mark.parametrize(("refusals", "arrives"), [(3, True), (1000, False)])
+async def test_enobufs_is_back_pressure_unless_it_lasts(monkeypatch, refusals, arrives):
+    """The kernel is a mock, so nothing is sent."""
+    sent, answers = [], [OSError(errno.ENOBUFS, "No buffer space available")] * refusals
+
+    class Full(socket.socket):
+        def sendmsg(self, buffers, *rest):
+            if answers:
+                raise answers.pop()
+            sent.append(bytes(buffers[0]))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(socket, "socket", Full)
+        sender = MulticastSender(GROUP, find_interface("127.0.0.1"), 0, offload=False)
+    with contextlib.closing(sender), contextlib.suppress(*([] if arrives else [OSError])):
+        await sender.send(as_blocks(b"abcdef", 2))
+    assert sent == ([b"ab", b"cd", b"ef"] if arrives else [])
