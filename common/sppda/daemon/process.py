@@ -8,12 +8,18 @@ import os
 import resource
 import signal
 import sys
+import threading
 from collections.abc import Coroutine
 from typing import Any
 
+from sppda.daemon.tasks import STOP
 from sppda.daemon.web import MOST_CONNECTIONS
 
 log = logging.getLogger("sppda")
+
+_STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
+_STOP_SECONDS = 8
+"""Docker kills after 10."""
 
 
 def run_daemon(name: str, main: Coroutine[Any, Any, None], level: str, lifeline: bool) -> None:
@@ -34,24 +40,43 @@ def run_daemon(name: str, main: Coroutine[Any, Any, None], level: str, lifeline:
 
 
 async def _until_stopped(main: Coroutine[Any, Any, None], lifeline: bool) -> None:
-    loop, task = asyncio.get_running_loop(), asyncio.create_task(main)
-    stopping = asyncio.Event()
-    task.add_done_callback(lambda _: stopping.set())
+    loop, stop = asyncio.get_running_loop(), asyncio.Event()
+    STOP.set(stop)
 
     def read_lifeline() -> None:
         if not os.read(0, 4096):
             loop.remove_reader(0)
-            stopping.set()
+            stop.set()
 
-    for number in (signal.SIGTERM, signal.SIGINT):
-        loop.add_signal_handler(number, stopping.set)
+    for number in _STOP_SIGNALS:
+        loop.add_signal_handler(number, stop.set)
     if lifeline:
         loop.add_reader(0, read_lifeline)
-    await stopping.wait()
-    while task.cancel():  # a TaskGroup swallows a cancellation that comes as one of its tasks fails
-        await asyncio.wait([task], timeout=1)
-    with contextlib.suppress(asyncio.CancelledError):
-        await task
+    task = asyncio.create_task(main)
+    task.add_done_callback(lambda _: stop.set())
+    await stop.wait()
+    for number in _STOP_SIGNALS:  # a second one, as from a supervisor, finds the work under way
+        loop.remove_signal_handler(number)
+        signal.signal(number, signal.SIG_IGN)
+    watchdog = threading.Timer(_STOP_SECONDS, _give_up)
+    watchdog.daemon = True
+    watchdog.start()
+    await _end({task})
+    await _end(asyncio.all_tasks() - {asyncio.current_task()})
+    if not task.cancelled():
+        task.result()
+
+
+async def _end(tasks: set[asyncio.Task[Any]]) -> None:
+    """Any library may swallow a cancellation, so it is repeated."""
+    while tasks := {task for task in tasks if task.cancel()}:
+        await asyncio.wait(tasks, timeout=1)
+
+
+def _give_up() -> None:
+    """A thread that hangs on a disk cannot be cancelled. What is stored survives any kill."""
+    log.error("stopped by force: something, perhaps a disk, hung for %d s", _STOP_SECONDS)
+    os._exit(1)
 
 
 def keep_freed_memory() -> None:

@@ -3,16 +3,26 @@
 import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Coroutine
+from contextvars import ContextVar
 from typing import Any
+
+STOP: ContextVar[asyncio.Event | None] = ContextVar("stop", default=None)
+"""Set for good once the daemon is to stop. A cancellation alone can get lost."""
 
 
 @contextlib.asynccontextmanager
 async def task_group() -> AsyncIterator[asyncio.TaskGroup]:
-    """One whose first failure is raised as itself."""
+    """One whose first failure is raised as itself.
+
+    A TaskGroup drops a cancellation that comes as one of its tasks fails. If the daemon is
+    stopping, the failure is what is dropped, lest somebody try again.
+    """
     try:
         async with asyncio.TaskGroup() as group:
             yield group
     except BaseExceptionGroup as failures:
+        if (stop := STOP.get()) and stop.is_set():
+            raise asyncio.CancelledError from None
         raise failures.exceptions[0] from None
 
 
