@@ -1,12 +1,12 @@
 # Needs only Python 3.11+ and make. Everything is installed into .venv.
-PYTHON ?= $(firstword $(foreach p,python3 python3.14 python3.13 python3.12 python3.11,\
+PYTHON ?= $(firstword $(foreach p,python3 python3.15 python3.14 python3.13 python3.12 python3.11,\
 	$(shell $(p) -c 'import sys; assert sys.version_info >= (3, 11); print("$(p)")' 2>/dev/null)))
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 # Else each of the test workers compiles pytest's plugins and all the tests again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo install test test-system test-releases test-docker lint clean
+.PHONY: demo install test test-system test-releases test-wheels test-docker lint clean
 
 demo: .venv/.installed
 	@$(BIN)/sppda demo $(ARGS)
@@ -15,13 +15,16 @@ install: | $(BIN)/pip
 	$(INSTALL) -e '.[plot]'
 
 test: .venv/.developing
-	$(BIN)/pytest -m 'not (root or browser or docker or release)' -n 3 --dist loadgroup $(ARGS)
+	$(BIN)/pytest -m 'not (root or browser or docker or release or wheels)' -n 3 --dist loadgroup $(ARGS)
 
 test-system: .venv/.developing
 	$(BIN)/pytest -m '(root or browser) and not release' -n 2 --dist loadgroup $(ARGS)
 
 test-releases: .venv/.developing
 	$(BIN)/pytest -m release -n 2 $(ARGS)
+
+test-wheels: .venv/.developing
+	$(BIN)/pytest -m wheels -n 3 $(ARGS)
 
 # Apart from the rest: they are slow, and Chromium drops requests when Docker makes a network.
 test-docker: .venv/.developing

@@ -1,9 +1,11 @@
 import json
 import os
+import platform
 import subprocess
 import sys
 import sysconfig
 import zipfile
+from importlib import metadata
 
 import pytest
 
@@ -49,3 +51,18 @@ def test_the_testbed_pages_ten_line_test_passes_with_the_wheels_fixture(site, tm
     done = run_from_wheel(site, tmp_path, "pytest", "-p", "sppda", "-rP", "--assert=plain")
     assert done.returncode == 0 and "1 passed" in done.stdout
     assert "server INFO" in done.stdout.partition("Captured stdout teardown")[2]
+
+
+def test_a_wheel_that_is_built_without_glibc_does_not_ask_for_raptorq(site, tmp_path):
+    """A module `_manylinux` is how a system says that it takes no wheels made for glibc."""
+    (tmp_path / "_manylinux.py").write_text("def manylinux_compatible(*version): return False")
+    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
+    subprocess.run(build, cwd=ROOT, check=True, env=os.environ | {"PYTHONPATH": str(tmp_path)})
+
+    def asks(folder):
+        (found,) = metadata.distributions(path=[str(folder)])
+        return any(one.startswith("raptorq") and "extra" not in one for one in found.requires)
+
+    on_x86 = sysconfig.get_platform() == "linux-x86_64"
+    assert asks(next(tmp_path.glob("*.whl"))) != on_x86
+    assert asks(site) == (platform.libc_ver()[0] == "glibc" or not on_x86)
