@@ -13,7 +13,9 @@ from sppda_client.core.user import User, UserSettings
 from sppda_client.gateway.routes import Gateway
 
 
-async def run_client(settings: UserSettings, listen: Address, access: Access) -> None:
+async def run_client(
+    settings: UserSettings, listen: Address, access: Access, *, index_pages: bool
+) -> None:
     if settings.interface:
         find_interface(settings.interface)
     with claim_state(settings.state, f"user {settings.node}"):
@@ -21,10 +23,9 @@ async def run_client(settings: UserSettings, listen: Address, access: Access) ->
             user = User(http, access, settings)
             uplink = Uplink(http, settings.server, user.beat)
             app = new_app(access, lambda: [*uplink.metrics(), *user.metrics()])
-            Gateway(user.server, user.downloads).add_routes(app)
+            Gateway(user.server, user.downloads, index_pages=index_pages).add_routes(app)
             async with serve(app, listen, access) as url, alongside(user.helper.watch()):
                 relayed = bool(settings.relay)
-                hello = Hello(
-                    "user", settings.node, uplink.instance, url, relayed, plain=True, timed=True
-                )
+                who = (settings.node, uplink.instance, url, relayed)
+                hello = Hello("user", *who, plain=True, timed=True, checks=True)
                 await uplink.run(hello, user.session)

@@ -31,6 +31,7 @@ class _Service:
 
     def __init__(self, layout: Layout, coder: HelperCoder, keeper: Keeper) -> None:
         self.layout, self.keeper, self._coder = layout, keeper, coder
+        self.users = coder.users
         # Users read a few rounds ahead, and may be that far apart.
         self._cancel = lru_cache(maxsize=6)(self._cancel_round)
 
@@ -42,7 +43,7 @@ class _Service:
         members = tuple(sorted([member, *others]))
         try:
             self.layout.check_round(members)
-            if member.user not in self._coder.users:
+            if member.user not in self.users:
                 raise ValueError(f"user {member.user} belongs to another helper")
         except ValueError as error:
             raise ProtocolError(str(error)) from None
@@ -104,9 +105,11 @@ class _Helper:
         return response
 
     async def suspect(self, request: web.Request) -> web.Response:
-        digests = unpack(await request.read(), Suspect).digests
-        if self._service:
-            self._service.suspect(digests)
+        asked, service = unpack(await request.read(), Suspect), self._service
+        if service and asked.user and asked.user not in service.users:
+            raise web.HTTPMisdirectedRequest(text="That user belongs to another helper.\n")
+        if service and asked.digests:
+            service.suspect(asked.digests)
         return web.Response()
 
 

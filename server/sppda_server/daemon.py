@@ -50,7 +50,7 @@ class _Routes:
         if not await wait_for_event(self._catalogue.scanned, 8):
             return await self._send(request, b"The library is still being read.", 503)
         files = [
-            (name, entry.signature.size, entry.signature.modified)
+            (name, entry.signature.size, entry.signature.told_time)
             for name, entry in self._catalogue.snapshot.files.items()
             if composed(name).startswith(prefix)
         ]
@@ -74,7 +74,8 @@ class _Routes:
         self, request: web.Request, body: bytes | memoryview, code: int = 200
     ) -> web.StreamResponse:
         """Answer a user daemon, and count the bytes, headers included."""
-        response = web.StreamResponse(status=code, headers={"Server": "sppda"})
+        headers = {"Server": "sppda", "Content-Type": "application/octet-stream"}
+        response = web.StreamResponse(status=code, headers=headers)
         response.content_length = len(body)
         writer = await response.prepare(request)
         assert writer is not None
@@ -106,7 +107,7 @@ def _hex(request: web.Request, key: str) -> bytes:
 
 
 async def run_server(settings: ServerSettings, listen: Address, access: Access) -> None:
-    library = Library(settings.library)
+    library = Library(settings.library, settings.exclude)
     with claim_state(settings.state, "the server"):
         hub = Hub(settings, library)
         app, routes = new_app(access, lambda: metrics(hub)), _Routes(hub)

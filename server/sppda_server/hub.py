@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from urllib.parse import urlsplit
 
 from aiohttp import web
 
@@ -17,7 +16,8 @@ from sppda.coding.layout import Layout
 from sppda.daemon.tasks import alongside
 from sppda.wire import messages as wire
 from sppda.wire import signals
-from sppda.wire.addresses import Address, is_wildcard, parse_url
+from sppda.wire.addresses import as_ip, parse_url
+from sppda.wire.advertising import seen_url
 from sppda.wire.channel import ChannelClosed, accept
 from sppda.wire.datagrams import SMALLEST_DATAGRAM
 from sppda.wire.fields import MOST_DIGESTS
@@ -61,6 +61,7 @@ class ServerSettings:
     placement_bits: float | None = None
     placement_hours: Hours = ALL_DAY
     grace: float = DEFAULT_GRACE
+    exclude: Sequence[str] = ()
 
 
 class Hub:
@@ -145,7 +146,9 @@ class Hub:
         listens = role == "user" or (role == "helper" and plain)
         group = self.multicaster.group if self.multicaster and listens else None
         shape = (list(array.profile), array.subfiles, array.helper_rows)
-        welcome = Welcome(node.number, self.session, *shape, group, plain=True, timed=True)
+        welcome = Welcome(
+            node.number, self.session, *shape, group, plain=True, timed=True, checks=True
+        )
         node.channel.send(welcome, self._cells, self._placement)
         self.delivery.greet(node)
         if role != "relay":
@@ -156,6 +159,7 @@ class Hub:
                 node.channel.send(HelperAt(helper.url))
         elif role == "helper":
             for user in self.nodes.users_of(node):
+                user.check = None
                 user.channel.send(HelperAt(node.url))
         self.delivery.reroute()
 
@@ -188,6 +192,10 @@ class Hub:
                 self.delivery.demand(node, message)
             case wire.Open() if role == "user":
                 self.lookups.ask(node, message)
+            case wire.HelperCheck() if role == "user":
+                if message.problem:
+                    log.warning("user %d repairs from here: %r", node.number, message.problem)
+                node.check = message
             case signals.Pong():
                 self.delivery.pong(node, message)
             case signals.Heard() if receives and self.multicaster:
@@ -238,13 +246,11 @@ class Hub:
 
 
 def _reachable(hello: Hello, request: web.Request) -> str:
-    """A node that listens on every address is reached at the one that it dialled from."""
     if not hello.url and hello.role != "helper":
         return ""
     try:
-        url = urlsplit(parse_url(hello.url))
+        url = parse_url(hello.url)
     except InputError:
         raise ProtocolError("the hello has no valid URL") from None
-    if is_wildcard(url.hostname or "") and request.remote and url.port:
-        url = url._replace(netloc=str(Address(request.remote, url.port)))
-    return url.geturl()
+    forwarded = request.headers.get("X-Forwarded-For", "").partition(",")[0].strip()
+    return seen_url(url, forwarded if as_ip(forwarded) else request.remote or "")

@@ -22,10 +22,9 @@ class Lookups:
     async def manifest(self, name: bytes) -> Manifest:
         """Of the file as it is on the disk now. Raises Unavailable."""
         self._delivery.scheduler.herald(time.monotonic())
-        name, signature, digest, stripes = await self._catalogue.lookup(name)
-        return Manifest(
-            name, signature.size, signature.modified, digest, self._stripe_size, stripes
-        )
+        (name, signature, digest, stripes, dates), executable = await self._catalogue.lookup(name)
+        shape = (name, signature.size, signature.told_time, digest, self._stripe_size, stripes)
+        return Manifest(*shape, executable, dates)
 
     def ask(self, user: Node, request: Open) -> None:
         """A file that awaits a scan holds up no other."""

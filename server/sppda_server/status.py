@@ -1,7 +1,6 @@
 """The server's state as JSON and as metrics. The JSON's keys are a lasting interface."""
 
 import math
-import time
 from typing import Any
 
 from sppda.arrays.bounds import uncoded_rate
@@ -9,14 +8,12 @@ from sppda.coding.plain import Peer
 from sppda.daemon.web import Metric
 from sppda.wire.messages import PROTOCOL_VERSION
 from sppda.wire.names import shown
+from sppda_server import health
 from sppda_server.delivery.nodes import Node
-from sppda_server.delivery.paths import path_of, searching_until
+from sppda_server.delivery.paths import path_of
 from sppda_server.delivery.runner import time_of_day
 from sppda_server.hub import Hub
 from sppda_server.placement.hours import ALL_DAY
-
-READING_LIBRARY = "the library is being read"
-AWAITS_HOURS = "waits for the placement hours"
 
 
 def status(hub: Hub) -> dict[str, Any]:
@@ -32,10 +29,11 @@ def status(hub: Hub) -> dict[str, Any]:
         | {"downloads": _downloads(nodes.users.get(number))}
         for number in range(1, array.users + 1)
     ]
-    waiting_for = _waiting_for(hub)
+    waiting_for = health.waiting_for(hub)
     return {
         "ready": not waiting_for,
         "waiting_for": waiting_for,
+        "degraded": [one._asdict() for one in health.degraded(hub)],
         "protocol": PROTOCOL_VERSION,
         "K": array.users,
         "F": array.subfiles,
@@ -67,10 +65,12 @@ def status(hub: Hub) -> dict[str, Any]:
 def metrics(hub: Hub) -> list[Metric]:
     traffic, snapshot = hub.traffic, hub.catalogue.snapshot
     connected = {role: len(hub.nodes.of_role(role)) for role in ("user", "helper", "relay")}
-    placement = _placement(hub)
+    placement, ready, degraded = _placement(hub), not health.waiting_for(hub), health.degraded(hub)
     seconds = math.nan if placement["seconds_left"] is None else placement["seconds_left"]
     found = [
-        Metric("ready", "Whether every node is connected and placed.", not _waiting_for(hub)),
+        Metric("ready", "Whether all nodes are placed and reach their helpers.", ready),
+        Metric("degraded_paths", "Paths that cost more than they should.", len(degraded)),
+        Metric("degraded", "1 for each of those.", dict.fromkeys(degraded, 1), "node path cause"),
         Metric("nodes", "Connected nodes.", connected, "role"),
         Metric("library_files", "Files in the library.", len(snapshot.files)),
         Metric("library_bytes", "The size of the library.", snapshot.size),
@@ -106,12 +106,13 @@ def _node(number: int, node: Node | None) -> dict[str, Any]:
 def _cache_node(hub: Hub, peer: Peer) -> dict[str, Any]:
     node, ledger = hub.nodes.of_role(peer.role).get(peer.number), hub.ledger
     relay = hub.nodes.relay_of(node) if node else None
+    problems = [one.cause for one in health.degraded_paths(hub, node)] if node else []
     return _node(peer.number, node) | {
         "name": hub.nodes.names[peer.role][peer.number - 1],
         "placed": ledger.is_placed(peer),
         "cache_bytes": ledger.cache_bytes(peer),
         "full_cache_bytes": ledger.rows(peer) * ledger.snapshot.row_bytes,
-        "problem": (ledger.accounts[peer].problem or node.route.problem) if node else "",
+        "problem": problems[0] if problems else node.route.problem if node else "",
         "path": path_of(hub.nodes, node) if node else None,
         "relay": relay.number if relay else None,
     }
@@ -150,25 +151,3 @@ def _placement(hub: Hub) -> dict[str, Any]:
         "seconds_left": 0 if state == "done" else seconds,
         "hours": None if hours == ALL_DAY else str(hours),
     }
-
-
-def _waiting_for(hub: Hub) -> list[str]:
-    """What keeps the network from being ready. A helper without users is not needed."""
-    array, waiting, hours = hub.layout.array, [], hub.settings.placement_hours
-    if not hub.catalogue.scanned.is_set():
-        waiting.append(READING_LIBRARY)
-    paused = hours.until_open(time_of_day())
-    placing = f"{AWAITS_HOURS} {hours}" if paused else "is being placed"
-    needed = [Peer("helper", n) for n, users in enumerate(array.profile, 1) if users]
-    for peer in needed + [Peer("user", n) for n in range(1, array.users + 1)]:
-        who = f"{peer.role} {peer.number}"
-        if (node := hub.nodes.of_role(peer.role).get(peer.number)) is None:
-            waiting.append(f"{who} is not connected")
-        elif not hub.ledger.is_placed(peer):
-            account = hub.ledger.accounts[peer]
-            waiting.append(
-                f"{who} {account.problem or (placing if account.lacking else 'is being placed')}"
-            )
-        elif time.monotonic() < searching_until(hub.nodes, node):
-            waiting.append(f"{who} is looking for its relay or multicast group")
-    return waiting

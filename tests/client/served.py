@@ -42,6 +42,7 @@ FILES = {
     b"movie.mp4": MOVIE,
     b"zeros": bytes(3 * STRIPE),
     b"page.html": b"<script>alert(1)</script>",
+    b"site/index.html": b"<h1>Home</h1>",
     b"page.html.gz": b"not the page",
     "na\u00efve".encode(): b"composed",
     "\u1ec7".encode(): b"one spelling",

@@ -18,8 +18,8 @@ LAYERS = {
     "": "sppda_lab > sppda_server sppda_relay sppda_helper sppda_client > sppda",
     "sppda": "__init__ > receiving > daemon > storage wire > coding > arrays"
     " > atomic textfile > errors",
-    "sppda_server": "__init__ daemon > status > hub > dashboard lookups > delivery > placement"
-    " > library",
+    "sppda_server": "__init__ daemon > status > health > hub > dashboard lookups > delivery"
+    " > placement > library",
     "sppda_relay": "__init__ daemon > outbox",
     "sppda_helper": "__init__ daemon > placement",
     "sppda_client": "__init__ daemon > gateway get > core",
@@ -30,6 +30,7 @@ WITHOUT_IO = (
     "sppda.coding.",
     "sppda.wire.chunks",
     "sppda_client.core.reading",
+    *(f"sppda_server.library.{policy}" for policy in ["dates", "naming", "rules"]),
     "sppda_server.placement.",
     *(
         f"sppda_server.delivery.{policy}"

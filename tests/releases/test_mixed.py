@@ -1,8 +1,11 @@
 """Daemons can be upgraded in any order."""
 
+import os
+import subprocess
+
 import pytest
 
-from tests.support import MIB, TRIO, distinct_files, random_bytes, together
+from tests.support import MIB, TRIO, distinct_files, random_bytes, run_json, same, together
 
 pytestmark = pytest.mark.release
 
@@ -95,3 +98,20 @@ def test_new_nodes_share_placement_beside_old_ones_that_get_their_own(
     assert_codes(net)
     net.write("new", new := random_bytes(3 * MIB, "new"))
     assert together(lambda user: net.get(user, "new").body == new, [1, 2, 3]) == [True] * 3
+
+
+@pytest.mark.parametrize("old", ["server", "nodes"])
+def test_temporaries_and_get_work_across_releases(network, release, old, tmp_path):
+    files = {"d/a.part": random_bytes(3 * MIB), "d/b": b"b"}
+    net = network(files, start=False)
+    os.utime(net.library / "d/b", (1e9, 1e9))
+    net.programs = dict.fromkeys(["server"] if old == "server" else net.nodes[1:], release.sppda)
+    net.start()
+    net.wait_ready()
+    get = ["get", "d", "--client", net.url(1), "-o"]
+    subprocess.run([*release.sppda, *get, tmp_path / "old"], check=True)
+    for kept in (False, True):
+        assert [one["kept"] for one in run_json(*get, tmp_path / "new")["files"]] == [kept] * 2
+    for folder in ("old", "new"):
+        assert same({name: (tmp_path / folder / name).read_bytes() for name in files}, files)
+    assert (tmp_path / "new/d/b").stat().st_mtime == 1e9

@@ -6,6 +6,7 @@ sends: a status line, and a body with a Content-Length.
 """
 
 import asyncio
+import contextlib
 import re
 import ssl
 from collections import deque
@@ -106,9 +107,17 @@ class BulkClient:
     async def post(self, route: str, body: bytes, buffers: Sequence[memoryview] = ()) -> None:
         """Fill the buffers with the answer. Raises Rejected or OSError."""
         head = f"POST {self._path}{route} HTTP/1.1\r\n{self._headers}Content-Length: {len(body)}"
-        connection = await self._connect()
+        request = head.encode() + b"\r\n\r\n" + body
+        if self._idle and not (used := self._idle.pop()).transport.is_closing():
+            with contextlib.suppress(ConnectionError):  # a proxy closes it after so many requests
+                return await self._exchange(used, request, buffers)
+        return await self._exchange(await self._connect(), request, buffers)
+
+    async def _exchange(
+        self, connection: _Connection, request: bytes, buffers: Sequence[memoryview]
+    ) -> None:
         try:
-            done = connection.exchange(head.encode() + b"\r\n\r\n" + body, buffers)
+            done = connection.exchange(request, buffers)
             while not done.done():
                 received = connection.received
                 await asyncio.wait([done], timeout=self._silence)
@@ -126,9 +135,6 @@ class BulkClient:
             self._idle.pop().transport.abort()
 
     async def _connect(self) -> _Connection:
-        while self._idle:
-            if not (connection := self._idle.pop()).transport.is_closing():
-                return connection
         async with asyncio.timeout(self._silence):
             loop = asyncio.get_running_loop()
             return (await loop.create_connection(_Connection, *self._address, ssl=self._tls))[1]

@@ -1,14 +1,15 @@
-"""A user's calls to its helper."""
+"""A user's calls to its helper, and its checks of whether the helper can be used."""
 
 import asyncio
 import contextlib
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
+from sppda.daemon.tasks import wait_for_event
 from sppda.wire.auth import Access
 from sppda.wire.bodies import Assist, Suspect
-from sppda.wire.dial import Backoff, explain, unreachable
-from sppda.wire.messages import API
+from sppda.wire.dial import Backoff, explain, explain_status
+from sppda.wire.messages import API, HelperCheck
 from sppda.wire.packing import pack
 from sppda_client.core.bulk import BulkClient, Rejected
 from sppda_client.core.demands import Undecodable
@@ -16,56 +17,83 @@ from sppda_client.core.demands import Undecodable
 log = logging.getLogger("sppda")
 
 _SILENCE_SECONDS = 5
+_CHECK_SECONDS = 5
 
 
 class HelperLink:
     """After a failure the helper is not tried, stripe after stripe, until it answers `watch`."""
 
     def __init__(self, access: Access) -> None:
+        self.on_check: Callable[[HelperCheck], None] = lambda check: None
+        """Is told the first result at an address, and each change."""
         self._access = access
-        self._url = ""
+        self._url, self._user = "", 0
         self._client: BulkClient | None = None
-        self._down = asyncio.Event()
+        self._problem: str | None = None
+        self._look_again = asyncio.Event()
 
     @property
     def usable(self) -> bool:
-        return self._client is not None and not self._down.is_set()
+        return self._client is not None and not self._problem
 
-    def moved_to(self, url: str) -> None:
+    def moved_to(self, url: str, user: int) -> None:
+        """A `user` of 0 needs nothing of its helper, and does not check it."""
         if self._client:
             self._client.close()
         self._url, self._client = url, BulkClient(url, self._access, _SILENCE_SECONDS)
-        self._down.clear()
+        self._user, self._problem = user, None
+        self._look_again.set()
 
     async def assist(self, request: Assist, buffers: Sequence[memoryview]) -> None:
         """Fill the buffers with the member's helper rows and the helper's terms of its packets."""
-        if self._client is None or not self.usable:
+        if (client := self._client) is None or not self.usable:
             raise Undecodable("the helper is down")
         try:
-            await self._client.post(f"{API}/assist", pack(request), buffers)
+            await client.post(f"{API}/assist", pack(request), buffers)
         except (Rejected, OSError) as error:
             if isinstance(error, Rejected) and error.status == 409:
                 raise Undecodable("the helper lacks some of its blocks") from None
             if self.usable:
-                problem = unreachable("helper", self._url, error)
-                log.warning("%s Repairing from the server.", problem)
-                self._down.set()
-            raise Undecodable(f"the helper failed: {explain(error)}") from None
+                self._found(client, error)
+                self._look_again.set()
+            raise Undecodable(f"the helper failed: {_cause(error)}") from None
 
-    async def suspect(self, digests: list[bytes]) -> bool:
-        """Have the helper check these entries. Returns whether it answered."""
+    async def suspect(self, digests: list[bytes]) -> None:
+        """Have the helper check these entries."""
         if self._client:
             with contextlib.suppress(Rejected, OSError):
                 await self._client.post(f"{API}/suspect", pack(Suspect(digests)))
-                return True
-        return False
 
     async def watch(self) -> None:
+        backoff = Backoff()
         while True:
-            await self._down.wait()
-            backoff = Backoff()
-            while self._down.is_set():
+            if self._problem:
                 await backoff.wait()
-                if await self.suspect([]):
-                    self._down.clear()
+            self._look_again.clear()
+            if self._user and (client := self._client):
+                try:
+                    await client.post(f"{API}/suspect", pack(Suspect([], self._user)))
+                except (Rejected, OSError) as error:
+                    self._found(client, error)
+                else:
+                    self._found(client, None)
+            if not self._problem:
+                backoff.reset()
+                await wait_for_event(self._look_again, _CHECK_SECONDS)
+
+    def _found(self, client: BulkClient, error: Exception | None) -> None:
+        problem = f"Cannot use the helper at {self._url}: {_cause(error)}." if error else ""
+        if client is not self._client or problem == self._problem:
+            return
+        if problem:
+            log.warning("%s Repairing from the server.", problem)
+        elif self._problem:
             log.info("the helper is back")
+        self._problem = problem
+        self.on_check(HelperCheck(self._url, problem[:1000]))
+
+
+def _cause(error: Exception) -> str:
+    if not isinstance(error, Rejected):
+        return explain(error)
+    return "another helper answers there" if error.status == 421 else explain_status(error.status)

@@ -16,6 +16,8 @@ NEW_REQUEST_SECONDS = 5
 MID_BODY_SECONDS = 30
 """How long a running download does."""
 _MOST_ROUND_TRIP = 5
+_OWN_TYPE = "application/octet-stream"
+"""The type of all that these routes answer. Any other failure is a guard's, or a proxy's."""
 
 
 def read_manifest(body: bytes) -> Manifest:
@@ -51,7 +53,7 @@ class ServerApi:
             try:
                 timeout = silence(30, min(self.round_trip, _MOST_ROUND_TRIP))
                 async with self._http.get(f"{self.url}{API}/{route}", timeout=timeout) as reply:
-                    if reply.status in (401, 403):
+                    if reply.status in (502, 504) or reply.headers.get("Content-Type") != _OWN_TYPE:
                         reply.raise_for_status()
                     body = await reply.read()
             except NETWORK_ERRORS as error:

@@ -36,10 +36,11 @@ class Session:
         appetite: Callable[[], Appetite],
     ) -> None:
         self.keeper = keeper
-        self._layout, self._user = connection.layout, connection.welcome.number
-        self._plain = connection.welcome.plain
+        self._layout, self.user = connection.layout, connection.welcome.number
+        self._plain, self.tells_checks = connection.welcome.plain, connection.welcome.checks
+        self.needs_helper = len(decoder.helper_rows) > 0
         self._decoder, self._helper, self._appetite = decoder, helper, appetite
-        self.demands = Demands(connection.channel, self._layout, self._user, self._appetite_now)
+        self.demands = Demands(connection.channel, self._layout, self.user, self._appetite_now)
         timed = connection.welcome.timed
         self.lookups = Lookups(connection.channel, self.demands) if timed else None
         self.channel = connection.channel
@@ -55,7 +56,7 @@ class Session:
 
     @property
     def _has_helper(self) -> bool:
-        return self._helper.usable or not len(self._decoder.helper_rows)
+        return self._helper.usable or not self.needs_helper
 
     def _appetite_now(self) -> Appetite:
         """Nobody should wait for a user that is not going to join a round."""
@@ -91,11 +92,11 @@ class Session:
             return await self._decode(stripe, arrival)
 
     async def _decode(self, stripe: Stripe, arrival: Arrival) -> Obtained:
-        others = [member for member in arrival.members if member.user != self._user]
+        others = [member for member in arrival.members if member.user != self.user]
         async with self._decoding:
             assembly = self._decoder.begin(stripe, others)
-            if len(self._decoder.helper_rows) and not arrival.groups & HELPER:
-                request = Assist(self._layout.scheme_id, Member(self._user, stripe), others)
+            if self.needs_helper and not arrival.groups & HELPER:
+                request = Assist(self._layout.scheme_id, Member(self.user, stripe), others)
                 await self._helper.assist(request, assembly.from_helper)
             try:
                 read = self.keeper.cache.read

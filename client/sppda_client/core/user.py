@@ -57,6 +57,7 @@ class User:
     def __init__(self, http: aiohttp.ClientSession, access: Access, settings: UserSettings) -> None:
         self.server = ServerApi(http, settings.server)
         self.helper = HelperLink(access)
+        self.helper.on_check = self._checked
         self._held = Stripes(self._fetch, self._withdraw)
         self.downloads = Downloads(self.server, self._look_up, self._held, self._appetite_changed)
         self._http, self._settings = http, settings
@@ -132,7 +133,7 @@ class User:
                 case wire.Place() | wire.Drop():
                     await session.keeper.apply(message, body)
                 case wire.HelperAt():
-                    self.helper.moved_to(message.url)
+                    self.helper.moved_to(message.url, session.user * session.needs_helper)
                 case wire.Fetch():
                     if self._errand is None or self._errand.done():
                         self._errand = asyncio.create_task(self._discard(message.name))
@@ -142,6 +143,10 @@ class User:
     def _appetite_changed(self) -> None:
         if self._session:
             self._session.demands.tell_soon()
+
+    def _checked(self, check: wire.HelperCheck) -> None:
+        if self._session and self._session.tells_checks:
+            self._session.channel.send(check)
 
     def _withdraw(self, digest: bytes) -> bool:
         return self._session is not None and self._session.withdraw(digest)

@@ -1,6 +1,10 @@
-"""Conditional and range requests, as RFC 9110 has them. No I/O."""
+"""Conditional and range requests, as RFC 9110 has them. No I/O.
+
+A header that came in several lines is given as one, joined by commas.
+"""
 
 import contextlib
+import math
 import re
 from collections.abc import Mapping, Sequence
 from datetime import UTC
@@ -11,6 +15,18 @@ from sppda_client.core.reading import END, WHOLE_FILE, Span
 
 MOST_RANGES = 200
 _RANGE = re.compile(r"([0-9]{0,30})-([0-9]{0,30})")
+_TAG = re.compile(r'(?:W/)?"[^"]*"|[^,\s]+')
+_WEIGHT = re.compile(r";\s*q=([01](?:\.[0-9]{0,3})?)")
+
+
+class Version(NamedTuple):
+    """Times are in seconds."""
+
+    etag: str
+    """With its quotes."""
+    dated: int | None = None
+    since: float = math.inf
+    """When its name last had other content."""
 
 
 class Answer(NamedTuple):
@@ -28,24 +44,46 @@ def likely_spans(headers: Mapping[str, str]) -> Sequence[Span]:
 
 
 def may_keep(headers: Mapping[str, str]) -> bool:
-    return "no-store" not in _tags(headers.get("Cache-Control", "").lower())
+    return "no-store" not in _TAG.findall(headers.get("Cache-Control", "").lower())
 
 
-def answer(headers: Mapping[str, str], etag: str, modified: int, size: int) -> Answer:
-    """The status, and the bytes to send, for a file with this quoted ETag and time in seconds."""
+def wants_json(headers: Mapping[str, str]) -> bool:
+    weights = {}
+    for item in headers.get("Accept", "").lower().split(","):
+        weight = _WEIGHT.search(item)
+        weights[item.partition(";")[0].strip()] = float(weight[1]) if weight else 1.0
+    return weights.get("application/json", 0) >= max(weights.get("text/html", 0), 0.001)
+
+
+def precondition(headers: Mapping[str, str], version: Version, now: int) -> int:
+    """200, 304 or 412.
+
+    A date shows that the client has this version if it is the version's own, or if it is past and
+    the name has had no other content since. Any other could be that of a version rolled back from.
+    """
+    etag, dated, since = version
     if "If-Match" in headers:
-        if not {"*", etag} & _tags(headers["If-Match"]):
-            return Answer(412)
-    elif modified > _seconds(headers.get("If-Unmodified-Since"), default=modified):
-        return Answer(412)
+        if not _matches(headers["If-Match"], {etag}):
+            return 412
+    elif dated is not None:
+        date = _seconds(headers.get("If-Unmodified-Since"))
+        if date is not None and min(dated, now) > date:
+            return 412
     if "If-None-Match" in headers:
-        if {"*", etag, f"W/{etag}"} & _tags(headers["If-None-Match"]):
-            return Answer(304)
-    elif modified <= _seconds(headers.get("If-Modified-Since"), default=modified - 1):
-        return Answer(304)
-    validator = headers.get("If-Range", etag).strip()
-    current = validator == etag or _seconds(validator, default=modified - 1) == modified
-    if not current or (asked := _ranges(headers.get("Range", ""))) is None:
+        return 304 if _matches(headers["If-None-Match"], {etag, f"W/{etag}"}) else 200
+    date = _seconds(headers.get("If-Modified-Since"))
+    return 304 if date is not None and date <= now and (date == dated or date > since) else 200
+
+
+def answer(headers: Mapping[str, str], version: Version, size: int, now: int) -> Answer:
+    """The status, and the bytes to send."""
+    if (status := precondition(headers, version, now)) != 200:
+        return Answer(status)
+    validator = headers.get("If-Range", version.etag).strip()
+    dated = _seconds(validator)
+    current = validator == version.etag or (dated is not None and dated == version.dated)
+    asked = _ranges(headers.get("Range", "")) if current else None
+    if asked is None or (not size and any(start < 0 for start, _ in asked)):
         return Answer(200, [(0, size)] if size else [])
     inside = (
         (max(0, size + start) if start < 0 else start, min(end, size)) for start, end in asked
@@ -84,12 +122,15 @@ def _without_overlap(spans: list[Span]) -> list[Span]:
     return spans if len(merged) == len(spans) else merged
 
 
-def _tags(header: str) -> set[str]:
-    return {tag.strip() for tag in header.split(",")}
+def _matches(header: str, tags: set[str]) -> bool:
+    """A tag may hold commas and stars."""
+    return not (tags | {"*"}).isdisjoint(_TAG.findall(header))
 
 
-def _seconds(date: str | None, default: int) -> int:
-    with contextlib.suppress(ValueError, OverflowError):
-        moment = parsedate_to_datetime(date or "")
-        return int(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
-    return default
+def _seconds(date: str | None) -> int | None:
+    """None unless this is exactly one date."""
+    if date and date.count(":") <= 2:
+        with contextlib.suppress(ValueError, OverflowError):
+            moment = parsedate_to_datetime(date)
+            return int(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
+    return None

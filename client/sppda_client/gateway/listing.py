@@ -22,11 +22,17 @@ tr > :last-child {{ text-align: right; white-space: nowrap }}
 """
 
 
-def as_json(listing: Listing) -> dict[str, object]:
+def as_json(listing: Listing, folder: bytes, prefix: str) -> dict[str, object]:
     """Every file below the folder. Bytes that are not UTF-8 stand as surrogates in `name`."""
     files = [
-        {"name": as_text(name), "size": size, "modified": ns / 1e9, "url": f"/files/{quote(name)}"}
-        for name, size, ns in listing.files
+        {
+            "name": as_text(name),
+            "size": size,
+            "modified": nanoseconds / 1e9,
+            "url": f"{prefix}/files/{quote(name)}",
+            "href": quote(_below(folder, name)),
+        }
+        for name, size, nanoseconds in listing.files
     ]
     return {"files": files}
 
@@ -35,7 +41,7 @@ def as_html(listing: Listing, folder: bytes) -> str:
     """The folder's own files and its subfolders."""
     sizes: dict[bytes, int] = {}
     for name, size, _ in listing.files:
-        child, slash, _ = name.split(b"/", folder.count(b"/"))[-1].partition(b"/")
+        child, slash, _ = _below(folder, name).partition(b"/")
         sizes[child + slash] = sizes.get(child + slash, 0) + size
     rows = ['<tr><td><a href="../">../</a></td><td></td></tr>'] if folder else []
     rows += [
@@ -43,3 +49,8 @@ def as_html(listing: Listing, folder: bytes) -> str:
         for child, size in sizes.items()
     ]
     return _PAGE.format(title=escape(f"/{shown(folder)}"), rows="\n".join(rows))
+
+
+def _below(folder: bytes, name: bytes) -> bytes:
+    """The folder may have been asked for with its accents spelt the other way."""
+    return name.split(b"/", folder.count(b"/"))[-1]

@@ -6,9 +6,9 @@ finished partial file proves itself before it is renamed, whatever happened to i
 
 import asyncio
 import contextlib
-import fcntl
 import os
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import BinaryIO, Protocol
 from urllib.parse import quote
@@ -17,14 +17,23 @@ import aiohttp
 from blake3 import blake3
 from yarl import URL
 
-from sppda.atomic import TEMPORARY_SUFFIX, publish
-from sppda.coding.layout import digest_of
 from sppda.errors import SppdaError
-from sppda.wire.dial import NETWORK_ERRORS, Backoff, explain, silence, unreachable
+from sppda.wire.dial import (
+    NETWORK_ERRORS,
+    PROXY_FAILURES,
+    Backoff,
+    explain,
+    has_answered,
+    silence,
+    unreachable,
+)
 from sppda.wire.names import as_name, is_safe, shown
+from sppda_client.core.attributes import Attributes
 from sppda_client.get.selection import Item, fixed_folder, is_glob, select
+from sppda_client.get.target import Target, etag_of, hash_file
 
 _ATTEMPTS = 3
+_AWAY_SECONDS = 10
 # Longer than the daemon's own waits, so that its clearer error comes first.
 _LOOKUP_SECONDS, _DOWNLOAD_SECONDS = 40, 400
 
@@ -50,6 +59,7 @@ class Fetcher:
         """`afresh` is for measuring: the daemon's recent stripes are neither used nor added to."""
         self._http, self._url = http, url
         self._headers = {"Cache-Control": "no-store"} if afresh else {}
+        self._answered = False
 
     async def find_file(self, name: bytes) -> Item | None:
         """The file of exactly this name, if the name is not rather a folder or a glob."""
@@ -81,16 +91,23 @@ class Fetcher:
                 raise SppdaError(f"{self._url} lists the unsafe name {shown(item.name)}.")
         return select(pattern, items)
 
-    async def save(self, name: bytes, target: Path, on_progress: OnProgress) -> None:
-        key = digest_of(os.fsencode(target.name))[:8].hex()
-        partial = target.with_name(f".{key}{TEMPORARY_SUFFIX}")
+    async def keep(self, item: Item, path: Path) -> bool:
+        """Whether the file at `path` has the item's digest. It then gets the item's time too."""
+        if not (target := Target(path)).could_match(item.size):
+            return False
+        etag = await asyncio.to_thread(target.etag)
+        async with await self._request("HEAD", item.name) as reply:
+            if same := reply.status == 200 and reply.headers.get("ETag") == etag:
+                target.keep(Attributes.of(reply.headers))
+            return same
+
+    async def save(self, name: bytes, path: Path, on_progress: OnProgress) -> None:
         try:
-            target.parent.mkdir(parents=True, exist_ok=True)
-            with _locked(partial) as file:
-                await self._complete(name, file, on_progress)
-                await asyncio.to_thread(publish, partial, target)
+            with (target := Target(path)).partial() as file:
+                attributes = await self._complete(name, file, on_progress)
+                await asyncio.to_thread(target.finish, file, attributes)
         except OSError as error:
-            raise SppdaError(f"Cannot write {target}: {error.strerror}.") from None
+            raise SppdaError(f"Cannot write {path}: {error.strerror}.") from None
 
     async def copy(self, name: bytes, stream: Sink, on_progress: OnProgress) -> None:
         """To a pipe or a device, which cannot be resumed."""
@@ -100,16 +117,17 @@ class Fetcher:
             raise SppdaError(f"The download of {shown(name)} broke off: {error}.") from None
         stream.flush()
 
-    async def _complete(self, name: bytes, file: BinaryIO, on_progress: OnProgress) -> None:
+    async def _complete(self, name: bytes, file: BinaryIO, on_progress: OnProgress) -> Attributes:
         failures, backoff = 0, Backoff(0.25)
         while True:
             # One byte short, so that even a whole partial file gets an answer with the ETag.
             have = file.truncate(max(0, file.seek(0, os.SEEK_END) - 1))
-            hasher = await asyncio.to_thread(_hash, file) if have else blake3()
+            hasher = await asyncio.to_thread(hash_file, file) if have else blake3()
             file.seek(have)
             try:
-                await self._transfer(name, file, have, hasher, on_progress)
-                return file.flush()
+                attributes = await self._transfer(name, file, have, hasher, on_progress)
+                file.flush()
+                return attributes
             except _Broken as error:
                 failures += 1
                 if isinstance(error, _Mismatch):
@@ -122,7 +140,7 @@ class Fetcher:
 
     async def _transfer(
         self, name: bytes, out: Sink, have: int, hasher: blake3, on_progress: OnProgress
-    ) -> None:
+    ) -> Attributes:
         async with await self._request("GET", name, start=have) as reply:
             if not have or reply.status not in (200, 416):
                 await self._check(reply)
@@ -131,27 +149,35 @@ class Fetcher:
                     hasher.update(chunk)
                     have += len(chunk)
                     on_progress(have)
-                if reply.headers.get("ETag") == f'"{hasher.hexdigest()}"':
-                    return
+                if reply.headers.get("ETag") == etag_of(hasher):
+                    return Attributes.of(reply.headers)
         raise _Mismatch("its bytes do not have the file's digest")
 
     async def _request(
         self, method: str, name: bytes, *, start: int | None = None, json: bool = False
     ) -> aiohttp.ClientResponse:
-        """`start` marks a download, and is its first byte."""
-        try:
-            reply = await self._http.request(
-                method,
-                URL(f"{self._url}/files/{quote(name)}{'?json' if json else ''}", encoded=True),
-                headers=self._headers | ({"Range": f"bytes={start}-"} if start else {}),
-                timeout=silence(_LOOKUP_SECONDS if start is None else _DOWNLOAD_SECONDS),
-                allow_redirects=False,
-            )
-            if reply.status in (401, 403):
-                reply.raise_for_status()
-        except NETWORK_ERRORS as error:
-            raise unreachable("user daemon", self._url, error) from None
-        return reply
+        """`start` marks a download, and is its first byte.
+
+        A daemon is waited for if a proxy answers in its place, or if it has answered before.
+        """
+        backoff, deadline = Backoff(), time.monotonic() + _AWAY_SECONDS
+        while True:
+            try:
+                reply = await self._http.request(
+                    method,
+                    URL(f"{self._url}/files/{quote(name)}{'?json' if json else ''}", encoded=True),
+                    headers=self._headers | ({"Range": f"bytes={start}-"} if start else {}),
+                    timeout=silence(_LOOKUP_SECONDS if start is None else _DOWNLOAD_SECONDS),
+                    allow_redirects=False,
+                )
+                self._answered = True
+                if reply.status in (401, 403) or _is_from_a_proxy(reply):
+                    reply.raise_for_status()
+                return reply
+            except NETWORK_ERRORS as error:
+                if has_answered(error) or not self._answered or time.monotonic() > deadline:
+                    raise unreachable("user daemon", self._url, error) from None
+            await backoff.wait()
 
     async def _check(self, reply: aiohttp.ClientResponse) -> None:
         if reply.status not in (200, 206):
@@ -163,34 +189,15 @@ class Fetcher:
             raise SppdaError(reason)
 
 
+def _is_from_a_proxy(reply: aiohttp.ClientResponse) -> bool:
+    """The daemon's own failures are plain sentences, and its 503 says when to ask again."""
+    if reply.status == 502:
+        return reply.content_type != "text/plain" or "X-Content-Type-Options" not in reply.headers
+    return reply.status in PROXY_FAILURES and "Retry-After" not in reply.headers
+
+
 async def _read(reply: aiohttp.ClientResponse) -> bytes:
     try:
         return await reply.content.readany()
     except NETWORK_ERRORS as error:
         raise _Broken(explain(error)) from None
-
-
-def _hash(file: BinaryIO) -> blake3:
-    hasher = blake3()
-    file.seek(0)
-    while data := file.read(1 << 20):
-        hasher.update(data)
-    return hasher
-
-
-@contextlib.contextmanager
-def _locked(partial: Path) -> Iterator[BinaryIO]:
-    """Open a partial file for this process alone, and leave no empty one behind."""
-    with open(os.open(partial, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666), "r+b") as file:
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            if not os.path.samestat(os.fstat(file.fileno()), partial.stat()):
-                raise BlockingIOError
-        except (BlockingIOError, FileNotFoundError):
-            raise OSError(0, "another sppda get is writing it") from None
-        try:
-            yield file
-        except BaseException:
-            if not os.fstat(file.fileno()).st_size:
-                partial.unlink(missing_ok=True)
-            raise

@@ -9,12 +9,14 @@ from functools import partial
 from typing import NamedTuple
 
 import aiohttp
+from msgspec.structs import replace
 
 from sppda.coding.layout import Layout
 from sppda.daemon.inlet import Inlet
 from sppda.daemon.tasks import alongside
 from sppda.daemon.web import Metric
 from sppda.errors import InputError
+from sppda.wire.advertising import own_url
 from sppda.wire.channel import Channel
 from sppda.wire.dial import NETWORK_ERRORS, Backoff, dial, explain, unreachable
 from sppda.wire.messages import API, STREAM_ROUTE, Beat, Hello, ProtocolError, Refused, Welcome
@@ -88,6 +90,7 @@ class Uplink:
             await backoff.wait()
 
     async def _greet(self, channel: Channel, hello: Hello) -> Connection:
+        hello = replace(hello, url=own_url(hello.url, channel.local_host))
         channel.send(hello)
         asked_at = time.monotonic()
         answer, body = await channel.receive()

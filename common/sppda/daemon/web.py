@@ -14,13 +14,14 @@ from aiohttp.typedefs import Handler
 
 from sppda.errors import InputError, SppdaError
 from sppda.wire.addresses import Address
-from sppda.wire.auth import Access, is_foreign
+from sppda.wire.auth import Access, is_foreign, is_link
 from sppda.wire.messages import ProtocolError
 
 MOST_CONNECTIONS = 2048
 _MOST_REQUEST_BYTES = 1 << 20
 _SECONDS_TO_SPEAK = 20
 _PUBLIC = web.AppKey("public", set[Handler])
+_LINKABLE = web.AppKey("linkable", set[Handler])
 _MUTE = web.AppKey("mute", dict[object, asyncio.TimerHandle])
 """Connections that have not made an admitted request yet, with the timer that will cut each."""
 
@@ -32,8 +33,10 @@ class Metric(NamedTuple):
 
     name: str
     help: str
-    value: float | Mapping[str, float]
-    label: str = ""
+    value: float | Mapping[Any, float]
+    """By the label's value, or by a tuple of them."""
+    labels: str = ""
+    """Their names, parted by spaces."""
 
 
 def new_app(access: Access, metrics: Callable[[], Iterable[Metric]]) -> web.Application:
@@ -41,8 +44,9 @@ def new_app(access: Access, metrics: Callable[[], Iterable[Metric]]) -> web.Appl
     async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
         if not access.knows_host(request.headers.get("Host", "localhost")):
             raise web.HTTPForbidden(text="This daemon does not know that name; see --allow-host.\n")
-        if request.match_info.handler not in app[_PUBLIC]:
-            if is_foreign(request.headers):
+        if (route := request.match_info.handler) not in app[_PUBLIC]:
+            linked = route in app[_LINKABLE] and is_link(request.headers)
+            if is_foreign(request.headers) and not linked:
                 raise web.HTTPForbidden(text="Requests from other web pages are refused.\n")
             if not access.admits(request.headers.get("Authorization", "")):
                 raise _unauthorized(request)
@@ -63,7 +67,7 @@ def new_app(access: Access, metrics: Callable[[], Iterable[Metric]]) -> web.Appl
         return web.Response(body=_exposition(metrics()), headers={"Content-Type": content_type})
 
     app = web.Application(middlewares=[guard], client_max_size=_MOST_REQUEST_BYTES)
-    app[_PUBLIC], app[_MUTE] = set(), {}
+    app[_PUBLIC], app[_LINKABLE], app[_MUTE] = set(), set(), {}
     add_public(app, "/healthz", healthz)
     app.router.add_get("/metrics", scrape)
     return app
@@ -73,6 +77,11 @@ def add_public(app: web.Application, path: str, handler: Handler) -> None:
     """Add a GET route that needs no token. It must tell nothing and change nothing."""
     app.router.add_get(path, handler)
     app[_PUBLIC].add(handler)
+
+
+def allow_links(app: web.Application, *handlers: Handler) -> None:
+    """Let any page link to these GET routes, and show their images, styles and media."""
+    app[_LINKABLE].update(handlers)
 
 
 def _unauthorized(request: web.Request) -> web.HTTPUnauthorized:
@@ -91,11 +100,11 @@ def _exposition(metrics: Iterable[Metric]) -> bytes:
 
     class Snapshot(Collector):
         def collect(self) -> Iterator[Any]:
-            for name, text, value, label in metrics:
+            for name, text, value, labels in metrics:
                 kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
-                family = kind(f"sppda_{name}", text, labels=[label] if label else [])
-                for key, number in value.items() if isinstance(value, Mapping) else [("", value)]:
-                    family.add_metric([key] if label else [], number)
+                family = kind(f"sppda_{name}", text, labels=labels.split())
+                for key, number in value.items() if isinstance(value, Mapping) else [((), value)]:
+                    family.add_metric([key] if isinstance(key, str) else key, number)
                 yield family
 
     registry = CollectorRegistry(auto_describe=False)

@@ -89,11 +89,24 @@ class Access:
 
 
 def is_foreign(headers: Mapping[str, str]) -> bool:
-    """Whether a browser sent this request on behalf of another site's page."""
-    if headers.get("Sec-Fetch-Site", "none") not in ("none", "same-origin"):
-        return True
-    origin = headers.get("Origin")
-    return origin is not None and origin.partition("://")[2] != headers.get("Host")
+    """Whether a browser sent this request on behalf of another site's page.
+
+    A proxy may have replaced the Host, and over plain HTTP a browser does not say `same-origin`.
+    But another site's page can add no header of its own, since no daemon grants a preflight.
+    """
+    if (site := headers.get("Sec-Fetch-Site", "none")) != "none":
+        return site != "same-origin"
+    if (origin := headers.get("Origin")) is None or "Sppda-Page" in headers:
+        return False
+    hosts = (headers.get("Host"), headers.get("X-Forwarded-Host", "").partition(",")[0].strip())
+    return origin.partition("://")[2] not in filter(None, hosts)
+
+
+def is_link(headers: Mapping[str, str]) -> bool:
+    """Whether a browser will only show the answer, so that the page which asked cannot read it."""
+    shown = ("document", "image", "style", "audio", "video")
+    blind = headers.get("Sec-Fetch-Mode") in ("navigate", "no-cors")
+    return blind and headers.get("Sec-Fetch-Dest") in shown
 
 
 def token_from_environment() -> str:

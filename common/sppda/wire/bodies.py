@@ -17,13 +17,21 @@ class Assist(Tagged, frozen=True):
 
 
 class Suspect(Tagged, frozen=True):
-    """Asks a helper to check these entries, since a stripe decoded from them was wrong."""
+    """Asks a helper to check these entries, since a stripe decoded from them was wrong.
+
+    With no digests, it asks only whether this is the helper of that `user`.
+    """
 
     digests: Digests
+    user: Count = 0
 
 
 class Manifest(Tagged, frozen=True):
-    """One version of a file. `stripes` are the stripes' digests, joined."""
+    """One version of a file. `stripes` are the stripes' digests, joined.
+
+    `modified` is the file's own time, in nanoseconds. `dates` are in seconds: its Last-Modified,
+    and the time after which its name has had no other content. An earlier server tells none.
+    """
 
     name: Name
     size: Count
@@ -31,11 +39,14 @@ class Manifest(Tagged, frozen=True):
     digest: Digest
     stripe_size: Annotated[int, Meta(ge=1)]
     stripes: bytes
+    executable: bool = False
+    dates: tuple[Count, Count] | None = None
 
     @property
     def fingerprint(self) -> bytes:
-        facts = repr((self.name, self.size, self.modified, self.digest, self.stripe_size))
-        return digest_of(facts.encode())[:16]
+        facts = (self.name, self.size, self.modified, self.digest, self.stripe_size)
+        more = (self.executable, *self.dates) if self.dates else ()
+        return digest_of(repr((*facts, *more)).encode())[:16]
 
     def span(self, start: int, end: int) -> range:
         """The numbers of the stripes with these bytes. A negative start counts from the end."""

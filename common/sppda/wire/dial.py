@@ -19,6 +19,8 @@ from sppda.wire.messages import PROTOCOL_VERSION, STREAM_ROUTE, ProtocolError
 _READ_BYTES = 2 << 20
 NETWORK_ERRORS = (aiohttp.ClientError, OSError)
 """What a call raises when the peer or the path fails. TimeoutError is an OSError."""
+PROXY_FAILURES = (502, 503, 504)
+"""What a proxy answers in place of a daemon that is away."""
 
 
 class _BulkConnector(aiohttp.TCPConnector):
@@ -37,7 +39,10 @@ class _BulkConnector(aiohttp.TCPConnector):
 
 
 def new_session(access: Access) -> aiohttp.ClientSession:
-    """No total time-out, as downloads may be long; each call bounds its own silences."""
+    """No total time-out, as downloads may be long; each call bounds its own silences.
+
+    HTTP_PROXY is not honoured: it is mostly meant for the internet, and these are local peers.
+    """
     return aiohttp.ClientSession(
         connector=_BulkConnector(ssl=access.client_tls(), limit=0, ttl_dns_cache=1),
         headers=access.headers(),
@@ -82,11 +87,9 @@ def explain(error: BaseException) -> str:
     if isinstance(error, aiohttp.ClientConnectorDNSError | socket.gaierror):
         return "its name does not resolve"
     if isinstance(error, aiohttp.ClientResponseError):
-        return {
-            401: "the token is missing or wrong; set SPPDA_TOKEN to the shared secret",
-            403: "it does not answer under that name; see --allow-host",
-            404: f"something else listens there, or its protocol version is not {PROTOCOL_VERSION}",
-        }.get(error.status, f"it answered with HTTP status {error.status}")
+        if isinstance(error, aiohttp.WSServerHandshakeError) and error.status in (200, 400, 426):
+            return "it refused a WebSocket; a proxy in front must pass on the Upgrade header"
+        return explain_status(error.status)
     if isinstance(error, aiohttp.ServerDisconnectedError):
         return "it closed the connection (if it uses TLS, write https://)"
     if isinstance(error, aiohttp.ClientPayloadError):
@@ -98,8 +101,25 @@ def explain(error: BaseException) -> str:
     return str(error).rstrip(".") or type(error).__name__
 
 
+def explain_status(status: int) -> str:
+    if status in PROXY_FAILURES:
+        return f"the proxy in front of it answered {status}"
+    return {
+        401: "the token is missing or wrong; set SPPDA_TOKEN to the shared secret",
+        403: "it does not answer under that name; see --allow-host",
+        404: f"something else listens there, or its protocol version is not {PROTOCOL_VERSION}",
+    }.get(status, f"it answered with HTTP status {status}")
+
+
+def has_answered(error: BaseException | None) -> bool:
+    """Whether the peer is there, so that waiting for it will not help."""
+    if isinstance(error, aiohttp.ClientResponseError):
+        return error.status not in PROXY_FAILURES
+    return isinstance(error, ProtocolError)
+
+
 def unreachable(what: str, url: str, error: BaseException) -> SppdaError:
-    answered = isinstance(error, aiohttp.ClientResponseError | ProtocolError)
+    answered = has_answered(error)
     return SppdaError(
         f"Cannot {'use' if answered else 'reach'} the {what} at {url}: {explain(error)}."
     )

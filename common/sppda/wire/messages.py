@@ -41,6 +41,7 @@ class Hello(Tagged, frozen=True):
 
     `plain`, here and in Welcome, says that the sender knows plain rounds and their messages.
     `timed` says that it knows pings, streams, watches, batches of rounds, Open and withdrawals.
+    `checks` says that it knows HelperCheck.
     A `relayed` node was given a relay, and an `unshared` one was told to use no shared path.
     """
 
@@ -52,6 +53,7 @@ class Hello(Tagged, frozen=True):
     plain: bool = False
     unshared: bool = False
     timed: bool = False
+    checks: bool = False
 
 
 class Refused(Tagged, frozen=True):
@@ -79,6 +81,7 @@ class Welcome(Tagged, frozen=True):
     group: Group | None = None
     plain: bool = False
     timed: bool = False
+    checks: bool = False
 
 
 class Holding(Tagged, frozen=True):
@@ -126,6 +129,13 @@ class Beat(Tagged, frozen=True):
 
 class HelperAt(Tagged, frozen=True):
     url: Text
+
+
+class HelperCheck(Tagged, frozen=True):
+    """Answers each HelperAt with why the helper there is of no use, if so. Each change follows."""
+
+    url: Text
+    problem: Text = ""
 
 
 class RelayAt(Tagged, frozen=True):
@@ -248,7 +258,7 @@ class Fetch(Tagged, frozen=True):
 Message = (
     Hello | Refused | Welcome | Holding | Place | Stored | Drop | Lost | Beat | HelperAt | Route
     | Attached | Demand | Declined | Round | Share | Fetch | RelayAt | Plain | Took | Open | Opened
-    | signals.Probe | signals.Poll | signals.Lacking | signals.Watch | signals.Heard
+    | HelperCheck | signals.Probe | signals.Poll | signals.Lacking | signals.Watch | signals.Heard
     | signals.Ping | signals.Pong | signals.Widen | signals.Chunk | signals.Got
 )  # fmt: skip
 """What can travel on a WebSocket."""

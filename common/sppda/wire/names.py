@@ -28,3 +28,15 @@ def shown(name: bytes) -> str:
 def composed(name: bytes) -> bytes:
     """The form in which an accent typed one way equals the same accent typed the other way."""
     return name if name.isascii() else as_name(unicodedata.normalize("NFC", as_text(name)))
+
+
+def without_dots(path: bytes) -> bytes:
+    """An absolute path with . and .. resolved as in RFC 3986, and then with single slashes."""
+    kept: list[bytes] = []
+    for part in (parts := path.split(b"/")[1:]):
+        if part == b"..":
+            del kept[-1:]
+        elif part != b".":
+            kept.append(part)
+    ending = b"/" if parts and parts[-1] in (b"", b".", b"..") else b""
+    return b"".join(b"/" + part for part in kept if part) + ending

@@ -17,6 +17,7 @@ from sppda.wire.auth import Access, token_from_environment
 from sppda.wire.names import as_name, shown
 from sppda_lab.cli.options import (
     Config,
+    Exclude,
     LibraryFolder,
     LogLevel,
     ServerUrl,
@@ -62,6 +63,7 @@ def server(
     max_subfiles: MaxSubfiles = None,
     config: Config = None,
     library: LibraryFolder = None,
+    exclude: Exclude = None,
     state: Annotated[Path | None, _STATE] = None,
     listen: Listen = None,
     window: Annotated[
@@ -109,7 +111,7 @@ def server(
     scheme = (array, profile, helper_memory, private_memory, max_subfiles)
     deployment = choose_deployment(config, *scheme, or_example=False)
     limits = (max_bitrate, placement_rate, placement_hours, grace)
-    flags = ServerOptions(listen, state, window, multicast, interface, *limits)
+    flags = ServerOptions(listen, state, window, multicast, interface, *limits, exclude or ())
     chosen, library = deployment.server.overridden_by(flags), library or deployment.library
     if library is None or chosen.state is None:
         raise InputError(f"The server needs --{'state' if library else 'library'} DIR.")
@@ -139,6 +141,7 @@ def server(
         placement_bits=parse_bitrate(chosen.placement_rate) if chosen.placement_rate else None,
         placement_hours=parse_hours(chosen.placement_hours) if chosen.placement_hours else ALL_DAY,
         grace=DEFAULT_GRACE if chosen.grace is None else chosen.grace,
+        exclude=chosen.exclude,
     )
     run_daemon("server", run_server(settings, address, access), log_level, lifeline)
 
@@ -220,6 +223,9 @@ def client(
     state: State,
     listen: Listen = None,
     relay: Annotated[str | None, option("relay", "URL", "Take packets from this relay.")] = None,
+    index_pages: Annotated[
+        bool, option("index-pages", None, "Serve a folder's index.html in place of its listing.")
+    ] = False,
     interface: InterfaceName = None,
     no_offload: NoOffload = False,
     insecure: Insecure = False,
@@ -239,7 +245,8 @@ def client(
     access = _access(address, insecure, allow_host, tls_cert, tls_key, tls_ca)
     relay = parse_url(relay) if relay else ""
     settings = UserSettings(node, parse_url(server), state, relay, interface or "", not no_offload)
-    run_daemon(f"user-{node}", run_client(settings, address, access), log_level, lifeline)
+    main = run_client(settings, address, access, index_pages=index_pages)
+    run_daemon(f"user-{node}", main, log_level, lifeline)
 
 
 def _node(text: str) -> str:

@@ -8,6 +8,7 @@ import typer
 
 from sppda_lab.cli.options import (
     Config,
+    Exclude,
     FileSize,
     LibraryFolder,
     TransportChoice,
@@ -21,6 +22,7 @@ from sppda_lab.cli.scheme_options import (
     PrivateMemory,
     Profile,
 )
+from sppda_lab.config.deployment import ServerOptions
 from sppda_lab.terminal.notes import note
 
 
@@ -32,6 +34,7 @@ def demo(
     max_subfiles: MaxSubfiles = None,
     config: Config = None,
     library: LibraryFolder = None,
+    exclude: Exclude = None,
     file_size: FileSize = None,
     demand: Annotated[
         list[str] | None,
@@ -61,6 +64,7 @@ def demo(
         library=library or chosen.library,
         transport=transport or chosen.transport,
         demands=tuple(demand or chosen.demands),
+        server=chosen.server.overridden_by(ServerOptions(exclude=exclude or ())),
     )
 
     def report(trial: Trial) -> None:

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from sppda import InputError, SppdaError
 from sppda.atomic import is_special
@@ -27,6 +27,12 @@ _STANDARD_OUTPUT = Path("-")
 T = TypeVar("T")
 
 
+class Saved(NamedTuple):
+    item: Item
+    path: Path
+    kept: bool
+
+
 async def list_files(url: str, access: Access, patterns: Sequence[bytes]) -> list[Item]:
     async with new_session(access) as http:
         fetcher = Fetcher(http, url)
@@ -36,7 +42,7 @@ async def list_files(url: str, access: Access, patterns: Sequence[bytes]) -> lis
 
 async def get_files(
     url: str, access: Access, patterns: Sequence[bytes], output: str | None
-) -> tuple[list[tuple[Item, Path]], list[str]]:
+) -> tuple[list[Saved], list[str]]:
     """What was saved where, and what failed. Nothing is written unless every name is known."""
     async with new_session(access) as http:
         fetcher = Fetcher(http, url)
@@ -85,8 +91,8 @@ def _targets(items: list[Item], output: str | None, *, one_file: bool) -> list[t
 
 async def _save_all(
     fetcher: Fetcher, targets: list[tuple[Item, Path]]
-) -> tuple[list[tuple[Item, Path]], list[str]]:
-    saved: list[tuple[Item, Path]] = []
+) -> tuple[list[Saved], list[str]]:
+    saved: list[Saved] = []
     problems: list[str] = []
     load, finished = 0, asyncio.Event()
 
@@ -100,8 +106,7 @@ async def _save_all(
             counted = done
 
         try:
-            await _save(fetcher, item, path, show)
-            saved.append((item, path))
+            saved.append(Saved(item, path, await _save(fetcher, item, path, show)))
         except SppdaError as error:
             problems.append(str(error))
         load -= weight
@@ -130,11 +135,16 @@ def _weight(item: Item) -> int:
     return 1 if item.size <= _SMALL_BYTES else min(most, max(least, item.size // _SMALL_BYTES))
 
 
-async def _save(fetcher: Fetcher, item: Item, path: Path, show: OnProgress) -> None:
+async def _save(fetcher: Fetcher, item: Item, path: Path, show: OnProgress) -> bool:
+    """Whether the file was there already."""
     if path is _STANDARD_OUTPUT:
         await fetcher.copy(item.name, sys.stdout.buffer, show)
     elif is_special(path):
         with path.open("wb") as device:
             await fetcher.copy(item.name, device, show)
+    elif await fetcher.keep(item, path):
+        show(item.size)
+        return True
     else:
         await fetcher.save(item.name, path, show)
+    return False

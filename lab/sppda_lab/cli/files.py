@@ -58,7 +58,7 @@ def get(
     tls_ca: TlsCa = None,
     json: Json = False,
 ) -> None:
-    """Download files from a user daemon. An interrupted download resumes when run again."""
+    """Download files from a user daemon. Run again to resume, or to fetch only what changed."""
     from sppda import InputError
     from sppda_lab.cli.fetching import get_files
     from sppda_lab.terminal.display import spell_size
@@ -75,11 +75,19 @@ def get(
     for problem in problems:
         note(f"sppda: {problem}")
     if json:
-        files = [{"name": as_text(i.name), "size": i.size, "path": str(p)} for i, p in saved]
+        files = [
+            {"name": as_text(item.name), "size": item.size, "path": str(path), "kept": kept}
+            for item, path, kept in saved
+        ]
         failure = {"error": " ".join(problems)} if problems else {}
         print_json({"ok": not problems, "files": files} | failure)
-    elif saved and output != "-":
-        what = shown(os.fsencode(saved[0][1])) if len(saved) == 1 else f"{len(saved)} files"
-        note(f"Saved {what}, {spell_size(sum(item.size for item, _ in saved))}.")
+    elif output != "-":
+        for kept, sentence in (
+            (False, "Saved {}, {}."),
+            (True, "Kept {}, {}: already up to date."),
+        ):
+            if some := [one for one in saved if one.kept == kept]:
+                what = shown(os.fsencode(some[0].path)) if len(some) == 1 else f"{len(some)} files"
+                note(sentence.format(what, spell_size(sum(one.item.size for one in some))))
     if problems:
         raise typer.Exit(1)

@@ -28,6 +28,10 @@ Config = Annotated[
     Path | None, option("config", "FILE", "A TOML network file, in place of SCHEME.")
 ]
 LibraryFolder = Annotated[Path | None, option("library", "DIR", "The folder of files to deliver.")]
+Exclude = Annotated[
+    list[str] | None,
+    option("exclude", "GLOB", "Leave this out of the library, as a .gitignore line would."),
+]
 ServerUrl = Annotated[str, option("server", "URL", "The server, such as http://127.0.0.1:8700.")]
 TlsCa = Annotated[Path | None, option("tls-ca", "FILE", "Trust this authority for https URLs.")]
 TransportChoice = Annotated[

@@ -51,7 +51,9 @@ def _print(found: dict[str, Any]) -> None:
     from sppda_lab.terminal.display import console, spell_files, spell_size, table
 
     out = console()
-    out.print("Ready." if found["ready"] else f"Not ready: {_waiting(found)}.")
+    degraded = found.get("degraded", [])  # an earlier server does not tell
+    ready = "Ready, but degraded." if degraded else "Ready."
+    out.print(ready if found["ready"] else f"Not ready: {_waiting(found)}.")
     counts = " ".join(f"{key}={found[key]}" for key in ("K", "F", "Z", "Zh", "S"))
     out.print(f"Array:   {counts}, rate {found['rate']:.4g}")
     out.print(f"Library: {spell_files(found['files'])}, {spell_size(found['library_bytes'])}")
@@ -61,6 +63,7 @@ def _print(found: dict[str, Any]) -> None:
         out.print(f"Caches:  {_placement(found['placement'])}")
     kinds = ("payload", "link", "repair", "uncoded", "placement")
     out.print("Traffic: " + ", ".join(f"{k} {spell_size(found[f'{k}_bytes'])}" for k in kinds))
+    named = {one["node"] for one in degraded}
     rows = [
         (
             f"{role} {node['id']} {node.get('name', '')}".strip(),
@@ -68,13 +71,17 @@ def _print(found: dict[str, Any]) -> None:
             spell_size(node["cache_bytes"]) if "cache_bytes" in node else "",
             node.get("path") or "",
             node["url"],
-            node.get("problem", ""),
+            "see below" if f"{role} {node['id']}" in named else node.get("problem", ""),
         )
         for role in ("relay", "helper", "user")
         for node in found[f"{role}s"]
     ]
     out.print()
     out.print(table(["Node", "state", "cache", "path", "URL", "problem"], rows, numeric=[2]))
+    if degraded:
+        out.print()
+    for one in degraded:
+        out.print(f"Degraded {one['path']} path of {one['node']}: {one['cause']}", soft_wrap=True)
 
 
 def _placement(placement: dict[str, Any]) -> str:

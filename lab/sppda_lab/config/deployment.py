@@ -8,6 +8,7 @@ from pathlib import Path
 from sppda import SPPDA, InputError
 from sppda.wire.addresses import parse_bitrate, parse_group
 from sppda.wire.names import as_name
+from sppda_server.library.rules import parse_excludes
 from sppda_server.placement.hours import parse_hours
 
 DEFAULT_GROUP = "239.255.87.1:8787"
@@ -38,6 +39,7 @@ class ServerOptions:
     placement_rate: str | None = None
     placement_hours: str | None = None
     grace: float | None = None
+    exclude: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         """Refuse now what a server would refuse later, perhaps in a log that nobody is reading."""
@@ -51,14 +53,19 @@ class ServerOptions:
             parse_hours(self.placement_hours)
         if self.grace is not None and not self.grace >= 0:
             raise InputError(f"The grace period is {self.grace:g}; give seconds, 0 or more.")
+        parse_excludes(self.exclude)
+        object.__setattr__(self, "exclude", tuple(self.exclude))
 
-    def portable(self) -> dict[str, str | float]:
+    def portable(self) -> dict[str, str | float | Sequence[str]]:
         """The settings that are given, and that do not name something of one machine."""
-        given = {key: value for key, value in vars(self).items() if value not in (None, "")}
+        given = {key: value for key, value in vars(self).items() if value not in (None, "", ())}
         return {key: given[key] for key in given if key not in ("listen", "state", "interface")}
 
     def overridden_by(self, flags: "ServerOptions") -> "ServerOptions":
-        return replace(self, **{key: one for key, one in vars(flags).items() if one is not None})
+        """Patterns add up, so that one more never lays open what the file leaves out."""
+        given = {key: one for key, one in vars(flags).items() if one is not None}
+        given["exclude"] = (*self.exclude, *flags.exclude)
+        return replace(self, **given)
 
 
 @dataclass(frozen=True)
@@ -105,7 +112,9 @@ class Deployment:
         options.pop("multicast", None)
         if self.transport == Transport.MULTICAST:
             options["multicast"] = group
-        return [f"--{key.replace('_', '-')}={value}" for key, value in options.items()]
+        options.pop("exclude", None)
+        flags = [f"--{key.replace('_', '-')}={value}" for key, value in options.items()]
+        return flags + [f"--exclude={glob}" for glob in self.server.exclude]
 
     def user_number(self, user: str) -> int:
         numbers = {str(n): n for n in range(1, self.array.users + 1)}

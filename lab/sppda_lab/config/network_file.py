@@ -49,6 +49,7 @@ class _Server(Struct):
     placement_rate: str | None = None
     placement_hours: str | None = None
     grace: float | None = None
+    exclude: str | list[str] = []
 
 
 class _Helper(Struct):
@@ -137,6 +138,9 @@ def _table(raw: dict[str, Any], kind: type[Table], where: str) -> Table:
 
 
 def _hint(word: str, known: Collection[str]) -> str:
+    for name, kind in (("scheme", _Scheme), ("server", _Server)):
+        if word in kind.__struct_fields__:
+            return f"; it belongs in [{name}]."
     if close := difflib.get_close_matches(word, known, 1):
         return f"; did you mean {close[0]!r}?"
     return f"; use one of {', '.join(known)}."
@@ -150,6 +154,7 @@ def _deployment(raw: dict[str, Any], folder: Path) -> Deployment:
     file = _table(raw, _File, "at the top")
     chosen = _table(file.scheme, _Scheme, "in [scheme]")
     server = _table(file.server, _Server, "in [server]")
+    server.exclude = [server.exclude] if isinstance(server.exclude, str) else server.exclude
     helpers = [_table(one, _Helper, f"in helper {n}") for n, one in enumerate(file.helpers, 1)]
     transport = file.transport.strip().lower()
     if transport not in tuple(Transport):

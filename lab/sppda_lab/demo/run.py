@@ -18,6 +18,7 @@ from sppda_lab.testbed.samples import default_size, make_library, sample_names
 from sppda_lab.testbed.trial import Demand, Trial, choose_demands, run_trial
 from sppda_lab.testbed.workspace import check_room, make_output_folder, scratch
 from sppda_server.library.folder import Library
+from sppda_server.library.naming import hidden_parts, hidden_warning
 
 
 def run_demo(
@@ -38,7 +39,8 @@ def run_demo(
         check_room(folder, array, total, 0 if deployment.library else total)
         if deployment.library is None:
             make_library(folder / "library", array.users, max(sizes.values()))
-            deployment = dataclasses.replace(deployment, library=folder / "library")
+            server = dataclasses.replace(deployment.server, exclude=())
+            deployment = dataclasses.replace(deployment, library=folder / "library", server=server)
         # Other accounts on this machine must not read the library through the demo's ports.
         token = token_from_environment() or ("" if serve else secrets.token_urlsafe())
         everyone = len({user for user, name in demands if sizes[name]}) == array.users
@@ -63,9 +65,11 @@ def _file_sizes(deployment: Deployment, file_size: int | None) -> dict[bytes, in
         return {name.encode(): file_size or default_size(users) for name in sample_names(users)}
     if file_size is not None:
         raise InputError("--file-size is for generated files; leave it out with --library.")
-    found, _ = Library(deployment.library).walk()
+    found, _ = Library(deployment.library, deployment.server.exclude).walk()
     if not found:
         raise InputError(f"The library {deployment.library} holds no files.")
+    if hidden := hidden_parts(found):
+        note(hidden_warning(hidden))
     return {name: signature.size for name, signature in found.items()}
 
 

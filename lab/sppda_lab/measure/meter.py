@@ -99,7 +99,7 @@ def measure(
         for array in arrays:
             check_room(folder, array, users * size, users * size)
         names = make_library(folder / "library", users, size)
-        server = dataclasses.replace(deployment.server, placement_hours=None)
+        server = dataclasses.replace(deployment.server, placement_hours=None, exclude=())
         deployment = dataclasses.replace(deployment, library=folder / "library", server=server)
         deployment = deployment.with_window(2.0)
         for array in arrays:

@@ -6,11 +6,9 @@ from collections.abc import Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import aiohttp
-
 from sppda.errors import SppdaError
 from sppda.wire.auth import Access
-from sppda.wire.dial import NETWORK_ERRORS, new_session, silence, unreachable
+from sppda.wire.dial import NETWORK_ERRORS, has_answered, new_session, silence, unreachable
 from sppda.wire.messages import API
 
 Status = dict[str, Any]
@@ -46,8 +44,7 @@ def await_ready(
         try:
             status = fetch_status(url, access, rescan=rescan)
         except SppdaError as error:
-            denied = isinstance(error.__cause__, aiohttp.ClientResponseError)
-            if denied or time.monotonic() >= deadline:
+            if has_answered(error.__cause__) or time.monotonic() >= deadline:
                 raise
             is_ready(None)
         else:

@@ -15,6 +15,7 @@ from sppda.wire.names import composed, shown
 from sppda_client.get.fetcher import Fetcher
 from sppda_lab.config.deployment import Deployment
 from sppda_lab.testbed.site import Site
+from sppda_server.library.naming import is_temporary
 
 Demand = tuple[int, bytes]
 OnProgress = Callable[[Demand, int], None]
@@ -73,8 +74,8 @@ class _Comparison:
 
 
 def choose_demands(deployment: Deployment, sizes: dict[bytes, int]) -> list[Demand]:
-    """Without demands, user k asks for the k-th file, hidden ones last."""
-    names = sorted(sizes, key=lambda name: (b"/." in b"/" + name, name))
+    """Without demands, user k asks for the k-th file, hidden and temporary ones last."""
+    names = sorted(sizes, key=lambda name: (is_temporary(name), b"/." in b"/" + name, name))
     if not deployment.demands:
         return [(k + 1, names[k % len(names)]) for k in range(deployment.array.users)]
     demands = []

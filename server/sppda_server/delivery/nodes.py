@@ -10,7 +10,7 @@ from functools import cached_property
 from sppda.coding.layout import Layout
 from sppda.coding.plain import Peer
 from sppda.wire.channel import Channel
-from sppda.wire.messages import Beat, Hello, Refused, RelayAt, Route
+from sppda.wire.messages import Beat, Hello, HelperCheck, Refused, RelayAt, Route
 from sppda_server.delivery.lanes import Path
 from sppda_server.delivery.streams import Streams
 from sppda_server.delivery.timing import Timing
@@ -31,6 +31,8 @@ class Node:
     heard_at: float = field(default_factory=time.monotonic)
     routed_at: float = field(default_factory=time.monotonic)
     advice: RelayAt | None = None
+    check: HelperCheck | None = None
+    """What a user last found of its helper."""
     failures: int = 0
     """Plain rounds that it lost since it last stored a stripe."""
     shunned_until: float = -math.inf

@@ -87,8 +87,8 @@ class Delivery:
             self._time_path(user)
         for digest in demand.wanted:
             location = self._ledger.snapshot.stripes.get(digest)
-            unplaced = not user.hello.plain and any(self._ledger.lacks(c, digest) for c in caches)
-            if location is None or unplaced:
+            unplaced = (self._ledger.cannot_give(cache, digest) for cache in caches)
+            if location is None or (not user.hello.plain and any(unplaced)):
                 user.channel.send(Declined(digest))
             else:
                 self.scheduler.want(user.number, location.stripe, now, whole=digest in whole)

@@ -243,6 +243,6 @@ class Scheduler:
         down = helper in self._departed or helper in state.frozen or member.user in self._helperless
         groups = HELPER if down and array.helper_rows else 0
         for peer, group in ((user, PRIVATE), (helper, HELPER)):
-            if any(self._ledger.lacks(peer, stripe.digest) for stripe in stripes):
+            if any(self._ledger.cannot_give(peer, stripe.digest) for stripe in stripes):
                 groups |= group
         return groups

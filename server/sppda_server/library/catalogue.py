@@ -1,14 +1,9 @@
-"""What the library holds, kept current while the server runs.
-
-A scan makes a new immutable snapshot. A file enters it only once it has rested and nobody has it
-open for writing. Until then its previous version stays in, unserved, so that the stripes which turn
-out unchanged never leave the caches.
-"""
+"""What the library holds, kept current while the server runs. A scan makes a new snapshot."""
 
 import asyncio
 import logging
+import os
 import stat
-import threading
 import time
 from collections.abc import Callable, Sequence
 
@@ -19,15 +14,20 @@ from sppda.daemon.tasks import wait_for_event
 from sppda.errors import Unavailable
 from sppda.storage.blocks import read_blocks, stacked
 from sppda.wire.names import composed, is_safe, shown
-from sppda_server.library.folder import Changing, FileEntry, Library, Signature
+from sppda_server.library.folder import Library
+from sppda_server.library.ignore_files import UnknownRules
 from sppda_server.library.index import Index
+from sppda_server.library.naming import is_temporary
+from sppda_server.library.scanner import Scanner
 from sppda_server.library.snapshot import Location, Snapshot
+from sppda_server.library.versions import FileEntry, Signature
 
 log = logging.getLogger("sppda")
 
-_REST_SECONDS = 0.5
 _SCAN_SECONDS = 1.0
 _SCAN_SHARE = 0.05
+_SWAP_SECONDS = 3.0
+"""How long requests wait for the folder that a link now leads to, before the old one serves on."""
 
 
 class StripeGone(OSError):
@@ -44,11 +44,9 @@ class Catalogue:
         self.on_scan: Callable[[], None] = lambda: None
         self._library, self._index, self._layout = library, index, layout
         self._asked, self._next_done = asyncio.Event(), asyncio.Event()
-        self._misread: set[bytes] = set()
-        self._departed: dict[bytes, FileEntry] = {}
-        """The files that went last, so that a disk which comes back need not be read again."""
-        self._stop = threading.Event()
-        self._walk_seconds = 0.0
+        self._scanner = Scanner(index, layout.stripe_size)
+        self._wanted: set[bytes] = set()
+        self._scanning_since: float | None = None
 
     @property
     def readable(self) -> bool:
@@ -60,51 +58,80 @@ class Catalogue:
             while True:
                 self._asked.clear()
                 done, self._next_done = self._next_done, asyncio.Event()
-                files, skipped = await asyncio.to_thread(self._scan, files)
+                wanted, self._wanted, self._scanning_since = self._wanted, set(), time.monotonic()
+                library, files, skipped = await asyncio.to_thread(
+                    self._scanner.scan, self._library, files, wanted
+                )
                 for name in sorted(skipped.keys() - self.skipped.keys())[:20]:
                     log.warning("not serving %s: %s", shown(name) or "the library", skipped[name])
                 self.skipped = skipped
                 if files is not self.snapshot.files:
                     self._adopt(await asyncio.to_thread(Snapshot, files, self._layout))
+                self._library, self._scanning_since = library, None
                 self.on_scan()
                 self.scanned.set()
                 done.set()
-                pause = max(_SCAN_SECONDS, self._walk_seconds / _SCAN_SHARE)
+                pause = max(_SCAN_SECONDS, self._scanner.walk_seconds / _SCAN_SHARE)
                 await wait_for_event(self._asked, pause)
         finally:
-            self._stop.set()
+            self._scanner.stop.set()
 
     async def refresh(self, seconds: float) -> bool:
         """Whether a scan that starts from now on ends within the time."""
         self._asked.set()
         return await wait_for_event(self._next_done, seconds)
 
-    async def lookup(self, name: bytes) -> FileEntry:
-        """The present version of a file. A file that is newer than the last scan is waited for."""
-        absent = Unavailable(404, f"{shown(name)} is not in the library.")
-        status = self._library.status(name) if is_safe(name) else None
+    async def lookup(self, name: bytes) -> tuple[FileEntry, bool]:
+        """The present version of a file, and whether it is executable. Raises Unavailable.
+
+        A file that is newer than the last scan is waited for.
+        """
+        if (present := self._library.followed()) is not self._library:
+            now = time.monotonic()
+            await self.refresh((self._scanning_since or now) + _SWAP_SECONDS - now)
+        try:
+            name, status = self._find(name, present)
+        except UnknownRules as error:
+            raise _not_now(name, str(error.strerror)) from None
+        entry = self.snapshot.files.get(name)
+        if not (entry and entry.digest and entry.signature == Signature.of(status)):
+            entry = await self._await_entry(name)
+        return entry, bool(status.st_mode & stat.S_IXUSR)
+
+    def _find(self, name: bytes, present: Library) -> tuple[bytes, os.stat_result]:
+        """The file's own spelling, and its status."""
+
+        def status_of(name: bytes) -> os.stat_result | None:
+            status = self._library.status(name)
+            return status if status or present is self._library else present.status(name)
+
+        status = status_of(name) if is_safe(name) else None
         if status is None:
             spellings = self.snapshot.spellings.get(composed(name), [])
             if len(spellings) > 1:
                 choices = " and ".join(ascii(shown(other)) for other in sorted(spellings))
                 raise Unavailable(409, f"{shown(name)} is ambiguous: the library has {choices}.")
-            if not spellings or (status := self._library.status(spellings[0])) is None:
-                raise absent
+            if not spellings or (status := status_of(spellings[0])) is None:
+                raise _absent(name)
             name = spellings[0]
         if stat.S_ISDIR(status.st_mode):
             raise Unavailable(422, f"{shown(name)} is a folder.")
         if not stat.S_ISREG(status.st_mode):
-            raise absent
-        entry = self.snapshot.files.get(name)
-        if entry and entry.signature == Signature.of(status):
-            return entry
+            raise _absent(name)
+        return name, status
+
+    async def _await_entry(self, name: bytes) -> FileEntry:
+        if is_temporary(name):
+            self._wanted.add(name)
         if not await self.refresh(10):
             raise Unavailable(503, f"{shown(name)} is still being catalogued; ask again soon.")
         if name in self.skipped:
-            raise Unavailable(503, f"{shown(name)} cannot be served now: {self.skipped[name]}.")
-        if entry := self.snapshot.files.get(name):
-            return entry
-        raise absent
+            raise _not_now(name, self.skipped[name])
+        if (entry := self.snapshot.files.get(name)) is None:
+            raise _absent(name)
+        if not entry.digest:
+            raise _not_now(name, "it is being written")
+        return entry
 
     def read(self, stripes: Sequence[Stripe], used: Sequence[Ints]) -> Blocks:
         """A `Reader` of whole stripes. Blocks; raises StripeGone."""
@@ -117,7 +144,7 @@ class Catalogue:
         blocks = np.empty((self._layout.subfiles, self._layout.width(stripe)), np.uint8)
         self._read_into(stripe, None, blocks)
         if digest_of(as_bytes(blocks)[: stripe.size]) != digest:
-            self._misread.add(entry.name)  # changed through a memory map, or rotted
+            self._wanted.add(entry.name)  # changed through a memory map, or rotted
             raise StripeGone(digest)
         return stripe, blocks
 
@@ -143,46 +170,10 @@ class Catalogue:
             *(len(snapshot.files), snapshot.size, came, went),
         )
 
-    def _scan(
-        self, known: dict[bytes, FileEntry]
-    ) -> tuple[dict[bytes, FileEntry], dict[bytes, str]]:
-        """The files, as the very same dictionary if nothing changed, and the names passed over."""
-        started = time.monotonic()
-        try:
-            found, skipped = self._library.walk()
-        except OSError as error:
-            found, skipped = {}, {b"": error.strerror or "unreadable"}
-            if not isinstance(error, FileNotFoundError):  # the files may well be there
-                return known, skipped
-        self._walk_seconds = time.monotonic() - started
-        misread, self._misread = self._misread, set()
-        news = {
-            name: signature
-            for name, signature in found.items()
-            if name not in known or known[name].signature != signature or name in misread
-        }
-        changed = {
-            name: entry
-            for name in news.keys() - misread
-            if (entry := self._departed.pop(name, None)) and entry.signature == news[name]
-        }
-        if news := {name: news[name] for name in news if name not in changed}:
-            youngest = max(signature.changed for signature in news.values()) / 1e9
-            self._stop.wait(min(_REST_SECONDS, youngest + _REST_SECONDS - time.time()))
-        for name, signature in news.items():
-            try:
-                if self._stop.is_set():
-                    raise Changing
-                entry = self._library.read_entry(
-                    name, signature, self._layout.stripe_size, self._stop
-                )
-                changed[name] = entry
-            except OSError as error:
-                skipped[name] = error.strerror or "unreadable"
-        removed = known.keys() - found.keys()
-        if not changed and not removed:
-            return known, skipped
-        if removed:
-            self._departed = {name: known[name] for name in removed}
-        self._index.save(changed.values(), removed)
-        return {name: known[name] for name in known if name in found} | changed, skipped
+
+def _absent(name: bytes) -> Unavailable:
+    return Unavailable(404, f"{shown(name)} is not in the library.")
+
+
+def _not_now(name: bytes, reason: str) -> Unavailable:
+    return Unavailable(503, f"{shown(name)} cannot be served now: {reason}.")

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from sppda.coding.layout import Layout, Stripe, stripes_of
 from sppda.wire.names import composed
-from sppda_server.library.folder import FileEntry
+from sppda_server.library.naming import is_temporary
+from sppda_server.library.versions import FileEntry
 
 
 class Location(NamedTuple):
@@ -17,15 +18,17 @@ class Location(NamedTuple):
 class Snapshot:
     def __init__(self, files: dict[bytes, FileEntry], layout: Layout) -> None:
         self.files = files
-        self.stripes: dict[bytes, Location] = {
-            stripe.digest: Location(stripe, entry, n * layout.stripe_size)
-            for entry in files.values()
-            for n, stripe in enumerate(
-                stripes_of(entry.signature.size, entry.stripes, layout.stripe_size)
-            )
-        }
+        self.placed: dict[bytes, Location] = {}
+        """The stripes that belong in the caches. Those of transfers' temporaries do not."""
+        unplaced: dict[bytes, Location] = {}
+        for entry in files.values():
+            size = entry.signature.size if entry.digest else 0
+            into = unplaced if is_temporary(entry.name) else self.placed
+            for n, stripe in enumerate(stripes_of(size, entry.stripes, layout.stripe_size)):
+                into[stripe.digest] = Location(stripe, entry, n * layout.stripe_size)
+        self.stripes = unplaced | self.placed if unplaced else self.placed
         self.size = sum(entry.signature.size for entry in files.values())
-        self.row_bytes = sum(layout.width(one.stripe) for one in self.stripes.values())
+        self.row_bytes = sum(layout.width(one.stripe) for one in self.placed.values())
         """What one row of the whole library takes in a cache."""
 
     @cached_property

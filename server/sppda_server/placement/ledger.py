@@ -49,6 +49,11 @@ class Ledger:
         """Whether a node is known to lack a stripe."""
         return (account := self.accounts.get(peer)) is not None and digest in account.lacking
 
+    def cannot_give(self, peer: Peer, digest: bytes) -> bool:
+        """Whether a node is known to be without its rows of a stripe, by now or for good."""
+        unplaced = digest not in self.snapshot.placed and digest in self.snapshot.stripes
+        return self.rows(peer) > 0 if unplaced else self.lacks(peer, digest)
+
     def is_placed(self, peer: Peer) -> bool:
         """A file that is being written is not waited for."""
         account = self.accounts.get(peer)
@@ -88,13 +93,13 @@ class Ledger:
             account.inventory.difference_update(digests)
         else:
             account.lose(digests)
-            account.need(self._sizes(self.snapshot, filter(self.snapshot.stripes.get, digests)))
+            account.need(self._sizes(self.snapshot, filter(self.snapshot.placed.get, digests)))
 
     def stored(self, peer: Peer, digests: list[bytes], now: float) -> None:
         account = self.accounts[peer]
         for digest in digests:
             account.stored(digest)
-        gone = [digest for digest in digests if digest not in self.snapshot.stripes]
+        gone = [digest for digest in digests if digest not in self.snapshot.placed]
         account.retire(dict.fromkeys(gone, 0), now + self._grace)
 
     def make_room(self, peer: Peer) -> bool:
@@ -124,7 +129,7 @@ class Ledger:
         return {one: self._layout.width(snapshot.stripes[one].stripe) for one in digests}
 
     def _compare(self, account: Account, now: float) -> None:
-        held, stripes = account.inventory, self.snapshot.stripes
+        held, stripes = account.inventory, self.snapshot.placed
         if held is not None and account.reported and self._scanned:
             account.inventory = None
             account.retire(dict.fromkeys(held - stripes.keys(), 0), now + self._grace)
@@ -134,8 +139,8 @@ class Ledger:
         old, self.snapshot = self.snapshot, new
         self._largest = max(self._largest, new.row_bytes)
         self._unreadable.clear()
-        added = self._sizes(new, (one for one in new.stripes if one not in old.stripes))
-        gone = self._sizes(old, (one for one in old.stripes if one not in new.stripes))
+        added = self._sizes(new, (one for one in new.placed if one not in old.placed))
+        gone = self._sizes(old, (one for one in old.placed if one not in new.placed))
         replaced = [one for one in gone if old.stripes[one].file.name in new.files]
         for digest in replaced:
             del gone[digest]

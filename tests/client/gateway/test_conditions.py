@@ -1,3 +1,5 @@
+from email.utils import formatdate
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -5,6 +7,11 @@ from hypothesis import strategies as st
 from sppda_client.gateway import conditions
 
 DATE, EARLIER = "Thu, 01 Jan 1970 00:16:40 GMT", "Thu, 01 Jan 1970 00:00:01 GMT"
+VERSION, NOW = conditions.Version('"e"', dated=1000, since=2000), 3000
+
+
+def at(seconds):
+    return formatdate(seconds, usegmt=True)
 
 
 @pytest.mark.parametrize(
@@ -36,14 +43,46 @@ DATE, EARLIER = "Thu, 01 Jan 1970 00:16:40 GMT", "Thu, 01 Jan 1970 00:00:01 GMT"
         ({"If-None-Match": '"a"', "If-Modified-Since": DATE}, (200, [(0, 10)])),
         ({"If-Modified-Since": DATE}, (304, [])),
         ({"If-Modified-Since": EARLIER}, (200, [(0, 10)])),
+        ({"If-Modified-Since": at(1001)}, (200, [(0, 10)])),
+        ({"If-Modified-Since": at(2000)}, (200, [(0, 10)])),
+        ({"If-Modified-Since": at(2001)}, (304, [])),
+        ({"If-Modified-Since": at(3001)}, (200, [(0, 10)])),
+        ({"If-Modified-Since": "Thu Jan  1 00:16:40 1970"}, (304, [])),
+        ({"If-Modified-Since": "Thursday, 01-Jan-70 00:16:40 GMT"}, (304, [])),
+        ({"If-Modified-Since": f"{DATE}, {DATE}"}, (200, [(0, 10)])),
+        ({"If-None-Match": '"a,*,b"'}, (200, [(0, 10)])),
+        ({"If-Match": 'W/"e"'}, (412, [])),
+        ({"If-Match": '"e"', "If-Unmodified-Since": EARLIER}, (200, [(0, 10)])),
+        ({"If-Unmodified-Since": DATE}, (200, [(0, 10)])),
+        ({"If-Unmodified-Since": "yesterday"}, (200, [(0, 10)])),
         ({"If-Match": '"a"'}, (412, [])),
         ({"If-Match": "*"}, (200, [(0, 10)])),
         ({"If-Unmodified-Since": EARLIER}, (412, [])),
     ],
 )
 def test_conditions_and_ranges(headers, expected):
-    status, spans = conditions.answer(headers, '"e"', 1000, 10)
+    status, spans = conditions.answer(headers, VERSION, 10, NOW)
     assert (status, list(spans)) == expected
+
+
+def test_the_end_of_an_empty_file_is_the_file():
+    assert conditions.answer({"Range": "bytes=-5"}, VERSION, 0, NOW) == (200, [])
+    assert conditions.answer({"Range": "bytes=0-"}, VERSION, 0, NOW).status == 416
+
+
+@pytest.mark.parametrize(
+    ("accept", "expected"),
+    [
+        ("Application/JSON", True),
+        ("application/json, text/html", True),
+        ("application/json; q=0", False),
+        ("text/html, application/json;q=0.9", False),
+        ("application/vnd.pypi.simple.v1+json, text/html; q=0.01", False),
+        ("*/*", False),
+    ],
+)
+def test_json_is_for_those_who_prefer_it(accept, expected):
+    assert conditions.wants_json({"Accept": accept}) == expected
 
 
 def digits(most):
@@ -62,6 +101,6 @@ def digits(most):
     st.integers(0, 500),
 )
 def test_any_headers_give_bytes_inside_the_file_and_none_twice(headers, size):
-    spans = conditions.answer(headers, '"e"', 1000, size).spans
+    spans = conditions.answer(headers, VERSION, size, NOW).spans
     edges = [0, *(edge for span in sorted(spans) for edge in span), size]
     assert edges == sorted(edges) and all(start < end for start, end in spans)

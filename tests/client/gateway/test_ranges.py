@@ -2,7 +2,6 @@
 
 import email
 import random
-import shutil
 import subprocess
 
 import pytest
@@ -10,7 +9,7 @@ import pytest
 from sppda_client.gateway.conditions import MOST_RANGES
 from tests.client.served import STRIPE
 from tests.network import KEPT, FileNetwork
-from tests.support import MIB, random_bytes, same, together
+from tests.support import MIB, need, random_bytes, same, together
 
 pytestmark = pytest.mark.xdist_group("ranges")
 
@@ -75,8 +74,7 @@ def test_what_is_in_memory_is_never_served_for_a_file_that_has_changed(net):
 
 
 def test_ffmpeg_seeks_in_a_video_whose_index_is_at_its_end(net):
-    if not shutil.which("ffmpeg"):
-        pytest.skip("ffmpeg is not installed")
+    need("ffmpeg")
 
     def ffmpeg(*arguments):
         return subprocess.check_output(["ffmpeg", "-nostdin", "-v", "error", *arguments])

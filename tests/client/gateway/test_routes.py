@@ -1,10 +1,12 @@
 """The user daemon as a file server."""
 
+import contextlib
+import http.client
 import json
 import os
-import shutil
 import subprocess
 import unicodedata
+from urllib.parse import urljoin
 
 import pytest
 from blake3 import blake3
@@ -13,6 +15,7 @@ from tests.client.served import FILES, MOVIE, STRIPE
 from tests.network import KEPT
 from tests.support import (
     assert_one_sentence,
+    need,
     run_json,
     run_sppda,
     same,
@@ -39,6 +42,8 @@ def test_head_has_the_headers_and_costs_no_round(net):
     assert (
         headers["ETag"] == f'"{blake3(MOVIE).hexdigest()}"' and headers["Accept-Ranges"] == "bytes"
     )
+    ranged = net.get(1, "movie.mp4", {"Range": "bytes=0-1"}, "HEAD")
+    assert (ranged.status, ranged.headers["Content-Length"]) == (200, str(len(MOVIE)))
     assert net.get(1, "movie.mp4", {"If-None-Match": headers["ETag"]}).status == 304
     assert net.get(1, "movie.mp4", {"If-Modified-Since": headers["Last-Modified"]}).status == 304
     assert net.get(1, "movie.mp4", method="DELETE").status == 405
@@ -66,9 +71,56 @@ def test_an_accent_may_be_spelt_either_way_unless_that_is_ambiguous(net):
     assert status == 409 and b"ambiguous" in body and rb"\u1ec7" in body
 
 
+@pytest.mark.parametrize(
+    ("path", "target"),
+    [
+        ("/", "/files/"),
+        ("/files?json", "/files/?json"),
+        ("/files/names", "/files/names/"),
+        ("/files/sizes/../names?json", "/files/names/?json"),
+        ("/files/names/%D1%84%D0%B0%D0%B9%D0%BB", "/files/names/%D1%84%D0%B0%D0%B9%D0%BB/"),
+    ],
+)
+def test_redirects_hold_under_any_prefix(net, path, target):
+    status, headers, _ = net.request("user-1", path)
+    assert (status, urljoin(f"/any{path}", headers["Location"])) == (302, f"/any{target}")
+
+
+def test_dot_segments_are_resolved_and_never_leave_the_library(net):
+    for path in ("./sizes/./5", "x/y/../../sizes/5", "%2e/x/%2E%2e/sizes//5", "../files/sizes/5"):
+        assert net.request("user-1", f"/files/{path}").body == FILES[b"sizes/5"], path
+    assert net.request("user-1", "/files/sizes/5/..").body == net.get(1, "sizes/").body
+    for path in ("..", "../metrics", "../library/zeros", "sizes/../../zeros", "..%2fzeros"):
+        assert net.request("user-1", f"/files/{path}").status == 404, path
+
+
+def test_every_line_of_a_header_counts(net):
+    def status(name, *values):
+        connection = http.client.HTTPConnection(*net.site.addresses["user-1"])
+        with contextlib.closing(connection):
+            connection.putrequest("GET", "/files/sizes/5")
+            for spelling, value in zip((name, name.lower()), values, strict=True):
+                connection.putheader(spelling, value)
+            connection.endheaders()
+            return connection.getresponse().status
+
+    headers = net.get(1, "sizes/5").headers
+    assert status("If-Match", '"other"', headers["ETag"]) == 200
+    assert status("If-Match", '"other"', '"another"') == 412
+    assert status("If-None-Match", '"other"', headers["ETag"]) == 304
+    assert status("If-Modified-Since", *[headers["Last-Modified"]] * 2) == 200
+
+
+def test_a_listing_is_conditional_too_and_only_a_flag_hides_it_behind_an_index_page(net):
+    _, headers, page = net.get(1, "site/")
+    assert b'href="index.html"' in page
+    assert net.get(1, "site/", {"If-None-Match": headers["ETag"]}).status == 304
+    assert net.get(1, "site/", {"If-Match": '"other"'}).status == 412
+    picture = {"Sec-Fetch-Site": "cross-site", "Sec-Fetch-Mode": "no-cors"}
+    assert net.get(1, "site/index.html", picture | {"Sec-Fetch-Dest": "image"}).status == 403
+
+
 def test_listings_keep_names_as_text_and_pages_cannot_script_the_daemon(net):
-    assert net.request("user-1", "/").headers["Location"] == "/files/"
-    assert net.get(1, "names").headers["Location"] == "/files/names/"
     page = net.get(1, "names/").body.decode()
     assert "&lt;img src=x&gt;" in page and "<img" not in page and 'href="a%3Fb"' in page
     listed = json.loads(net.get(1, "", {"Accept": "application/json"}).body)["files"]
@@ -82,8 +134,7 @@ def test_listings_keep_names_as_text_and_pages_cannot_script_the_daemon(net):
 
 @pytest.mark.parametrize("tool", [["curl", "-sf", "-C", "-", "-O"], ["wget", "-q", "-c"]])
 def test_curl_and_wget_resume(net, tmp_path, tool):
-    if not shutil.which(tool[0]):
-        pytest.skip(f"{tool[0]} is not installed")
+    need(tool[0])
     (tmp_path / "movie.mp4").write_bytes(MOVIE[:1234567])
     subprocess.run([*tool, f"{net.url('user-3')}/files/movie.mp4"], cwd=tmp_path, check=True)
     assert same((tmp_path / "movie.mp4").read_bytes(), MOVIE)

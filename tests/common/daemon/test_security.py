@@ -106,7 +106,11 @@ def test_foreign_pages_and_too_many_demands_are_refused(network):
     for node, route in (("server", "/v1/status"), ("user-1", "/files/f1")):
         assert net.request(node, route).status == 200
         assert net.request(node, route, {"Origin": net.url(node)}).status == 200
+        proxied = {"Origin": "https://front.example"}
+        for proof in ({"X-Forwarded-Host": "front.example"}, {"Sec-Fetch-Site": "same-origin"}):
+            assert net.request(node, route, proxied | proof).status == 200
         for headers in (
+            proxied | {"X-Forwarded-Host": "other.example"},
             {"Origin": "https://evil.example"},
             {"Origin": "null"},
             {"Sec-Fetch-Site": "cross-site"},

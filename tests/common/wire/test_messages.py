@@ -26,6 +26,7 @@ SAMPLES = [
     messages.Lost([DIGEST]),
     messages.Beat(1, [messages.Progress(b"\xff", 1, 2)]),
     messages.HelperAt("u"),
+    messages.HelperCheck("u", "p"),
     messages.Route(b"r", 8, "p"),
     messages.Attached(b"r", b"s"),
     messages.Demand([DIGEST], [], [DIGEST], True),

@@ -7,6 +7,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from sppda import InputError
+from sppda_lab.compose.contract import from_environment, to_environment
+from sppda_lab.config.deployment import ServerOptions
 from sppda_lab.config.network_file import load_network, save_network
 from sppda_lab.config.scheme import example
 from tests.support import EXAMPLES
@@ -62,6 +64,16 @@ def test_the_limits_on_traffic_reach_the_servers_flags(load):
     ]
     with pytest.raises(InputError, match="toml: '22-6' is not a span of hours"):
         load(f'{TEXT}[server]\nplacement_hours = "22-6"\n')
+
+
+def test_patterns_to_exclude_reach_the_server_and_flags_add_to_them(load):
+    found = load(f'{TEXT}[server]\nexclude = [".git", "a b/"]\n')
+    assert found.server_flags("") == ["--exclude=.git", "--exclude=a b/"]
+    assert from_environment(to_environment(found)).server == found.server
+    assert found.server.overridden_by(ServerOptions(exclude=["x"])).exclude == (".git", "a b/", "x")
+    assert load(f'{TEXT}[server]\nexclude = ".*"\n').server.exclude == (".*",)
+    with pytest.raises(InputError, match=r"'exclude' at the top; it belongs in \[server\]"):
+        load(f'exclude = ".*"\n{TEXT}')
 
 
 def test_memories_call_the_planner(load):

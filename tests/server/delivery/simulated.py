@@ -12,8 +12,8 @@ from sppda_lab.config.scheme import example
 from sppda_server.delivery.lanes import Path, Piece
 from sppda_server.delivery.placing import Conditions
 from sppda_server.delivery.scheduler import Scheduler
-from sppda_server.library.folder import FileEntry, Signature
 from sppda_server.library.snapshot import Snapshot
+from sppda_server.library.versions import FileEntry, Signature
 from sppda_server.placement.ledger import Ledger
 
 RELAY = Path("relay", b"r")
@@ -33,7 +33,7 @@ def helper(number):
 def snapshot(sizes, version=0):
     def entry(name, size):
         digests = (digest_of(f"{name}/{version}/{n}".encode()) for n in range(0, size, STRIPE))
-        return FileEntry(name.encode(), Signature(size, 0, 0, 0), b"", b"".join(digests))
+        return FileEntry(name.encode(), Signature(size, 0, 0, 0), b"whole", b"".join(digests))
 
     return Snapshot({name.encode(): entry(name, size) for name, size in sizes.items()}, LAYOUT)
 

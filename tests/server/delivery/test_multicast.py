@@ -64,6 +64,7 @@ def test_a_node_without_raptorq_has_lost_rounds_repaired_over_http(net, node, tm
     net.assert_delivers(FILES)
     repaired = [net.metrics(u)['sppda_user_stripes_total{how="repaired"}'] > 0 for u in net.users]
     assert repaired == [True, node == "server", node == "server"]
+    assert ("Without raptorq" in str(net.status()["degraded"])) == (node == "server")
 
 
 def test_stray_replayed_and_forged_datagrams_never_give_wrong_bytes(net):
@@ -120,7 +121,9 @@ def test_a_user_that_hears_nothing_says_why_and_falls_back(net):
         "multicast",
         "multicast",
     ]
-    assert "--interface" in net.log("user-1") and "Falling back to WebSocket" in net.log("user-1")
+    (degraded,) = net.status()["degraded"]
+    assert (degraded["node"], degraded["path"]) == ("user 1", "multicast")
+    assert "--interface" in degraded["cause"] and "Falling back to WebSocket" in net.log("user-1")
     assert "only datagrams of 1232 bytes" in net.log("user-2")
     assert net.assert_delivers(FILES)["repair"] == PAYLOAD  # user 1's own copy
 

@@ -4,8 +4,9 @@ import threading
 import pytest
 
 from sppda.coding.layout import digest_of
-from sppda_server.library.folder import Changing, Library
+from sppda_server.library.folder import Library
 from sppda_server.library.index import Index
+from sppda_server.library.versions import Changing
 
 
 def test_the_index_remembers_digests_and_survives_its_own_damage(tmp_path):
@@ -14,13 +15,12 @@ def test_the_index_remembers_digests_and_survives_its_own_damage(tmp_path):
     library = Library(tmp_path / "library")
     entry = library.read_entry(b"a", library.walk()[0][b"a"], 4, threading.Event())
     assert entry.stripes == digest_of(b"aabb") + digest_of(b"cc")
-    Index(tmp_path, 4).save([entry], [])
-    assert Index(tmp_path, 4).load() == {b"a": entry}
+    saved = Index(tmp_path, 4).save([entry], [], {})
+    assert saved[b"a"][:4] == entry[:4] and Index(tmp_path, 4).load() == saved
     assert Index(tmp_path, 8).load() == {}
     (tmp_path / "index.sqlite").write_bytes(b"rubbish" * 1000)
     assert Index(tmp_path, 4).load() == {}
-    Index(tmp_path, 4).save([entry], [])
-    assert Index(tmp_path, 4).load() == {b"a": entry}
+    assert Index(tmp_path, 4).save([entry], [], {}) == Index(tmp_path, 4).load() != {}
 
 
 def test_a_file_swapped_for_a_link_after_the_scan_is_not_read(tmp_path):

@@ -34,7 +34,8 @@ export async function request(route, query = {}, method = "GET") {
   url.search = new URLSearchParams(query);
   const response = await fetch(url, {
     method,
-    headers: token ? { Authorization: `Bearer ${token}` } : {},
+    // No other site's page can send the first, so it vouches for this one behind any proxy.
+    headers: { "Sppda-Page": "1", ...(token && { Authorization: `Bearer ${token}` }) },
     signal: AbortSignal.timeout(TIMEOUT_MS),
   });
   if (!response.ok) throw new Refusal(response.status, await response.text());

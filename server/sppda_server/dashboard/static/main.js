@@ -3,6 +3,7 @@
 import { hasToken, Refusal, request, setToken } from "./api.js";
 import { ArrayPanel } from "./array.js";
 import { showTraffic } from "./chart.js";
+import { showDegraded } from "./degraded.js";
 import { byId, el, setText } from "./dom.js";
 import { count, rounded } from "./format.js";
 import { showPlacement } from "./placement.js";
@@ -55,11 +56,13 @@ function show(state) {
   arrayPanel.retry();
   showTopology(state);
   showPlacement(state);
+  showDegraded(state);
   showTraffic(state);
   showUsers(state);
 
   const running = Object.values(state.errands).some((errand) => errand.state === "running");
-  const health = state.ready ? ["good", "Ready"] : ["warn", "Not ready"];
+  const ready = state.degraded.length ? ["warn", "Degraded"] : ["good", "Ready"];
+  const health = state.ready ? ready : ["warn", "Not ready"];
   const silent = [...state.users, ...state.helpers, ...state.relays].some((node) => node.silent);
   showHealth(...(silent ? ["warn", "A node is silent"] : health), state.waiting_for[0]);
   button.hidden = !state.button;

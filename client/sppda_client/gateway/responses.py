@@ -1,0 +1,63 @@
+"""The status and the headers with which a file is answered."""
+
+import math
+import mimetypes
+import os
+import time
+from collections.abc import Mapping, Sequence
+from email.utils import formatdate
+from typing import NamedTuple
+
+from aiohttp import web
+
+from sppda.wire.bodies import Manifest
+from sppda.wire.names import as_text
+from sppda_client.core.attributes import Attributes
+from sppda_client.core.reading import Span
+from sppda_client.gateway import conditions
+from sppda_client.gateway.byteranges import Byteranges, content_range
+
+_COMPRESSED = {"gzip": "application/gzip", "bzip2": "application/x-bzip2", "xz": "application/x-xz"}
+
+
+class Planned(NamedTuple):
+    response: web.StreamResponse
+    spans: Sequence[Span]
+    several: Byteranges | None
+
+
+def plan_response(asked: Mapping[str, str], manifest: Manifest, *, site: bool) -> Planned:
+    """The pages of a `site` may start downloads. No page may run a script."""
+    now, size, several = int(time.time()), manifest.size, None
+    dated, since = manifest.dates or (max(manifest.modified // 10**9, 0), math.inf)
+    version = conditions.Version(f'"{manifest.digest.hex()}"', dated, since)
+    kind = _content_type(manifest.name)
+    headers = Attributes(manifest.modified, manifest.executable).as_headers() | {
+        "ETag": version.etag,
+        "Last-Modified": formatdate(min(dated, now), usegmt=True),
+        "Content-Type": kind,
+        "Accept-Ranges": "bytes",
+        "Cache-Control": "no-cache",
+        "X-Content-Type-Options": "nosniff",
+    }
+    if "html" in kind or kind.endswith(("xml", "xsl")):  # must not script this daemon's origin
+        headers["Content-Security-Policy"] = "sandbox allow-downloads" if site else "sandbox"
+    if site and manifest.name.endswith(b"index.html"):
+        headers["Vary"] = "Accept"
+    status, spans = conditions.answer(asked, version, size, now)
+    if len(spans) > 1:
+        several = Byteranges(spans, size, kind)
+        headers["Content-Type"] = several.content_type
+    elif status in (206, 416):
+        headers["Content-Range"] = content_range(spans[0], size) if spans else f"bytes */{size}"
+    elif status == 304:
+        del headers["Content-Type"]
+    response = web.StreamResponse(status=status, headers=headers)
+    if status != 304:
+        response.content_length = several.size if several else sum(b - a for a, b in spans)
+    return Planned(response, spans, several)
+
+
+def _content_type(name: bytes) -> str:
+    kind, compression = mimetypes.guess_type("file" + os.path.splitext(as_text(name))[1])
+    return (_COMPRESSED.get(compression) if compression else kind) or "application/octet-stream"

@@ -1,0 +1,72 @@
+"""Patterns that leave names out of the library, with the rules of gitignore. No I/O."""
+
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import gitmatch
+
+from sppda.errors import InputError
+from sppda.wire.names import as_name, as_text, composed
+
+IGNORE_FILE = ".sppdaignore"
+
+
+class Patterns:
+    """The lines of one ignore file, or all of the server's `--exclude`."""
+
+    def __init__(self, lines: Iterable[str]) -> None:
+        self.invalid: list[tuple[int, str]] = []
+        """Lines, with their numbers, that match nothing since they are no pattern."""
+        self._patterns: list[gitmatch.Pattern[str]] = []
+        for number, line in enumerate(lines, 1):
+            typed = re.sub(r"^(!?)\./", r"\1/", _comparable(as_name(line)))
+            try:
+                if regex := gitmatch.pattern2regex(typed):
+                    self._patterns.append(regex.compile())
+            except (gitmatch.InvalidPatternError, re.error):
+                self.invalid.append((number, line))
+        self._any = re.compile("|".join(one.regex.pattern for one in self._patterns))
+
+    def __len__(self) -> int:
+        return len(self._patterns)
+
+    def verdict(self, name: bytes, is_folder: bool) -> bool | None:
+        """Whether the last pattern that matches leaves this name out. Its folders are not tried."""
+        if self._any.fullmatch(text := _comparable(name)):
+            for pattern in reversed(self._patterns):
+                if pattern.match(text, is_folder):
+                    return not pattern.negative
+        return None
+
+
+def parse_excludes(globs: Iterable[str]) -> Patterns:
+    """A glob is no comment, whatever it starts with."""
+    patterns = Patterns(re.sub("^#", r"\\#", glob) for glob in globs)
+    if patterns.invalid:
+        raise InputError(
+            f"{patterns.invalid[0][1]!r} is not a pattern to exclude; close its bracket, "
+            "and write folders with / as in a .gitignore file."
+        )
+    return patterns
+
+
+class Rules(NamedTuple):
+    """What holds in one folder. The server's patterns go first, then the nearest ignore file."""
+
+    own: Patterns
+    files: tuple[tuple[bytes, Patterns], ...] = ()
+    """With the prefix of each one's folder."""
+
+    def within(self, prefix: bytes, patterns: Patterns | None) -> "Rules":
+        return Rules(self.own, ((prefix, patterns), *self.files)) if patterns else self
+
+    def leave_out(self, name: bytes, is_folder: bool) -> bool:
+        for prefix, patterns in ((b"", self.own), *self.files):
+            if patterns and (out := patterns.verdict(name[len(prefix) :], is_folder)) is not None:
+                return out
+        return False
+
+
+def _comparable(name: bytes) -> str:
+    return as_text(composed(name))
