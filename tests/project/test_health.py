@@ -10,7 +10,9 @@ import pytest
 from sppda.wire.addresses import parse_address
 from sppda.wire.advertising import is_other_family, own_url, seen_url
 from sppda.wire.auth import Access
+from sppda.wire.messages import Hello
 from sppda_lab.testbed.hosts import sealed_hosts
+from sppda_server.hub import _reachable
 from tests.network import FileNetwork
 from tests.support import MIB, distinct_files, run_sppda, wait_until
 
@@ -58,6 +60,13 @@ def test_a_wildcard_stays_where_its_interface_has_no_address_of_that_family(monk
     assert seen_url("http://[::]:9", "192.0.2.1") == "http://192.0.2.1:9"
     assert is_other_family("http://[::]:9", "192.0.2.1")
     assert not is_other_family("http://0.0.0.0:9", "192.0.2.1")
+
+
+def test_behind_a_proxy_a_wildcard_means_the_address_that_the_proxy_saw():
+    hello = Hello("helper", "1", b"", "http://0.0.0.0:9")
+    for header, host in (("192.0.2.1, 192.0.2.2", "192.0.2.1"), ("unknown", "127.0.0.1")):
+        request = SimpleNamespace(headers={"X-Forwarded-For": header}, remote="127.0.0.1")
+        assert _reachable(hello, request) == f"http://{host}:9"
 
 
 def test_each_degraded_path_is_named_with_its_cause_before_any_download(network):
