@@ -6,15 +6,15 @@ from collections.abc import Iterable
 from sppda.wire.names import shown
 from sppda_server.library.rules import IGNORE_FILE
 
-_TEMPORARY = re.compile(
-    rb"""
-      (?:^|/)\.[^/]+\.[A-Za-z0-9]{6}\Z                          # rsync
-    | (?:^|/)\.(?:~tmp~|rsync-partial)/                          # rsync's holding folders
-    | (?:^|/)(?:\.syncthing\.|~syncthing~)[^/]*\Z
-    | (?:^|/)\.(?:goutputstream-|nfs[0-9a-f]{8})[^/]*\Z
-    | [^/]\.(?i:part|partial|filepart|crdownload|opdownload|download|tmp|!qb|!ut)\Z
-    | [^/]\.download/[^/]+\Z                                     # Safari
-    """,
+_ENDINGS = tuple(
+    b".part .partial .filepart .crdownload .opdownload .download .tmp .!qb .!ut".split()
+)
+_MARKS = re.compile(
+    rb"""/(?:
+          \.[^/]+\.[A-Za-z0-9]{6}\Z
+        | \.(?:~tmp~|rsync-partial)/
+        | (?:\.syncthing\.|~syncthing~|\.goutputstream-|\.nfs[0-9a-f]{8})[^/]*\Z
+    )""",
     re.VERBOSE,
 )
 _HIDDEN = re.compile(rb"(?:^|/)(\.(?!well-known/)[^/]*)")
@@ -22,8 +22,10 @@ _SECRET = (b".git", b".env", b".ssh", b".aws", b".ht", b".netrc", b".svn", b".hg
 
 
 def is_temporary(name: bytes) -> bool:
-    """Whether a program that is still bringing a file would call it so."""
-    return _TEMPORARY.search(name) is not None
+    """Whether a program that is still bringing a file would call it so. Safari makes a folder."""
+    if name.lower().endswith(_ENDINGS) or name.rpartition(b"/")[0].endswith(b".download"):
+        return True
+    return _MARKS.search(b"/" + name) is not None
 
 
 def hidden_parts(names: Iterable[bytes]) -> list[bytes]:

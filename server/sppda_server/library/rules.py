@@ -26,14 +26,23 @@ class Patterns:
                     self._patterns.append(regex.compile())
             except (gitmatch.InvalidPatternError, re.error):
                 self.invalid.append((number, line))
-        self._any = re.compile("|".join(one.regex.pattern for one in self._patterns))
+        # Most names match nothing. That is quicker to see where only their last part can match.
+        paths, parts = [], []
+        for one in self._patterns:
+            text = one.pattern[one.negative :]
+            if "/" in text.rstrip("/") or not (rooted := gitmatch.pattern2regex(f"/{text}")):
+                paths.append(one.regex.pattern)
+            else:
+                parts.append(rooted.regex)
+        self._any_path, self._any_part = re.compile("|".join(paths)), re.compile("|".join(parts))
 
     def __len__(self) -> int:
         return len(self._patterns)
 
     def verdict(self, name: bytes, is_folder: bool) -> bool | None:
         """Whether the last pattern that matches leaves this name out. Its folders are not tried."""
-        if self._any.fullmatch(text := _comparable(name)):
+        text = _comparable(name)
+        if self._any_part.fullmatch(text.rpartition("/")[2]) or self._any_path.fullmatch(text):
             for pattern in reversed(self._patterns):
                 if pattern.match(text, is_folder):
                     return not pattern.negative

@@ -16,6 +16,7 @@ FOLDERS = ["", "a/", "a/b/", "b/", "b/a/", ".h/"]
 FILES = {folder + name: b"" for folder in FOLDERS for name in ("x", "y.log", ".env", "z z", "#1")}
 PATTERNS = ["*", ".*", "*.log", "x", "/x", "a", "a/", "/a", "b/", "a/b", "a/*", "a/**", "**/b"]
 PATTERNS += ["a/**/x", "*/x", "?", "[a-x]", "[!x]", "z z", "x ", " x", "#1", r"\#1", "*/", ""]
+PATTERNS += ["**", "**/", "**x", "a**"]
 
 
 def served(folder, *exclude):
