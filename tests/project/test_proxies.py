@@ -4,6 +4,7 @@ import json
 import signal
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from urllib.parse import urljoin
 
 import pytest
@@ -65,18 +66,19 @@ def test_its_502_during_a_restart_is_waited_out(site, node, tmp_path):
     net.wait_ready()
     net.stop(node, how=signal.SIGKILL)
     log.write_text("")
-    routes = ["/mirror/files/"]
+    commands = [("/mirror/files/", ["get", "a b", "--client", f"{url}/mirror", "-o", tmp_path])]
+    if node == "server":
+        status = ["status", "--server", f"{url}/sppda", "--wait-ready", "60"]
+        commands = [("/v1/status", status), ("/v1/manifest", commands[0][1])]
+
+    def refused(route):
+        return any(route in line and " 502 " in line for line in log.read_text().splitlines())
+
     with ThreadPoolExecutor() as pool:
-        jobs = [pool.submit(run_json, "get", "a b", "--client", f"{url}/mirror", "-o", tmp_path)]
-        if node == "server":
-            routes = ["/v1/manifest", "/v1/status"]
-            waiting = ["status", "--server", f"{url}/sppda", "--wait-ready", "60"]
-            jobs.append(pool.submit(run_json, *waiting))
-
-        def refused(route):
-            return any(route in line and " 502 " in line for line in log.read_text().splitlines())
-
-        wait_until(lambda: all(map(refused, routes)))
+        jobs = []
+        for route, command in commands:
+            jobs.append(pool.submit(run_json, *command))
+            wait_until(partial(refused, route))
         net.start(node)
         assert all(job.result()["ok"] for job in jobs)
     assert same({name: (tmp_path / name).read_bytes() for name in FILES}, FILES)

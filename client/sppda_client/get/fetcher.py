@@ -67,14 +67,14 @@ class Fetcher:
             return None
         if not is_safe(name):
             raise SppdaError(f"{shown(name)} is not in the library.")
-        async with await self._request("HEAD", name) as reply:
-            if reply.status == 200:
-                return Item(name, reply.content_length or 0)
-            if reply.status == 302 or (reply.status == 404 and is_glob(name)):
-                return None
-        async with await self._request("GET", name) as reply:  # for the reason, in its body
-            await self._check(reply)
-            return Item(name, reply.content_length or 0)
+        for method in ("HEAD", "GET"):  # only the second tells the reason for a failure
+            async with await self._request(method, name) as reply:
+                if reply.status == 302 or (reply.status == 404 and is_glob(name)):
+                    return None
+                if reply.status == 200 or method == "GET":
+                    await self._check(reply)
+                    break
+        return Item(name, reply.content_length or 0)
 
     async def find_all(self, pattern: bytes) -> list[Item]:
         async with await self._request("GET", fixed_folder(pattern), json=True) as reply:

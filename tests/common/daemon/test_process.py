@@ -1,10 +1,12 @@
+import os
 import signal
 import subprocess
 import sys
+import time
 
 import pytest
 
-from tests.support import MIB, distinct_files, together
+from tests.support import MIB, distinct_files
 
 DAEMON = """
 import asyncio, contextlib, signal, threading
@@ -70,15 +72,17 @@ def test_a_thread_that_hangs_does_not_keep_a_daemon_running():
 
 
 def test_a_whole_network_stops_at_once_again_and_again(network):
-    """So nodes are told to stop just as their connections drop, idle or in mid-download."""
+    """Mostly the server crashes just before, so that the signal comes as connections drop."""
     net = network(distinct_files(3, 16 * MIB), start=False)
-    for turn in range(8):
+    for turn, milliseconds in enumerate([0, 0, 2, 4, 5, 6, 8, 12]):
         net.start()
         net.wait_ready()
-        users = (1, 2, 3) if turn % 2 else (1,)
-        responses = together(lambda k: net.open(f"user-{k}", f"/files/f{k}"), users)
-        order = net.nodes[::-1] if turn % 4 == 3 else net.nodes
-        how = signal.SIGINT if turn == 2 else signal.SIGTERM
-        assert net.stop(*order, how=how) == dict.fromkeys(net.nodes, 0)
-        for response in responses:
+        reading = [net.open(user, "/files/f1") for user in net.users if turn % 3 == 0]
+        expected = dict.fromkeys(net.nodes, 0)
+        if milliseconds:
+            os.kill(net.pids["server"], signal.SIGKILL)
+            expected["server"] = -signal.SIGKILL
+            time.sleep(milliseconds / 1000)
+        assert net.stop(*net.nodes, how=signal.SIGINT if turn == 1 else signal.SIGTERM) == expected
+        for response in reading:
             response.close()
