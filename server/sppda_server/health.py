@@ -58,10 +58,10 @@ def degraded(hub: Hub) -> list[Degraded]:
     own = (
         [Degraded("server", "multicast", _NO_PARITY)] if hub.multicaster and not HAS_PARITY else []
     )
-    return own + [one for node in nodes for one in degraded_paths(hub, node)]
+    return own + [one for node in nodes for one in _paths_of(hub, node)]
 
 
-def degraded_paths(hub: Hub, node: Node) -> Iterator[Degraded]:
+def _paths_of(hub: Hub, node: Node) -> Iterator[Degraded]:
     who, nodes, now = f"{node.hello.role} {node.number}", hub.nodes, time.monotonic()
     if problem := hub.ledger.accounts[node.peer].problem:
         yield Degraded(who, "cache", problem)

@@ -19,12 +19,14 @@ from sppda_server.placement.hours import ALL_DAY
 def status(hub: Hub) -> dict[str, Any]:
     array, nodes, traffic = hub.layout.array, hub.nodes, hub.traffic
     snapshot = hub.catalogue.snapshot
+    degraded = health.degraded(hub)
+    causes = {one.node: one.cause for one in reversed(degraded)}  # the first of each node
     helpers = [
-        _cache_node(hub, Peer("helper", number)) | {"users": list(array.users_of(number))}
+        _cache_node(hub, Peer("helper", number), causes) | {"users": list(array.users_of(number))}
         for number in range(1, len(array.profile) + 1)
     ]
     users = [
-        _cache_node(hub, Peer("user", number))
+        _cache_node(hub, Peer("user", number), causes)
         | {"helper": array.helper_of(number)}
         | {"downloads": _downloads(nodes.users.get(number))}
         for number in range(1, array.users + 1)
@@ -33,7 +35,7 @@ def status(hub: Hub) -> dict[str, Any]:
     return {
         "ready": not waiting_for,
         "waiting_for": waiting_for,
-        "degraded": [one._asdict() for one in health.degraded(hub)],
+        "degraded": [one._asdict() for one in degraded],
         "protocol": PROTOCOL_VERSION,
         "K": array.users,
         "F": array.subfiles,
@@ -103,16 +105,15 @@ def _node(number: int, node: Node | None) -> dict[str, Any]:
     }
 
 
-def _cache_node(hub: Hub, peer: Peer) -> dict[str, Any]:
+def _cache_node(hub: Hub, peer: Peer, causes: dict[str, str]) -> dict[str, Any]:
     node, ledger = hub.nodes.of_role(peer.role).get(peer.number), hub.ledger
     relay = hub.nodes.relay_of(node) if node else None
-    problems = [one.cause for one in health.degraded_paths(hub, node)] if node else []
     return _node(peer.number, node) | {
         "name": hub.nodes.names[peer.role][peer.number - 1],
         "placed": ledger.is_placed(peer),
         "cache_bytes": ledger.cache_bytes(peer),
         "full_cache_bytes": ledger.rows(peer) * ledger.snapshot.row_bytes,
-        "problem": problems[0] if problems else node.route.problem if node else "",
+        "problem": causes.get(f"{peer.role} {peer.number}", node.route.problem) if node else "",
         "path": path_of(hub.nodes, node) if node else None,
         "relay": relay.number if relay else None,
     }

@@ -3,6 +3,7 @@
 import contextlib
 import re
 from collections.abc import Mapping
+from datetime import UTC
 from email.utils import parsedate_to_datetime
 from typing import NamedTuple, Self
 
@@ -22,7 +23,14 @@ class Attributes(NamedTuple):
         """An earlier gateway tells only Last-Modified."""
         if re.fullmatch(r"-?[0-9]{1,19}", modified := headers.get(_MODIFIED, "")):
             return cls(int(modified), headers.get(_EXECUTABLE) == "?1")
+        seconds = parse_date(headers.get("Last-Modified"))
+        return cls(None if seconds is None else seconds * 10**9)
+
+
+def parse_date(date: str | None) -> int | None:
+    """The seconds of an HTTP date. None unless this is exactly one date."""
+    if date and date.count(":") <= 2:
         with contextlib.suppress(ValueError, OverflowError):
-            moment = parsedate_to_datetime(headers.get("Last-Modified", ""))
-            return cls(int(moment.timestamp()) * 10**9)
-        return cls()
+            moment = parsedate_to_datetime(date)
+            return int(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
+    return None

@@ -133,7 +133,7 @@ class User:
                 case wire.Place() | wire.Drop():
                     await session.keeper.apply(message, body)
                 case wire.HelperAt():
-                    self.helper.moved_to(message.url, session.user * session.needs_helper)
+                    self.helper.moved_to(message.url, session.user if session.needs_helper else 0)
                 case wire.Fetch():
                     if self._errand is None or self._errand.done():
                         self._errand = asyncio.create_task(self._discard(message.name))

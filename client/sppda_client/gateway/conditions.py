@@ -3,14 +3,12 @@
 A header that came in several lines is given as one, joined by commas.
 """
 
-import contextlib
 import math
 import re
 from collections.abc import Mapping, Sequence
-from datetime import UTC
-from email.utils import parsedate_to_datetime
 from typing import NamedTuple
 
+from sppda_client.core.attributes import parse_date
 from sppda_client.core.reading import END, WHOLE_FILE, Span
 
 MOST_RANGES = 200
@@ -66,12 +64,12 @@ def precondition(headers: Mapping[str, str], version: Version, now: int) -> int:
         if not _matches(headers["If-Match"], {etag}):
             return 412
     elif dated is not None:
-        date = _seconds(headers.get("If-Unmodified-Since"))
+        date = parse_date(headers.get("If-Unmodified-Since"))
         if date is not None and min(dated, now) > date:
             return 412
     if "If-None-Match" in headers:
         return 304 if _matches(headers["If-None-Match"], {etag, f"W/{etag}"}) else 200
-    date = _seconds(headers.get("If-Modified-Since"))
+    date = parse_date(headers.get("If-Modified-Since"))
     return 304 if date is not None and date <= now and (date == dated or date > since) else 200
 
 
@@ -80,7 +78,7 @@ def answer(headers: Mapping[str, str], version: Version, size: int, now: int) ->
     if (status := precondition(headers, version, now)) != 200:
         return Answer(status)
     validator = headers.get("If-Range", version.etag).strip()
-    dated = _seconds(validator)
+    dated = parse_date(validator)
     current = validator == version.etag or (dated is not None and dated == version.dated)
     asked = _ranges(headers.get("Range", "")) if current else None
     if asked is None or (not size and any(start < 0 for start, _ in asked)):
@@ -125,12 +123,3 @@ def _without_overlap(spans: list[Span]) -> list[Span]:
 def _matches(header: str, tags: set[str]) -> bool:
     """A tag may hold commas and stars."""
     return not (tags | {"*"}).isdisjoint(_TAG.findall(header))
-
-
-def _seconds(date: str | None) -> int | None:
-    """None unless this is exactly one date."""
-    if date and date.count(":") <= 2:
-        with contextlib.suppress(ValueError, OverflowError):
-            moment = parsedate_to_datetime(date)
-            return int(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
-    return None

@@ -13,14 +13,13 @@ def own_url(url: str, local_host: str) -> str:
 
     Then the interface that leads to the server is named by its address of the right family.
     """
-    wildcard, local = as_ip(urlsplit(url).hostname or ""), as_ip(local_host.partition("%")[0])
-    if not (wildcard and local and wildcard.is_unspecified) or wildcard.version == local.version:
+    if not is_other_family(url, local := local_host.partition("%")[0]):
         return url
     for entries in psutil.net_if_addrs().values():
         families = (socket.AF_INET, socket.AF_INET6)
         found = [as_ip(one.address.partition("%")[0]) for one in entries if one.family in families]
-        for address in found if local in found else ():
-            if address and address.version == wildcard.version and not address.is_link_local:
+        for address in found if as_ip(local) in found else ():
+            if address and not (address.is_link_local or is_other_family(url, str(address))):
                 return _at(url, str(address))
     return url
 
@@ -31,7 +30,7 @@ def seen_url(url: str, remote: str) -> str:
 
 
 def is_other_family(url: str, remote: str) -> bool:
-    """Whether a node does not listen on the family of address that it dialled from."""
+    """Whether a node listens on a wildcard that does not take this address's family."""
     listening, dialling = as_ip(urlsplit(url).hostname or ""), as_ip(remote)
     if not (listening and dialling and listening.is_unspecified):
         return False

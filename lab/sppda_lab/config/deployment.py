@@ -8,7 +8,6 @@ from pathlib import Path
 from sppda import SPPDA, InputError
 from sppda.wire.addresses import parse_bitrate, parse_group
 from sppda.wire.names import as_name
-from sppda_server.library.rules import parse_excludes
 from sppda_server.placement.hours import parse_hours
 
 DEFAULT_GROUP = "239.255.87.1:8787"
@@ -53,7 +52,10 @@ class ServerOptions:
             parse_hours(self.placement_hours)
         if self.grace is not None and not self.grace >= 0:
             raise InputError(f"The grace period is {self.grace:g}; give seconds, 0 or more.")
-        parse_excludes(self.exclude)
+        if self.exclude:  # every command loads this module, and few need the patterns' library
+            from sppda_server.library.rules import parse_excludes
+
+            parse_excludes(self.exclude)
         object.__setattr__(self, "exclude", tuple(self.exclude))
 
     def portable(self) -> dict[str, str | float | Sequence[str]]:
