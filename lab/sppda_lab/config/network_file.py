@@ -126,7 +126,7 @@ def _table(raw: dict[str, Any], kind: type[Table], where: str) -> Table:
     for key, value in raw.items():
         field = key.strip().lower().replace("-", "_")
         if field not in kind.__struct_fields__:
-            raise InputError(f"unknown key {key!r} {where}{_hint(field, kind.__struct_fields__)}")
+            raise InputError(f"unknown key {key!r} {where}{_key_hint(field, kind)}")
         if field in fields:
             raise InputError(f"the key {key!r} {where} is given twice.")
         fields[field] = value
@@ -137,10 +137,14 @@ def _table(raw: dict[str, Any], kind: type[Table], where: str) -> Table:
         raise InputError(f"{problem[0].lower()}{problem[1:]} {where}.") from None
 
 
-def _hint(word: str, known: Collection[str]) -> str:
-    for name, kind in (("scheme", _Scheme), ("server", _Server)):
-        if word in kind.__struct_fields__:
+def _key_hint(field: str, kind: type[Struct]) -> str:
+    for name, home in (("scheme", _Scheme), ("server", _Server)):
+        if field in home.__struct_fields__:
             return f"; it belongs in [{name}]."
+    return _hint(field, kind.__struct_fields__)
+
+
+def _hint(word: str, known: Collection[str]) -> str:
     if close := difflib.get_close_matches(word, known, 1):
         return f"; did you mean {close[0]!r}?"
     return f"; use one of {', '.join(known)}."

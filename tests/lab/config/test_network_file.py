@@ -88,6 +88,7 @@ def test_memories_call_the_planner(load):
         ("array =", "aray =", r"'aray' in \[scheme\]; did you mean 'array'"),
         ('name = "south"', 'nmae = "south"', "'nmae' in helper 2; did you mean 'name'"),
         ('"relay"', '"realy"', "did you mean 'relay'"),
+        ('"relay"', '"window"', "unknown transport 'window'; use one of"),
         ("version = 1", "version = 2", "has version 2"),
         ('"lab-3"', '"lab-2"', "2 users are named 'lab-2'"),
         ('"lab-3"', '"4"', "'4' cannot name a user"),
