@@ -1,8 +1,17 @@
 """The one reader of files that people type or export, whatever their editor saved."""
 
+import bz2
 import codecs
+import contextlib
+import gzip
+import io
+import lzma
 import os
 import re
+import zlib
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import IO, cast
 
 from sppda.errors import InputError
 
@@ -24,6 +33,36 @@ _UNMARKED = (
     (rb"(..){0,3}(\0[^\0]){2}", "utf-16-be"),
 )
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_PACKED: dict[bytes, Callable[[IO[bytes]], io.BufferedIOBase]] = {
+    b"\x1f\x8b": lambda file: gzip.GzipFile(fileobj=file),
+    b"BZh9": bz2.BZ2File,
+    b"\xfd7zXZ": lzma.LZMAFile,
+}
+_MOST_LINE = 1 << 16
+
+
+class CutShort(InputError):
+    """A compressed file ends early, or is damaged. The lines before that were good."""
+
+
+def read_lines(path: str | os.PathLike[str]) -> Iterator[str]:
+    """The lines of a file of any size, compressed or not. Stray bytes become surrogates."""
+    with _explained(path), contextlib.ExitStack() as stack:
+        file = stack.enter_context(open(path, "rb"))
+        try:
+            for mark, unpack in _PACKED.items():
+                if file.peek().startswith(mark):
+                    file = io.BufferedReader(
+                        cast(io.RawIOBase, stack.enter_context(unpack(file))), 1024
+                    )
+            _refuse_workbook(path, head := file.peek())
+            encoding = _encoding(head)
+            errors = "surrogateescape" if encoding == "utf-8" else "replace"
+            text = io.TextIOWrapper(file, encoding, errors)
+            yield text.readline(_MOST_LINE).lstrip("\ufeff")
+            yield from iter(partial(text.readline, _MOST_LINE), "")
+        except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile):
+            raise CutShort(f"{path} is cut short or damaged.") from None
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
@@ -31,9 +70,7 @@ def read_text(path: str | os.PathLike[str]) -> str:
 
     A legacy code page cannot be told from its bytes, so it is refused rather than guessed.
     """
-    data = _read(path)
-    if data.startswith(_WORKBOOKS):
-        raise InputError(f"{path} is a workbook or an archive, not text; save it as CSV or text.")
+    _refuse_workbook(path, data := _read(path))
     encoding = _encoding(data)
     binary = InputError(f"{path} is a binary file, not text.")
     try:
@@ -51,16 +88,26 @@ def read_text(path: str | os.PathLike[str]) -> str:
     return _unix_lines(text).lstrip("\ufeff").removesuffix("\x1a")
 
 
-def _read(path: str | os.PathLike[str]) -> bytes:
+def _refuse_workbook(path: str | os.PathLike[str], head: bytes) -> None:
+    if head.startswith(_WORKBOOKS):
+        raise InputError(f"{path} is a workbook or an archive, not text; save it as CSV or text.")
+
+
+@contextlib.contextmanager
+def _explained(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
-        with open(path, "rb") as file:
-            data = file.read(MAX_BYTES + 1)
+        yield
     except FileNotFoundError:
         raise InputError(f"{path} does not exist.") from None
     except IsADirectoryError:
         raise InputError(f"{path} is a folder, not a file.") from None
     except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+        raise InputError(f"{path} cannot be read: {error.strerror or error}.") from None
+
+
+def _read(path: str | os.PathLike[str]) -> bytes:
+    with _explained(path), open(path, "rb") as file:
+        data = file.read(MAX_BYTES + 1)
     if len(data) > MAX_BYTES:
         raise InputError(f"{path} is larger than the limit of {MAX_BYTES >> 20} MiB for text.")
     return data

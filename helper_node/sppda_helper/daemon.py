@@ -11,19 +11,21 @@ import aiohttp
 from aiohttp import web
 
 from sppda.coding.decode import HelperCoder
-from sppda.coding.layout import Blocks, Layout, Member, as_bytes
+from sppda.coding.layout import Blocks, Layout, Member, as_bytes, whole_key
 from sppda.daemon.keeper import Keeper
 from sppda.daemon.uplink import Connection, Uplink
 from sppda.daemon.web import Metric, new_app, serve
 from sppda.storage.state import claim_state
 from sppda.wire.addresses import Address
 from sppda.wire.auth import Access
-from sppda.wire.bodies import Assist, Suspect
+from sppda.wire.bodies import Assist, Hot, Suspect
 from sppda.wire.dial import new_session
 from sppda.wire.messages import API, Beat, Hello, ProtocolError
 from sppda.wire.packing import unpack
 from sppda.wire.udp import find_interface
 from sppda_helper.placement import PathChoice, take_placement
+
+_Reading = tuple[io.FileIO, int, memoryview]
 
 
 class _Service:
@@ -36,9 +38,7 @@ class _Service:
         self._cancel = lru_cache(maxsize=6)(self._cancel_round)
 
     @contextlib.contextmanager
-    def assist(
-        self, member: Member, others: Sequence[Member]
-    ) -> Iterator[tuple[io.FileIO, int, memoryview]]:
+    def assist(self, member: Member, others: Sequence[Member]) -> Iterator[_Reading]:
         """The file of the member's helper rows, its size, and the member's share of the sums."""
         members = tuple(sorted([member, *others]))
         try:
@@ -55,6 +55,11 @@ class _Service:
             if others:
                 share = as_bytes(self._coder.share(member, members, self._cancel(members)))
             yield file, size, share
+
+    @contextlib.contextmanager
+    def whole(self, key: bytes) -> Iterator[_Reading]:
+        with self.keeper.cache.open(key) as file:
+            yield file, os.fstat(file.fileno()).st_size, memoryview(b"")
 
     def suspect(self, digests: Sequence[bytes]) -> None:
         self._cancel.cache_clear()
@@ -88,9 +93,27 @@ class _Helper:
         asked, service = unpack(await request.read(), Assist), self._service
         if service is None or service.layout.scheme_id != asked.scheme:
             raise web.HTTPConflict(text="This helper is not placed under that scheme.\n")
+        keys = [member.stripe.digest for member in (asked.member, *asked.others)]
+        return await self._answer(
+            request, service, service.assist(asked.member, asked.others), keys
+        )
+
+    async def hot(self, request: web.Request) -> web.StreamResponse:
+        key, service = whole_key(unpack(await request.read(), Hot).digest), self._service
+        if service is None or key not in service.keeper.cache:
+            return web.Response(status=204)
+        return await self._answer(request, service, service.whole(key), [key])
+
+    async def _answer(
+        self,
+        request: web.Request,
+        service: _Service,
+        reading: contextlib.AbstractContextManager[_Reading],
+        keys: list[bytes],
+    ) -> web.StreamResponse:
         response = web.StreamResponse()
         try:
-            with service.assist(asked.member, asked.others) as (file, size, share):
+            with reading as (file, size, share):
                 response.content_length = size + len(share)
                 self._served += size + len(share)
                 await response.prepare(request)
@@ -98,7 +121,7 @@ class _Helper:
                 await response.write(share)
         except OSError as error:
             if not isinstance(error, ConnectionError):
-                service.suspect([member.stripe.digest for member in (asked.member, *asked.others)])
+                service.suspect(keys)
             if not response.prepared:
                 raise web.HTTPConflict(text=f"This helper cannot read: {error}.\n") from None
             response.force_close()
@@ -145,6 +168,7 @@ async def run_helper(
             uplink = Uplink(http, server, helper.beat)
             app = new_app(access, lambda: [*uplink.metrics(), *helper.metrics()])
             app.router.add_post(f"{API}/assist", helper.assist)
+            app.router.add_post(f"{API}/hot", helper.hot)
             app.router.add_post(f"{API}/suspect", helper.suspect)
             async with serve(app, listen, access) as url:
                 instance, relayed = uplink.instance, bool(path.relay)

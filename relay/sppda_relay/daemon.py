@@ -12,8 +12,8 @@ from functools import partial
 
 from aiohttp import web
 
-from sppda.coding.layout import Layout, as_bytes
-from sppda.coding.plain import KEEP, Peer, PlainPlan, Taker, peers_of
+from sppda.coding.layout import MISSING, Layout, as_bytes
+from sppda.coding.plain import Peer, PlainPlan, Taker, peers_of
 from sppda.daemon.tasks import alongside, wait_for_event
 from sppda.daemon.uplink import Connection, Uplink
 from sppda.daemon.web import Metric, new_app, serve
@@ -108,7 +108,7 @@ class _Relay:
 
         def cut(taker: Taker, check: bytes) -> tuple[Message, memoryview]:
             portion = as_bytes(plan.portion(taker, payload))
-            if taker.need == KEEP:
+            if not taker.need & MISSING:
                 self._placed += len(portion)
             else:
                 self._served += len(portion)

@@ -18,9 +18,10 @@ from sppda.wire.names import composed
 from sppda.wire.packing import pack
 from sppda_server.dashboard import Sources, add_routes
 from sppda_server.delivery.throttle import on_the_wire
-from sppda_server.hub import Hub, ServerSettings
+from sppda_server.hub import Hub
 from sppda_server.library.catalogue import StripeGone
 from sppda_server.library.folder import Library
+from sppda_server.settings import ServerSettings
 from sppda_server.status import metrics, status
 
 log = logging.getLogger("sppda")
@@ -118,10 +119,11 @@ async def run_server(settings: ServerSettings, listen: Address, access: Access) 
         app.router.add_get(f"{API}/listing", routes.listing, allow_head=False)
         app.router.add_get(f"{API}/stripe", routes.stripe, allow_head=False)
         app.on_response_prepare.append(routes.charge)
-        parts = (hub.layout, hub.catalogue, hub.nodes, hub.traffic, hub.session)
+        parts = (hub.catalogue, hub.nodes, hub.traffic, hub.session)
         add_routes(app, Sources(*parts, lambda: status(hub), settings.demo_button))
         async with serve(app, listen, access):
-            log.info("serving %r", settings.array)
-            jobs = [hub.catalogue.run(), hub.delivery.run()]
+            log.info("serving %r", hub.layout.array)
+            jobs = [hub.catalogue.run(), hub.run()]
+            jobs += [hub.steward.keep_saving()] if hub.steward else []
             async with alongside(*jobs, *([hub.multicaster.run()] if hub.multicaster else [])):
                 await forever()

@@ -30,6 +30,8 @@ def waiting_for(hub: Hub) -> list[str]:
     array, waiting, hours = hub.layout.array, [], hub.settings.placement_hours
     if not hub.catalogue.scanned.is_set():
         waiting.append(READING_LIBRARY)
+    elif hub.steward and hub.steward.reviews.is_stale:
+        waiting.append("the tiers are being planned")
     paused = hours.until_open(time_of_day())
     placing = f"{AWAITS_HOURS} {hours}" if paused else "is being placed"
     needed = [Peer("helper", n) for n, users in enumerate(array.profile, 1) if users]
@@ -77,7 +79,10 @@ def _paths_of(hub: Hub, node: Node) -> Iterator[Degraded]:
 
 
 def _needs_helper(hub: Hub, node: Node) -> bool:
-    return node.hello.role == "user" and hub.layout.array.helper_rows > 0
+    sizing = hub.settings.sizing
+    return node.hello.role == "user" and bool(
+        sizing.helper if sizing else hub.layout.array.helper_rows
+    )
 
 
 def _helper_of(hub: Hub, node: Node) -> Node | None:

@@ -4,29 +4,23 @@ import contextlib
 import logging
 import secrets
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 
 from aiohttp import web
+from msgspec.structs import replace
 
-from sppda import SPPDA, InputError
 from sppda.coding.layout import Layout
 from sppda.daemon.tasks import alongside
 from sppda.wire import messages as wire
 from sppda.wire import signals
-from sppda.wire.addresses import as_ip, parse_url
-from sppda.wire.advertising import seen_url
 from sppda.wire.channel import ChannelClosed, accept
 from sppda.wire.datagrams import SMALLEST_DATAGRAM
 from sppda.wire.fields import MOST_DIGESTS
 from sppda.wire.messages import Hello, HelperAt, Message, ProtocolError, Refused, Welcome
 from sppda.wire.packing import pack_cells
 from sppda_server.delivery.coded import CodedSender
-from sppda_server.delivery.datagram_link import MulticastSettings
 from sppda_server.delivery.multicast import Multicaster
-from sppda_server.delivery.nodes import Node, Nodes
+from sppda_server.delivery.nodes import Node, Nodes, reachable
 from sppda_server.delivery.paths import plain_path_of
 from sppda_server.delivery.pieces import PieceSender
 from sppda_server.delivery.runner import Delivery
@@ -37,57 +31,68 @@ from sppda_server.library.catalogue import Catalogue
 from sppda_server.library.folder import Library
 from sppda_server.library.index import Index
 from sppda_server.lookups import Lookups
-from sppda_server.placement.hours import ALL_DAY, Hours
-from sppda_server.placement.ledger import DEFAULT_GRACE, Ledger
+from sppda_server.placement.ledger import Ledger
+from sppda_server.settings import ServerSettings
+from sppda_server.steward import Steward
+from sppda_server.tiers.sizing import STRIPE_BYTES
 
 log = logging.getLogger("sppda")
 
-DEFAULT_WINDOW = 0.1
 _SILENCE_SECONDS = 15
-
-
-@dataclass(frozen=True)
-class ServerSettings:
-    array: SPPDA
-    library: Path
-    state: Path
-    window: float = DEFAULT_WINDOW
-    coded: bool = True
-    multicast: MulticastSettings | None = None
-    helper_names: Sequence[str] = ()
-    user_names: Sequence[str] = ()
-    demo_button: bool = False
-    most_bits: float | None = None
-    placement_bits: float | None = None
-    placement_hours: Hours = ALL_DAY
-    grace: float = DEFAULT_GRACE
-    exclude: Sequence[str] = ()
 
 
 class Hub:
     def __init__(self, settings: ServerSettings, library: Library) -> None:
         self.settings = settings
-        self.layout = layout = Layout(settings.array)
+        self.steward = steward = Steward(settings, settings.sizing) if settings.sizing else None
+        layout = (
+            Layout(steward.curator.split.array, STRIPE_BYTES) if steward else Layout(settings.array)
+        )
         self.traffic = Traffic()
         self.session = secrets.token_bytes(8)
         self.catalogue = Catalogue(library, Index(settings.state, layout.stripe_size), layout)
-        self.ledger = Ledger(layout, settings.grace)
         self.throttle = Throttle(settings.most_bits) if settings.most_bits else None
         multicaster = None
         if settings.multicast:
             multicaster = Multicaster(settings.multicast, self.session, self.traffic, self.throttle)
         self.multicaster = multicaster
-        self.nodes = Nodes(layout, settings.helper_names, settings.user_names, bool(multicaster))
-        self.scheduler = Scheduler(layout, self.ledger, settings.window, settings.placement_bits)
-        parts = (layout, self.catalogue, self.nodes, self.traffic, multicaster)
-        senders = (CodedSender(*parts, coded=settings.coded), PieceSender(*parts), multicaster)
+        names = (settings.helper_names, settings.user_names)
+        self.nodes = Nodes(layout, *names, bool(multicaster), bool(steward))
+        self._placement = self.traffic.tally("", placement=True)
+        self.catalogue.on_scan = self._scanned
+        self._assemble(layout)
+
+    async def run(self) -> None:
+        """Deliver. When the tiers call for another array, all nodes connect again and get it."""
+        if self.steward is None:
+            return await self.delivery.run()
+        while True:
+            async with alongside(self.delivery.run()):
+                verdict = await self.steward.until_another_array(self.delivery.wake)
+            for node in [*self.nodes.caching(), *self.nodes.relays.values()]:
+                node.channel.cut()
+                self._leave(node)
+            self.steward.adopt(verdict)
+            self._assemble(Layout(self.steward.curator.split.array, STRIPE_BYTES))
+            self._scanned()
+
+    def _assemble(self, layout: Layout) -> None:
+        """Make the parts that depend on the array."""
+        settings, curator = self.settings, self.steward.curator if self.steward else None
+        self.layout = self.catalogue.layout = layout
+        self.ledger = Ledger(layout, settings.grace, curator.tiers if curator else None)
+        if curator:
+            curator.on_move = self.ledger.moved
+        self.scheduler = Scheduler(
+            layout, self.ledger, settings.window, settings.placement_bits, curator
+        )
+        parts = (layout, self.catalogue, self.nodes, self.traffic, self.multicaster)
+        senders = (CodedSender(*parts, coded=settings.coded), PieceSender(*parts), self.multicaster)
         self.delivery = Delivery(
             layout, self.scheduler, self.ledger, self.nodes, senders, settings.placement_hours
         )
         self.lookups = Lookups(self.catalogue, layout.stripe_size, self.delivery)
-        self._cells = pack_cells(settings.array)
-        self._placement = self.traffic.tally("", placement=True)
-        self.catalogue.on_scan = self._scanned
+        self._cells = pack_cells(layout.array)
 
     async def connect(self, request: web.Request) -> web.StreamResponse:
         async with await accept(request) as channel:
@@ -104,7 +109,7 @@ class Hub:
                 else:
                     who = f"{hello.role} {number}"
                     log.info("%s connected from %s", who, request.remote)
-                    await self._attend(Node(hello, number, channel, _reachable(hello, request)))
+                    await self._attend(Node(hello, number, channel, reachable(hello, request)))
             except ProtocolError as error:
                 log.warning("closed the connection of %s: %s", who, error)
             except ChannelClosed as error:
@@ -143,12 +148,15 @@ class Hub:
             earlier.channel.cut()
             self._leave(earlier)
         self.nodes.of_role(role)[node.number] = node
+        self.traffic.note_served(node.hello, node.hello.served)
         listens = role == "user" or (role == "helper" and plain)
         group = self.multicaster.group if self.multicaster and listens else None
         shape = (list(array.profile), array.subfiles, array.helper_rows)
         welcome = Welcome(
             node.number, self.session, *shape, group, plain=True, timed=True, checks=True
         )
+        if sizing := self.settings.sizing:
+            welcome = replace(welcome, capacity=sizing.of(role), stripe_size=STRIPE_BYTES)
         node.channel.send(welcome, self._cells, self._placement)
         self.delivery.greet(node)
         if role != "relay":
@@ -188,6 +196,7 @@ class Hub:
         match message:
             case wire.Beat():
                 node.beat = message
+                self.traffic.note_served(node.hello, message.served)
             case wire.Demand() if role == "user":
                 self.delivery.demand(node, message)
             case wire.Open() if role == "user":
@@ -241,16 +250,7 @@ class Hub:
 
     def _scanned(self) -> None:
         catalogue = self.catalogue
+        if self.steward:
+            self.steward.scanned(catalogue.snapshot, readable=catalogue.readable)
         self.ledger.scanned(catalogue.snapshot, time.monotonic(), readable=catalogue.readable)
         self.delivery.wake()
-
-
-def _reachable(hello: Hello, request: web.Request) -> str:
-    if not hello.url and hello.role != "helper":
-        return ""
-    try:
-        url = parse_url(hello.url)
-    except InputError:
-        raise ProtocolError("the hello has no valid URL") from None
-    forwarded = request.headers.get("X-Forwarded-For", "").partition(",")[0].strip()
-    return seen_url(url, forwarded if as_ip(forwarded) else request.remote or "")

@@ -14,6 +14,10 @@ from sppda_server.delivery.paths import path_of
 from sppda_server.delivery.runner import time_of_day
 from sppda_server.hub import Hub
 from sppda_server.placement.hours import ALL_DAY
+from sppda_server.tiers.crowd import active_users
+from sppda_server.tiers.tally import tally, tally_shares
+
+_TIERS = ("hot", "coded", "cold")
 
 
 def status(hub: Hub) -> dict[str, Any]:
@@ -56,6 +60,10 @@ def status(hub: Hub) -> dict[str, Any]:
         "link_bytes": traffic.links.total(),
         "repair_bytes": traffic.repair,
         "placement_bytes": traffic.placement,
+        "cold_bytes": traffic.cold,
+        "no_cache_bytes": traffic.served,
+        "saved_bytes": traffic.saved,
+        "tiers": _tiers(hub),
         "placement": _placement(hub),
         "links": dict(traffic.links),
         "helpers": helpers,
@@ -90,9 +98,49 @@ def metrics(hub: Hub) -> list[Metric]:
         ),
         Metric("placement_seconds_left", "Time until it is done; NaN if unknown.", seconds),
     ]
+    tiers = _tiers(hub)
+    found += [
+        Metric("cold_bytes_total", "Stripes sent whole, as no cache held them.", traffic.cold),
+        Metric("no_cache_bytes_total", "Bytes that users served to readers.", traffic.served),
+        Metric("saved_bytes", "Those, less link and placement bytes.", traffic.saved),
+        *(
+            Metric(
+                f"tier_{unit}",
+                f"The library's {unit} in each tier.",
+                {tier: tiers[tier][unit] for tier in _TIERS},
+                "tier",
+            )
+            for unit in ("bytes", "stripes")
+        ),
+    ]
+    if tiers["active_users"] is not None:
+        found.append(
+            Metric("active_users", "Users taken to download at once.", tiers["active_users"])
+        )
     if hub.multicaster:
         found.append(Metric("multicast_bitrate", "The pacing rate.", hub.multicaster.link.bits))
     return found
+
+
+def _tiers(hub: Hub) -> dict[str, Any]:
+    """Memory that is given as a share of the library makes one coded tier."""
+    snapshot, steward = hub.catalogue.snapshot, hub.steward
+    tiers = tally(steward.curator) if steward else tally_shares(snapshot)
+    if steward is None:
+        return (
+            tiers
+            | dict.fromkeys(["helper_size", "private_size", "active_users", "popularity"])
+            | {"planning": False}
+        )
+    curator = steward.curator
+    learned = active_users(curator.overlap.crowd(), hub.layout.array.users)
+    return tiers | {
+        "helper_size": curator.sizing.helper,
+        "private_size": curator.sizing.private,
+        "active_users": curator.sizing.active or round(learned, 1),
+        "popularity": "given" if curator.weights else "learned",
+        "planning": steward.reviews.is_due,
+    }
 
 
 def _node(number: int, node: Node | None) -> dict[str, Any]:
@@ -112,7 +160,7 @@ def _cache_node(hub: Hub, peer: Peer, causes: dict[str, str]) -> dict[str, Any]:
         "name": hub.nodes.names[peer.role][peer.number - 1],
         "placed": ledger.is_placed(peer),
         "cache_bytes": ledger.cache_bytes(peer),
-        "full_cache_bytes": ledger.rows(peer) * ledger.snapshot.row_bytes,
+        "full_cache_bytes": ledger.full_bytes(peer),
         "problem": causes.get(f"{peer.role} {peer.number}", node.route.problem) if node else "",
         "path": path_of(hub.nodes, node) if node else None,
         "relay": relay.number if relay else None,
@@ -130,7 +178,7 @@ def _placement(hub: Hub) -> dict[str, Any]:
     """Of the nodes that are connected."""
     ledger, hours, now = hub.ledger, hub.settings.placement_hours, time_of_day()
     counted = {peer: one for peer, one in ledger.accounts.items() if one.inventory is None}
-    total = sum(one.rows for one in counted.values()) * ledger.snapshot.row_bytes
+    total = sum(map(ledger.full_bytes, counted))
     left, rate = hub.delivery.progress.bytes_left(), hub.delivery.progress.rate()
     able = [node for node in hub.nodes.caching() if not node.silent]
     lacking = [node.peer for node in able if ledger.accounts[node.peer].lacking]

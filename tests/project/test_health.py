@@ -12,7 +12,7 @@ from sppda.wire.advertising import is_other_family, own_url, seen_url
 from sppda.wire.auth import Access
 from sppda.wire.messages import Hello
 from sppda_lab.testbed.hosts import sealed_hosts
-from sppda_server.hub import _reachable
+from sppda_server.delivery.nodes import reachable
 from tests.network import FileNetwork
 from tests.support import MIB, distinct_files, run_sppda, wait_until
 
@@ -66,7 +66,7 @@ def test_behind_a_proxy_a_wildcard_means_the_address_that_the_proxy_saw():
     hello = Hello("helper", "1", b"", "http://0.0.0.0:9")
     for header, host in (("192.0.2.1, 192.0.2.2", "192.0.2.1"), ("unknown", "127.0.0.1")):
         request = SimpleNamespace(headers={"X-Forwarded-For": header}, remote="127.0.0.1")
-        assert _reachable(hello, request) == f"http://{host}:9"
+        assert reachable(hello, request) == f"http://{host}:9"
 
 
 def test_each_degraded_path_is_named_with_its_cause_before_any_download(network):

@@ -18,12 +18,13 @@ LAYERS = {
     "": "sppda_lab > sppda_server sppda_relay sppda_helper sppda_client > sppda",
     "sppda": "__init__ > receiving > daemon > storage wire > coding > arrays"
     " > atomic textfile > errors",
-    "sppda_server": "__init__ daemon > status > health > hub > dashboard lookups > delivery"
-    " > placement > library",
+    "sppda_server": "__init__ daemon > status > health > hub > dashboard lookups steward"
+    " > settings > delivery > placement > tiers > library",
     "sppda_relay": "__init__ daemon > outbox",
     "sppda_helper": "__init__ daemon > placement",
     "sppda_client": "__init__ daemon > gateway get > core",
-    "sppda_lab": "__init__ __main__ > cli > demo measure compose > testbed > config > terminal",
+    "sppda_lab": "__init__ __main__ > cli > demo measure compose replay"
+    " > testbed > config > terminal",
 }
 """Top first. Parts that share a layer may not import each other."""
 WITHOUT_IO = (
@@ -32,11 +33,13 @@ WITHOUT_IO = (
     "sppda_client.core.reading",
     *(f"sppda_server.library.{policy}" for policy in ["dates", "naming", "rules"]),
     "sppda_server.placement.",
+    "sppda_server.tiers.",
     *(
         f"sppda_server.delivery.{policy}"
         for policy in [
             "scheduler",
             "readers",
+            "routing",
             "placing",
             "lanes",
             "transfers",

@@ -29,6 +29,10 @@ class Rejected(Exception):
         self.status = status
 
 
+class NoContent(Exception):
+    """The answer is 204, after which the connection serves on."""
+
+
 class _Connection(asyncio.BufferedProtocol):
     def __init__(self) -> None:
         self.transport: asyncio.Transport
@@ -70,6 +74,8 @@ class _Connection(asyncio.BufferedProtocol):
     def _begin_body(self, head: re.Match[bytes]) -> None:
         length, size = _LENGTH.search(head[0]), sum(map(len, self._buffers))
         early = memoryview(self._head)[head.end() : self._head_size]
+        if head[1] == b"204" and not early:
+            return self._finish(NoContent())
         if head[1] != b"200" or not length or int(length[1]) != size or len(early) > size:
             return self._finish(Rejected(int(head[1])))
         self._in_body = True
@@ -87,7 +93,7 @@ class _Connection(asyncio.BufferedProtocol):
 
     def _finish(self, error: Exception | None) -> None:
         done, self._done, self._in_body, self._head_size = self._done, None, False, 0
-        if error:
+        if error and not isinstance(error, NoContent):
             self.transport.abort()
         if done is not None:
             done.set_result(error)
@@ -104,8 +110,8 @@ class BulkClient:
         self._headers = "".join(f"{name}: {value}\r\n" for name, value in headers.items())
         self._idle: list[_Connection] = []
 
-    async def post(self, route: str, body: bytes, buffers: Sequence[memoryview] = ()) -> None:
-        """Fill the buffers with the answer. Raises Rejected or OSError."""
+    async def post(self, route: str, body: bytes, buffers: Sequence[memoryview] = ()) -> bool:
+        """Fill the buffers with the answer, if there is one. Raises Rejected or OSError."""
         head = f"POST {self._path}{route} HTTP/1.1\r\n{self._headers}Content-Length: {len(body)}"
         request = head.encode() + b"\r\n\r\n" + body
         if self._idle and not (used := self._idle.pop()).transport.is_closing():
@@ -115,7 +121,7 @@ class BulkClient:
 
     async def _exchange(
         self, connection: _Connection, request: bytes, buffers: Sequence[memoryview]
-    ) -> None:
+    ) -> bool:
         try:
             done = connection.exchange(request, buffers)
             while not done.done():
@@ -123,12 +129,13 @@ class BulkClient:
                 await asyncio.wait([done], timeout=self._silence)
                 if not done.done() and connection.received == received:
                     raise TimeoutError
-            if error := done.result():
+            if (error := done.result()) and not isinstance(error, NoContent):
                 raise error
         except BaseException:
             connection.transport.abort()
             raise
         self._idle.append(connection)
+        return not error
 
     def close(self) -> None:
         while self._idle:

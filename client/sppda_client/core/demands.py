@@ -26,6 +26,10 @@ class Undecodable(Undeliverable):
     """A round came, but a cache failed to give its part."""
 
 
+class Cached(Undeliverable):
+    """The stripe has become hot since the user looked for it."""
+
+
 class Withdrawn(Exception):
     """A stripe was no longer wanted, and the server had not sent it."""
 
@@ -68,6 +72,7 @@ class Demands:
         self._unclaimed: set[bytes] = set()
         self._settled: list[bytes] = []
         self._withdrawn: list[bytes] = []
+        self._hits: list[bytes] = []
         self._opening = self._early_bytes = 0
         self._early: list[tuple[bytes, int, Callable[[], None]]] = []
         """What overtook the answer that names it: a digest, a size, and how to take it."""
@@ -97,6 +102,16 @@ class Demands:
         finally:
             if self._latest.get(digest) is want:
                 self._settle(digest)
+
+    def is_pushed(self, digest: bytes) -> bool:
+        return digest in self._unclaimed
+
+    def hit(self, digest: bytes) -> None:
+        """A cache had the stripe whole. The server learns from that what is in demand."""
+        self._hits.append(digest)
+        if len(self._hits) == MOST_DEMANDS:
+            self._tell()
+        self._tell_later()
 
     def open_file(self) -> None:
         """An Open is about to go. What the server knows of this user must be current by then."""
@@ -155,9 +170,10 @@ class Demands:
 
         self._take_or_keep(digest := part.stripe.digest, columns.size, take)
 
-    def decline(self, digest: bytes, reason: str) -> None:
+    def decline(self, digest: bytes, reason: str, *, cached: bool = False) -> None:
         withdrawn = digest in self.awaited and self.awaited[digest].withdrawn
-        self._resolve(digest, Withdrawn() if withdrawn else Undeliverable(reason))
+        refusal = Cached(reason) if cached else Undeliverable(reason)
+        self._resolve(digest, Withdrawn() if withdrawn else refusal)
 
     def ask_again(self) -> None:
         """A path broke, and with it whatever was on its way."""
@@ -216,11 +232,13 @@ class Demands:
         if self._timer is not None:
             self._timer.cancel()
         self._due, self._timer, appetite = False, None, self._appetite()
-        if self._wanted or self._settled or self._withdrawn or appetite != self._told:
+        if self._wanted or self._settled or self._withdrawn or self._hits or appetite != self._told:
             while len(self._settled) > MOST_DEMANDS:
                 self._channel.send(Demand(self._settled[-MOST_DEMANDS:], [], *self._told))
                 del self._settled[-MOST_DEMANDS:]
             whole = [digest for digest, want in self._wanted.items() if want.whole]
             withdrawn = [one for one in dict.fromkeys(self._withdrawn) if one not in self._wanted]
-            self._channel.send(Demand(self._settled, [*self._wanted], *appetite, whole, withdrawn))
+            wanted, hits = [*self._wanted], self._hits
+            self._channel.send(Demand(self._settled, wanted, *appetite, whole, withdrawn, hits))
+            self._hits = []
             self._settled, self._wanted, self._withdrawn, self._told = [], {}, [], appetite

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 from sppda.daemon.tasks import wait_for_event
 from sppda.wire.auth import Access
-from sppda.wire.bodies import Assist, Suspect
+from sppda.wire.bodies import Assist, Hot, Suspect
 from sppda.wire.dial import Backoff, explain, explain_status
 from sppda.wire.messages import API, HelperCheck
 from sppda.wire.packing import pack
@@ -46,12 +46,20 @@ class HelperLink:
 
     async def assist(self, request: Assist, buffers: Sequence[memoryview]) -> None:
         """Fill the buffers with the member's helper rows and the helper's terms of its packets."""
+        await self._read("assist", request, buffers)
+
+    async def hot(self, digest: bytes, buffer: memoryview) -> bool:
+        """Fill the buffer with a stripe, if the helper has it whole. Raises Undecodable."""
+        return self.usable and await self._read("hot", Hot(digest), [buffer])
+
+    async def _read(self, route: str, request: Assist | Hot, buffers: Sequence[memoryview]) -> bool:
         if (client := self._client) is None or not self.usable:
             raise Undecodable("the helper is down")
         try:
-            await client.post(f"{API}/assist", pack(request), buffers)
+            return await client.post(f"{API}/{route}", pack(request), buffers)
         except (Rejected, OSError) as error:
-            if isinstance(error, Rejected) and error.status == 409:
+            # An entry that was cut short comes with 200 and another length.
+            if isinstance(error, Rejected) and error.status in (409, 200 if route == "hot" else 0):
                 raise Undecodable("the helper lacks some of its blocks") from None
             if self.usable:
                 self._found(client, error)

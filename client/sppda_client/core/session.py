@@ -1,17 +1,19 @@
 """A user under one connection to the server: its cache, its demands, and decoding."""
 
 import asyncio
+import contextlib
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from sppda.coding.decode import Decoder
-from sppda.coding.layout import HELPER, MISSING, Member, Stripe
+from sppda.coding.layout import HELPER, MISSING, Member, Stripe, digest_of, whole_key
+from sppda.coding.plain import WHOLE
 from sppda.daemon.keeper import Keeper
 from sppda.daemon.uplink import Connection
 from sppda.wire.bodies import Assist
-from sppda_client.core.demands import Appetite, Arrival, Demands, Undecodable, Undeliverable
+from sppda_client.core.demands import Appetite, Arrival, Cached, Demands, Undecodable, Undeliverable
 from sppda_client.core.helper_link import HelperLink
 from sppda_client.core.lookups import Lookups
 
@@ -22,8 +24,8 @@ _LONGEST_WAIT_SECONDS = 300
 
 class Obtained(NamedTuple):
     data: memoryview
-    repaired: bool
-    """Whether the link carried rows that a cache should have given."""
+    how: Literal["decoded", "repaired", "hot", "plain"]
+    """It is repair if the link carried rows that a cache should have given."""
 
 
 class Session:
@@ -38,7 +40,9 @@ class Session:
         self.keeper = keeper
         self._layout, self.user = connection.layout, connection.welcome.number
         self._plain, self.tells_checks = connection.welcome.plain, connection.welcome.checks
-        self.needs_helper = len(decoder.helper_rows) > 0
+        self._tiered = connection.welcome.capacity is not None
+        self._helped = len(decoder.helper_rows) > 0
+        self.needs_helper = self._helped or self._tiered
         self._decoder, self._helper, self._appetite = decoder, helper, appetite
         self.demands = Demands(connection.channel, self._layout, self.user, self._appetite_now)
         timed = connection.welcome.timed
@@ -70,15 +74,43 @@ class Session:
         """A verified stripe. Raises Undeliverable, Withdrawn or ChannelClosed."""
         if not (self._has_helper or self._plain):
             raise Undeliverable("the helper is down")
+        looks = self._tiered and not self.demands.is_pushed(stripe.digest)
+        if looks and (hot := await self._from_caches(stripe)):
+            return hot
         try:
             if len(self._decoder.missing_rows):
                 return await self._ask(stripe, whole=False)
             nothing = np.empty((0, self._layout.width(stripe)), np.uint8)
-            return await self._decode(stripe, Arrival([], nothing))
+            return await self._decode(stripe, Arrival([], nothing), whole=False)
+        except Cached:
+            if hot := await self._from_caches(stripe):
+                return hot
+            await self._suspect([whole_key(stripe.digest)])
         except Undecodable:
             if not self._plain:
                 raise
         return await self._ask(stripe, whole=True)
+
+    async def _from_caches(self, stripe: Stripe) -> Obtained | None:
+        """A hot stripe needs nothing of the link."""
+        key, cache = whole_key(stripe.digest), self.keeper.cache
+        data = np.empty(stripe.size, np.uint8).data
+        with contextlib.suppress(OSError, Undecodable):
+            if key in cache:
+                with cache.open(key) as file:
+                    file.readinto(data)
+            elif not await self._helper.hot(stripe.digest, data):
+                return None
+            if digest_of(data) == stripe.digest:
+                self.demands.hit(stripe.digest)
+                return Obtained(data, "hot")
+        await self._suspect([key])
+        return None
+
+    async def _suspect(self, keys: list[bytes]) -> None:
+        self.keeper.suspect(keys)
+        if self._helper.usable:
+            await self._helper.suspect(keys)
 
     async def _ask(self, stripe: Stripe, *, whole: bool) -> Obtained:
         with self.demands.wanting(stripe, whole) as future:
@@ -89,23 +121,23 @@ class Session:
                 raise Undeliverable("its round never came") from None
             if isinstance(arrival, Exception):
                 raise arrival
-            return await self._decode(stripe, arrival)
+            return await self._decode(stripe, arrival, whole=whole)
 
-    async def _decode(self, stripe: Stripe, arrival: Arrival) -> Obtained:
+    async def _decode(self, stripe: Stripe, arrival: Arrival, *, whole: bool) -> Obtained:
         others = [member for member in arrival.members if member.user != self.user]
         async with self._decoding:
             assembly = self._decoder.begin(stripe, others)
-            if self.needs_helper and not arrival.groups & HELPER:
+            if self._helped and not arrival.groups & HELPER:
                 request = Assist(self._layout.scheme_id, Member(self.user, stripe), others)
                 await self._helper.assist(request, assembly.from_helper)
             try:
                 read = self.keeper.cache.read
                 data = self._decoder.finish(assembly, arrival.packets, read, arrival.groups)
-                return Obtained(data, repaired=arrival.groups != MISSING)
             except (OSError, ValueError) as error:
                 reason = str(error)
-        involved = [stripe.digest, *(member.stripe.digest for member in others)]
-        self.keeper.suspect(involved)
-        if self._helper.usable:
-            await self._helper.suspect(involved)
+            else:
+                if self._tiered and arrival.groups == WHOLE and not whole:
+                    return Obtained(data, "plain")
+                return Obtained(data, "decoded" if arrival.groups == MISSING else "repaired")
+        await self._suspect([stripe.digest, *(member.stripe.digest for member in others)])
         raise Undecodable(reason)

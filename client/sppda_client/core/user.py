@@ -64,7 +64,7 @@ class User:
         self._session: Session | None = None
         self._connected, self._alone_since = asyncio.Event(), time.monotonic()
         self._repairing = asyncio.Semaphore(4)
-        self._stripes = {"decoded": 0, "repaired": 0}
+        self._stripes = {"decoded": 0, "repaired": 0, "hot": 0, "plain": 0}
         self._last_reason = ""
         self._errand: asyncio.Task[None] | None = None
 
@@ -127,9 +127,8 @@ class User:
                 case Watch() if multicast:
                     multicast.teller.watch(message)
                 case wire.Declined():
-                    session.demands.decline(
-                        message.digest, "the server will not send it in a round"
-                    )
+                    reason = "the server will not send it in a round"
+                    session.demands.decline(message.digest, reason, cached=message.cached)
                 case wire.Place() | wire.Drop():
                     await session.keeper.apply(message, body)
                 case wire.HelperAt():
@@ -178,13 +177,13 @@ class User:
             if not self._session:
                 break
             try:
-                data, repaired = await self._session.deliver(stripe)
+                data, how = await self._session.deliver(stripe)
             except ChannelClosed:
                 continue
             except Undeliverable as error:
                 reason = str(error)
                 break
-            self._stripes["repaired" if repaired else "decoded"] += 1
+            self._stripes[how] += 1
             self._last_reason = ""
             return data
         if reason != self._last_reason:

@@ -51,6 +51,14 @@ def digest_of(data: bytes | memoryview) -> bytes:
     return blake3(data).digest()
 
 
+def whole_key(digest: bytes) -> bytes:
+    """Names a cache entry that holds all of a stripe, as its digest names one of the array's rows.
+
+    The two never meet, so a late message about one is not taken for the other. It undoes itself.
+    """
+    return digest[::-1]
+
+
 def as_bytes(blocks: Blocks) -> memoryview:
     return np.ascontiguousarray(blocks).reshape(-1).data
 
@@ -86,10 +94,11 @@ def full_stripe_size(array: SPPDA) -> int:
 class Layout:
     """An SP-PDA as the indices that placement and delivery need."""
 
-    def __init__(self, array: SPPDA) -> None:
+    def __init__(self, array: SPPDA, stripe_size: int = 0) -> None:
+        """Without a `stripe_size`, the array sets it."""
         self.array = array
         self.subfiles = array.subfiles
-        self.stripe_size = full_stripe_size(array)
+        self.stripe_size = stripe_size or full_stripe_size(array)
         by_user = array.cells.T
         shape = (array.users, array.subfiles - array.stars)
         self.missing = np.nonzero(by_user)[1].reshape(shape)

@@ -23,11 +23,14 @@ from sppda.coding.layout import (
     as_blocks,
     as_bytes,
     digest_of,
+    whole_key,
 )
 
 WHOLE = PRIVATE | HELPER | MISSING
 KEEP = 8
 """The rows of the taker's own cache, which it is to store."""
+KEEP_ALL = KEEP | 16
+"""Every row, to be stored: the stripe is hot."""
 _CHECK_BYTES = 12
 
 Rows = NDArray[np.bool_]
@@ -40,7 +43,7 @@ class Peer(NamedTuple):
 
 
 class Taker(NamedTuple):
-    """`need` is a sum of KEEP and of the groups of rows that a user's reader waits for."""
+    """`need` is KEEP or KEEP_ALL, and the groups of rows that a user's reader waits for."""
 
     peer: Peer
     need: int
@@ -59,11 +62,18 @@ def peers_of(layout: Layout) -> list[Peer]:
     return helpers + [Peer("user", k) for k in range(1, layout.array.users + 1)]
 
 
+def entry_key(digest: bytes, need: int) -> bytes:
+    """Of the cache entry that a keeper with this need makes."""
+    return whole_key(digest) if need & KEEP_ALL == KEEP_ALL else digest
+
+
 @lru_cache(maxsize=256)
 def rows_of(layout: Layout, taker: Taker) -> Rows:
     """The result is shared, so never change it."""
     (role, number), need = taker
-    if role == "user":
+    if need & KEEP_ALL == KEEP_ALL:
+        user, groups = 1, WHOLE
+    elif role == "user":
         user, groups = number, need & WHOLE | (PRIVATE if need & KEEP else 0)
     elif users := layout.array.users_of(number):
         user, groups = users[0], HELPER
@@ -86,7 +96,7 @@ class PlainPlan:
     def __init__(self, layout: Layout, parts: Sequence[Part], takers: Sequence[Taker]) -> None:
         counts = {"user": layout.array.users, "helper": len(layout.array.profile)}
         for (role, number), need in takers:
-            if not (1 <= number <= counts[role] and 0 < need <= WHOLE | KEEP):
+            if not (1 <= number <= counts[role] and 0 < need <= WHOLE | KEEP_ALL):
                 raise ValueError("a round names a node that the array lacks")
         for stripe, start, end in parts:
             layout.check_stripe(stripe)

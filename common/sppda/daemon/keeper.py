@@ -5,12 +5,13 @@ import logging
 import time
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from sppda.coding.layout import Ints, block_size
 from sppda.daemon.tasks import wait_for_event
 from sppda.daemon.uplink import Connection
 from sppda.daemon.web import Metric
-from sppda.storage.cache import Cache
+from sppda.storage.cache import Cache, CacheFull
 from sppda.wire.fields import MOST_DIGESTS
 from sppda.wire.messages import Drop, Holding, Lost, Place, ProtocolError, Stored
 
@@ -19,6 +20,14 @@ log = logging.getLogger("sppda")
 _SCRUB_SECONDS = 6 * 3600
 _SCRUB_SHARE = 0.05
 """The share of its time that a node spends on checking its cache unasked."""
+_ROOM_SECONDS = 2
+"""A plain round may overtake the drop that makes room for it, since they take different paths."""
+
+
+class Entry(NamedTuple):
+    key: bytes
+    blocks: memoryview
+    whole: bool = False
 
 
 class Keeper:
@@ -32,7 +41,8 @@ class Keeper:
         self._channel = connection.channel
         self._tells_absent = connection.welcome.plain
         """A drop can overtake a plain round, and leave the server believing in a lost entry."""
-        self._changing = asyncio.Lock()
+        self._changing, self._dropped = asyncio.Lock(), asyncio.Event()
+        self._room_seconds = _ROOM_SECONDS + 3 * connection.round_trip
         self._suspects: set[bytes] = set()
         self._suspected = asyncio.Event()
         self._damaged = 0
@@ -40,8 +50,9 @@ class Keeper:
     @classmethod
     async def open(cls, state: Path, rows: Ints, connection: Connection) -> "Keeper":
         """Open the cache of these rows, and tell the server what it holds."""
-        cache = await asyncio.to_thread(Cache, state, connection.layout.subfiles, rows)
-        held = cache.digests()
+        subfiles, capacity = connection.layout.subfiles, connection.welcome.capacity
+        cache = await asyncio.to_thread(Cache, state, subfiles, rows, capacity)
+        held = cache.keys()
         for start in range(0, len(held) + 1, MOST_DIGESTS):
             part = held[start : start + MOST_DIGESTS]
             connection.channel.send(Holding(part, last=len(part) < MOST_DIGESTS))
@@ -53,13 +64,21 @@ class Keeper:
             Metric("cache_damaged_total", "Cache entries found damaged or gone.", self._damaged),
         ]
 
-    async def store(self, entries: Sequence[tuple[bytes, memoryview]]) -> int:
-        """How many of these digests' blocks were stored, from the first on.
+    async def store(self, entries: Sequence[Entry]) -> int:
+        """How many of these entries were stored, from the first on.
 
         Tell the server before awaiting anything, so that no later loss of them is told first.
         """
-        async with self._changing:
-            stored, problem = await asyncio.to_thread(self._put, entries)
+        while True:
+            async with self._changing:
+                self._dropped.clear()
+                stored, error = await asyncio.to_thread(self._put, entries)
+            if not isinstance(error, CacheFull):
+                break
+            if not await wait_for_event(self._dropped, self._room_seconds):
+                stored = 0  # some may have been found lost meanwhile
+                break
+        problem = f"cannot write to the cache: {error.strerror}" if error else ""
         if problem and problem != self.problem:
             log.error("%s; delivery goes on by repair, and placement is retried", problem)
         elif self.problem and not problem:
@@ -70,16 +89,17 @@ class Keeper:
     async def apply(self, message: Place | Drop, body: bytes) -> None:
         if isinstance(message, Drop):
             async with self._changing:
-                return await asyncio.to_thread(self._drop, message.digests)
+                await asyncio.to_thread(self._drop, message.digests)
+                return self._dropped.set()
         entries, start = [], 0
         for digest, size in message.stripes:
             end = start + self._rows * block_size(size, self._subfiles)
-            entries.append((digest, memoryview(body)[start:end]))
+            entries.append(Entry(digest, memoryview(body)[start:end]))
             start = end
         if start != len(body):
             raise ProtocolError("a placement does not have the size of its stripes")
         failed = entries[await self.store(entries) :]
-        return self._channel.send(Stored([digest for digest, _ in failed], self.problem))
+        return self._channel.send(Stored([entry.key for entry in failed], self.problem))
 
     def suspect(self, digests: Iterable[bytes]) -> None:
         """Have these entries checked soon. Bad ones are dropped, and placed again."""
@@ -98,7 +118,7 @@ class Keeper:
             if (started := time.monotonic()) < patrol_at:
                 continue
             if started >= scrub_at and not unscrubbed:
-                unscrubbed, scrub_at = self.cache.digests(), started + _SCRUB_SECONDS
+                unscrubbed, scrub_at = self.cache.keys(), started + _SCRUB_SECONDS
             await self._check(await asyncio.to_thread(self.cache.vanished))
             while unscrubbed and time.monotonic() - started < 0.25:
                 await self._check(unscrubbed[-16:])
@@ -117,7 +137,7 @@ class Keeper:
                     self._channel.send(Lost(lost))
 
     def _drop_bad(self, digests: list[bytes]) -> list[bytes]:
-        bad = [one for one in digests if one in self.cache and not self.cache.is_whole(one)]
+        bad = [one for one in digests if one in self.cache and not self.cache.is_sound(one)]
         self._drop(bad)
         return bad
 
@@ -125,10 +145,10 @@ class Keeper:
         for digest in digests:
             self.cache.drop(digest)
 
-    def _put(self, entries: Sequence[tuple[bytes, memoryview]]) -> tuple[int, str]:
-        for stored, (digest, blocks) in enumerate(entries):
+    def _put(self, entries: Sequence[Entry]) -> tuple[int, OSError | None]:
+        for stored, entry in enumerate(entries):
             try:
-                self.cache.put(digest, blocks)
+                self.cache.put(*entry)
             except OSError as error:
-                return stored, f"cannot write to the cache: {error.strerror}"
-        return len(entries), ""
+                return stored, error
+        return len(entries), None

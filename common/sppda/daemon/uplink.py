@@ -91,6 +91,7 @@ class Uplink:
 
     async def _greet(self, channel: Channel, hello: Hello) -> Connection:
         hello = replace(hello, url=own_url(hello.url, channel.local_host))
+        hello = replace(hello, tiers=True, served=self._beat().served)
         channel.send(hello)
         asked_at = time.monotonic()
         answer, body = await channel.receive()
@@ -101,7 +102,10 @@ class Uplink:
             raise ProtocolError(answer.reason)
         if not isinstance(answer, Welcome):
             raise ProtocolError("the server sent no welcome")
-        layout = await asyncio.to_thread(lambda: Layout(unpack_array(answer, body)))
+        shape = (answer.profile, answer.subfiles, answer.helper_rows)
+        layout = await asyncio.to_thread(
+            lambda: Layout(unpack_array(*shape, body), answer.stripe_size)
+        )
         url = self.url + STREAM_ROUTE
         dial_stream = partial(dial, self._http, url, _STREAM_HEARTBEAT_SECONDS, _MOST_DIAL_SECONDS)
         inlet = Inlet(channel, hello, dial_stream)

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 from sppda.coding.layout import Blocks, Stripe, as_bytes
 from sppda.coding.plain import (
-    KEEP,
+    KEEP_ALL,
     WHOLE,
     Part,
     Patchwork,
@@ -15,10 +15,11 @@ from sppda.coding.plain import (
     PlainPlan,
     Rows,
     Taker,
+    entry_key,
     pick,
     rows_of,
 )
-from sppda.daemon.keeper import Keeper
+from sppda.daemon.keeper import Entry, Keeper
 from sppda.daemon.uplink import Connection
 from sppda.wire.messages import Plain, ProtocolError, Round, Share, Took
 
@@ -55,7 +56,7 @@ class Reader(Protocol):
 
 class _Unstored(NamedTuple):
     number: int
-    entries: list[tuple[bytes, memoryview]]
+    entries: list[Entry]
 
 
 class Recipient:
@@ -69,7 +70,7 @@ class Recipient:
     ) -> None:
         self.peer, self.reader = peer, reader
         self._layout, self._channel, self._keeper = connection.layout, connection.channel, keeper
-        self._unfinished: dict[Stripe, Patchwork] = {}
+        self._unfinished: dict[tuple[Stripe, int], Patchwork] = {}
         self._unstored: asyncio.Queue[_Unstored] = asyncio.Queue()
         self._unstored_bytes = 0
 
@@ -98,8 +99,8 @@ class Recipient:
             number, entries = await self._unstored.get()
             stored = await self._keeper.store(entries) if entries else 0
             problem = self._keeper.problem if stored < len(entries) else ""
-            self._channel.send(Took(number, [digest for digest, _ in entries[:stored]], problem))
-            self._unstored_bytes -= sum(len(blocks) for _, blocks in entries)
+            self._channel.send(Took(number, [entry.key for entry in entries[:stored]], problem))
+            self._unstored_bytes -= sum(len(entry.blocks) for entry in entries)
             del entries  # do not hold blocks while idle
 
     def _take(self, header: Plain, body: bytes | memoryview) -> None:
@@ -117,21 +118,23 @@ class Recipient:
         for part, columns in plan.split(portion):
             if self.reader and (groups := taker.need & WHOLE):
                 self.reader.patch(part, groups, pick(columns, held, self._rows(groups)))
-            if taker.need & KEEP and self._unstored_bytes < _MOST_UNSTORED_BYTES:
-                entries += self._patch(part, pick(columns, held, self._rows(KEEP)))
+            if (keep := taker.need & KEEP_ALL) and self._unstored_bytes < _MOST_UNSTORED_BYTES:
+                entries += self._patch(part, keep, pick(columns, held, self._rows(keep)))
         self._unstored.put_nowait(_Unstored(header.number, entries))
 
     def _rows(self, need: int) -> Rows:
         return rows_of(self._layout, Taker(self.peer, need))
 
-    def _patch(self, part: Part, columns: Blocks) -> list[tuple[bytes, memoryview]]:
+    def _patch(self, part: Part, keep: int, columns: Blocks) -> list[Entry]:
         """The cache entry that this part completes, if it does."""
-        stripe, unfinished = part.stripe, self._unfinished
-        entry = unfinished.pop(stripe, None) or Patchwork(len(columns), self._layout.width(stripe))
-        if entry.add(part, columns):
-            self._unstored_bytes += entry.blocks.size
-            return [(stripe.digest, as_bytes(entry.blocks))]
+        stripe, unfinished, whole = part.stripe, self._unfinished, keep == KEEP_ALL
+        patchwork = unfinished.pop((stripe, keep), None)
+        patchwork = patchwork or Patchwork(len(columns), self._layout.width(stripe))
+        if patchwork.add(part, columns):
+            blocks = as_bytes(patchwork.blocks)[: stripe.size if whole else None]
+            self._unstored_bytes += len(blocks)
+            return [Entry(entry_key(stripe.digest, keep), blocks, whole)]
         while sum(one.blocks.size + 512 for one in unfinished.values()) > _MOST_UNFINISHED_BYTES:
             del unfinished[next(iter(unfinished))]
-        unfinished[stripe] = entry
+        unfinished[stripe, keep] = patchwork
         return []

@@ -16,6 +16,12 @@ class Assist(Tagged, frozen=True):
     others: list[Member]
 
 
+class Hot(Tagged, frozen=True):
+    """Asks a helper for a stripe, in case it holds all of it."""
+
+    digest: Digest
+
+
 class Suspect(Tagged, frozen=True):
     """Asks a helper to check these entries, since a stripe decoded from them was wrong.
 

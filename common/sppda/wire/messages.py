@@ -41,8 +41,9 @@ class Hello(Tagged, frozen=True):
 
     `plain`, here and in Welcome, says that the sender knows plain rounds and their messages.
     `timed` says that it knows pings, streams, watches, batches of rounds, Open and withdrawals.
-    `checks` says that it knows HelperCheck.
+    `checks` says that it knows HelperCheck, and `tiers` that it knows hot stripes.
     A `relayed` node was given a relay, and an `unshared` one was told to use no shared path.
+    `served` is as in Beat.
     """
 
     role: Role
@@ -54,6 +55,8 @@ class Hello(Tagged, frozen=True):
     unshared: bool = False
     timed: bool = False
     checks: bool = False
+    tiers: bool = False
+    served: Count | None = None
 
 
 class Refused(Tagged, frozen=True):
@@ -71,7 +74,11 @@ class Group(Struct, array_like=True, frozen=True):
 
 
 class Welcome(Tagged, frozen=True):
-    """The scheme; the body is `pack_cells`. `session` is new each time the server starts."""
+    """The scheme; the body is `pack_cells`. `session` is new each time the server starts.
+
+    With tiers, `capacity` is the most bytes that the node's cache may hold, and stripes have a
+    `stripe_size` that does not follow from the array.
+    """
 
     number: Count
     session: Token
@@ -82,6 +89,8 @@ class Welcome(Tagged, frozen=True):
     plain: bool = False
     timed: bool = False
     checks: bool = False
+    capacity: Count | None = None
+    stripe_size: Annotated[int, Meta(ge=0, le=1 << 24)] = 0
 
 
 class Holding(Tagged, frozen=True):
@@ -167,7 +176,7 @@ class Demand(Tagged, frozen=True):
     `blocked` are the stripes that a reader is waiting for; the others are read-ahead. `more`
     promises further wants as soon as the readers have made room. The `whole` wants could not
     be decoded, so they are to come without help from a cache. The `withdrawn` ones are to be
-    declined, unless they are on their way already.
+    declined, unless they are on their way already. The `hits` were read whole from a cache.
     """
 
     settled: FewDigests
@@ -177,6 +186,7 @@ class Demand(Tagged, frozen=True):
     helperless: bool = False
     whole: FewDigests = []
     withdrawn: FewDigests = []
+    hits: FewDigests = []
 
 
 class Open(Tagged, frozen=True):
@@ -204,9 +214,10 @@ class Opened(Tagged, frozen=True):
 
 
 class Declined(Tagged, frozen=True):
-    """This stripe will not come in a round. The user fetches it over HTTP."""
+    """This stripe will not come in a round. It is `cached`, or else to be fetched over HTTP."""
 
     digest: Digest
+    cached: bool = False
 
 
 class Round(Tagged, frozen=True):

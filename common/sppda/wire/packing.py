@@ -9,7 +9,7 @@ import numpy as np
 
 from sppda.arrays.pda import SPPDA
 from sppda.wire.fields import Count
-from sppda.wire.messages import Message, ProtocolError, Welcome
+from sppda.wire.messages import Message, ProtocolError
 
 T = TypeVar("T")
 
@@ -46,14 +46,13 @@ def pack_cells(array: SPPDA) -> bytes:
     return zlib.compress(array.cells.astype("<i4").tobytes(), 1)
 
 
-def unpack_array(welcome: Welcome, body: bytes) -> SPPDA:
+def unpack_array(profile: list[int], subfiles: int, helper_rows: int, body: bytes) -> SPPDA:
     """Rebuild and check the server's array."""
-    size = 4 * welcome.subfiles * sum(welcome.profile)
+    size = 4 * subfiles * sum(profile)
     try:
         if not 0 < size <= 1 << 30:
             raise ValueError("its size is impossible")
         cells = np.frombuffer(zlib.decompressobj().decompress(body, size), "<i4")
-        shape = (welcome.subfiles, sum(welcome.profile))
-        return SPPDA(cells.reshape(shape), welcome.profile, welcome.helper_rows)
+        return SPPDA(cells.reshape(subfiles, sum(profile)), profile, helper_rows)
     except (ValueError, zlib.error) as error:
         raise ProtocolError(f"the server's array is not valid: {error}") from None

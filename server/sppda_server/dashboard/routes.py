@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import AsyncIterator, Callable
+from functools import lru_cache
 from importlib.resources import files
 from pathlib import PurePath
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from sppda.coding.layout import Layout
+from sppda import SPPDA
 from sppda.daemon.tasks import alongside
 from sppda.daemon.web import add_public
 from sppda_server.dashboard.array_view import ArrayView
@@ -44,7 +45,6 @@ _HEADERS = {
 class Sources(NamedTuple):
     """The parts of the running server that the page shows."""
 
-    layout: Layout
     catalogue: Catalogue
     nodes: Nodes
     traffic: Traffic
@@ -69,16 +69,23 @@ def add_routes(app: web.Application, sources: Sources) -> None:
 
 class _Routes:
     def __init__(self, sources: Sources) -> None:
-        self._sources, self._array = sources, sources.layout.array
-        self._view = ArrayView(sources.layout)
+        self._sources, self._view_of = sources, lru_cache(1)(ArrayView)
         self._history = History(sources.traffic, time.monotonic())
         self._errands = Errands(sources.nodes, sources.catalogue)
+
+    @property
+    def _array(self) -> SPPDA:
+        return self._sources.catalogue.layout.array
+
+    @property
+    def _view(self) -> ArrayView:
+        return self._view_of(self._sources.catalogue.layout)
 
     async def state(self, request: web.Request) -> web.Response:
         now = time.monotonic()
         self._sample(now)
         extras = {
-            "session": self._sources.session.hex(),
+            "session": (self._sources.session + self._sources.catalogue.layout.scheme_id).hex(),
             "button": self._sources.button,
             "errands": self._errands.report(now),
             "samples": self._history.samples(),

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from sppda.coding.layout import MISSING, Layout, Stripe
-from sppda.coding.plain import KEEP, Part, Peer, Taker
+from sppda.coding.plain import KEEP, Part, Peer, Taker, entry_key
 from sppda_server.delivery.flow import PIECE_SECONDS, Flow
 from sppda_server.delivery.transfers import Transfer
 from sppda_server.placement.ledger import Ledger
@@ -39,6 +39,8 @@ class Piece(NamedTuple):
     parts: list[Part]
     takers: list[Taker]
     size: int
+    cold: bool = False
+    """No cache was meant to hold these rows yet, so sending them to a reader is no repair."""
 
     @property
     def is_placement(self) -> bool:
@@ -109,14 +111,15 @@ class Lanes:
         if stripe.digest not in lane.transfers:
             lane.transfers[stripe.digest] = Transfer(self._layout, stripe)
         lane.transfers[stripe.digest].join(taker)
-        if taker.need == KEEP:
-            self._ledger.accounts[taker.peer].expect(stripe.digest)
+        if taker.need & KEEP:
+            self._ledger.accounts[taker.peer].expect(entry_key(stripe.digest, taker.need))
         return lane.transfers[stripe.digest]
 
     def leave(self, lane: Lane, transfer: Transfer, taker: Taker) -> None:
         transfer.left.pop(taker, None)
-        if taker.need == KEEP:
-            self._ledger.accounts[taker.peer].conclude(transfer.stripe.digest)
+        if taker.need & KEEP:
+            key = entry_key(transfer.stripe.digest, taker.need)
+            self._ledger.accounts[taker.peer].conclude(key)
         if not transfer.left:
             lane.transfers.pop(transfer.stripe.digest, None)
 
@@ -133,12 +136,12 @@ class Lanes:
         cuts = [transfer.cut(size / rows) for transfer in transfers]
         parts = [part for part, _ in cuts]
         total = rows * sum(part.end - part.start for part in parts)
-        piece = Piece(next(self._numbers), lane.path, parts, takers, total)
+        piece = Piece(next(self._numbers), lane.path, parts, takers, total, transfers[0].cold)
         for peer, need in takers:
             self.stations[peer].owed[piece.number] = Owed(piece, need, now)
             self.stations[peer].owed_bytes += total
             for part in parts if need & KEEP else ():
-                self._ledger.accounts[peer].expect(part.stripe.digest)
+                self._ledger.accounts[peer].expect(entry_key(part.stripe.digest, need))
         for transfer, (_, finished) in zip(transfers, cuts, strict=True):
             for taker in finished:
                 self.leave(lane, transfer, taker)
@@ -150,7 +153,7 @@ class Lanes:
         if owed := station.owed.pop(number, None):
             station.owed_bytes -= owed.piece.size
             for part in reversed(owed.piece.parts) if owed.need & KEEP else ():
-                self._ledger.accounts[peer].conclude(part.stripe.digest)
+                self._ledger.accounts[peer].conclude(entry_key(part.stripe.digest, owed.need))
         return owed
 
     def expire(self, now: float) -> None:

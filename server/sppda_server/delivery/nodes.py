@@ -7,10 +7,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
+from aiohttp import web
+
 from sppda.coding.layout import Layout
 from sppda.coding.plain import Peer
+from sppda.errors import InputError
+from sppda.wire.addresses import as_ip, parse_url
+from sppda.wire.advertising import seen_url
 from sppda.wire.channel import Channel
-from sppda.wire.messages import Beat, Hello, HelperCheck, Refused, RelayAt, Route
+from sppda.wire.messages import Beat, Hello, HelperCheck, ProtocolError, Refused, RelayAt, Route
 from sppda_server.delivery.lanes import Path
 from sppda_server.delivery.streams import Streams
 from sppda_server.delivery.timing import Timing
@@ -66,6 +71,7 @@ class Nodes:
         helper_names: Sequence[str],
         user_names: Sequence[str],
         multicast: bool,
+        tiered: bool = False,
     ) -> None:
         array = layout.array
         self.names = {
@@ -75,7 +81,7 @@ class Nodes:
         self.users: dict[int, Node] = {}
         self.helpers: dict[int, Node] = {}
         self.relays: dict[int, Node] = {}
-        self.multicast, self._array = multicast, array
+        self.multicast, self._array, self._tiered = multicast, array, tiered
 
     def of_role(self, role: str) -> dict[int, Node]:
         return {"user": self.users, "helper": self.helpers, "relay": self.relays}[role]
@@ -92,6 +98,11 @@ class Nodes:
     def admit(self, hello: Hello) -> int | Refused:
         """The number that a node gets. It may displace an earlier connection of its own."""
         peers = self.of_role(hello.role)
+        if self._tiered and not hello.tiers:
+            reason = (
+                "its caches are sized in bytes, and this sppda is too old for tiers; upgrade it"
+            )
+            return Refused(reason, final=True)
         if hello.role == "relay":
             own = [n for n, relay in peers.items() if relay.hello.instance == hello.instance]
             free = [n for n in range(1, MOST_RELAYS + 1) if n not in peers]
@@ -120,3 +131,15 @@ class Nodes:
 
     def _relay(self, instance: bytes) -> Node | None:
         return next((one for one in self.relays.values() if one.hello.instance == instance), None)
+
+
+def reachable(hello: Hello, request: web.Request) -> str:
+    """Where others reach the node that sent this hello."""
+    if not hello.url and hello.role != "helper":
+        return ""
+    try:
+        url = parse_url(hello.url)
+    except InputError:
+        raise ProtocolError("the hello has no valid URL") from None
+    forwarded = request.headers.get("X-Forwarded-For", "").partition(",")[0].strip()
+    return seen_url(url, forwarded if as_ip(forwarded) else request.remote or "")

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Sequence
 from functools import lru_cache
 
-from sppda.coding.layout import Blocks, Layout, as_bytes
+from sppda.coding.layout import MISSING, Blocks, Layout, as_bytes
 from sppda.coding.plain import PlainPlan
 from sppda.wire.messages import Place, Plain
 from sppda_server.delivery.lanes import Piece
@@ -45,7 +45,14 @@ class PieceSender:
             return encoded
         header, payload = encoded
         placing = piece.is_placement
-        self._traffic.repair += 0 if placing else len(payload)
+        if piece.cold and not placing:
+            self._traffic.cold += len(payload)
+            self._traffic.theoretical += len(payload)
+            self._traffic.uncoded += len(payload) * sum(
+                bool(one.need & MISSING) for one in piece.takers
+            )
+        elif not placing:
+            self._traffic.repair += len(payload)
         if carrier is None:
             assert self._multicaster and isinstance(header, Plain)
             nodes = list(filter(self._nodes.is_current, nodes))

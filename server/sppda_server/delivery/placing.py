@@ -13,13 +13,14 @@ from collections.abc import Callable, Collection, Iterator
 from typing import NamedTuple
 
 from sppda.coding.layout import Layout, Stripe
-from sppda.coding.plain import KEEP, Peer, Taker, peers_of
+from sppda.coding.plain import KEEP, Peer, Taker, entry_key, peers_of
 from sppda_server.delivery.flow import PIECE_SECONDS
 from sppda_server.delivery.lanes import Lane, Lanes, Path, Piece
 from sppda_server.delivery.pacing import Bucket
 from sppda_server.delivery.readers import Link
 from sppda_server.delivery.transfers import Transfer
 from sppda_server.placement.ledger import Ledger
+from sppda_server.tiers.sizing import Tier
 
 _MUSTER_SECONDS, _MOST_MUSTER_SECONDS = 5.0, 60.0
 _PATIENCE_SECONDS = 1.0
@@ -56,7 +57,10 @@ class Placer:
         """Until when a node that should share a path is not placed over its own connection."""
         self.mustering: set[Peer] = set()
         self._layout, self._ledger, self._lanes = layout, ledger, lanes
-        self._expected = {peer for peer in peers_of(layout) if ledger.rows(peer)}
+        tiers = list(Tier) if ledger.is_tiered else [Tier.CODED]
+        self._expected = {
+            peer for peer in peers_of(layout) if any(ledger.keeps(peer, tier) for tier in tiers)
+        }
         self._muster_start = self._muster_end = 0.0
         self._credit = self._turn_at = self._earned_at = 0.0
 
@@ -87,11 +91,10 @@ class Placer:
     def board(self, lane: Lane, transfer: Transfer, now: float, state: Conditions) -> None:
         """Let caches take what readers bring across anyway, whatever the hour."""
         stripe = transfer.stripe
-        keepers = [Taker(peer, KEEP) for peer in self._takers(lane, stripe, now, state)]
-        for taker in transfer.covered(keepers):
+        for taker in transfer.covered(self._takers(lane, stripe, now, state)):
             self._lanes.join(lane, stripe, taker)
         accounts = self._ledger.accounts
-        if any(need == KEEP and not accounts[peer].problem for peer, need in transfer.left):
+        if any(need & KEEP and not accounts[peer].problem for peer, need in transfer.left):
             self._ledger.hold(stripe.digest, now)
 
     def owed_piece(self, now: float, state: Conditions) -> Piece | None:
@@ -149,10 +152,16 @@ class Placer:
     def _is_fit(self, peer: Peer, state: Conditions) -> bool:
         return peer not in state.silent and not self._lanes.stations[peer].is_behind
 
-    def _takers(self, lane: Lane, stripe: Stripe, now: float, state: Conditions) -> list[Peer]:
-        accounts = self._ledger.accounts
-        able = (peer for peer in lane.peers if accounts[peer].can_take(stripe.digest, now))
-        return [peer for peer in able if self._is_fit(peer, state)]
+    def _takers(self, lane: Lane, stripe: Stripe, now: float, state: Conditions) -> list[Taker]:
+        ledger, tier = self._ledger, self._ledger.tier(stripe.digest)
+        keepers = (Taker(peer, ledger.keeps(peer, tier)) for peer in (lane.peers if tier else ()))
+        return [
+            one
+            for one in keepers
+            if one.need
+            and ledger.accounts[one.peer].can_take(entry_key(stripe.digest, one.need), now)
+            if self._is_fit(one.peer, state)
+        ]
 
     def _cut(self, lane: Lane, size: float, now: float, state: Conditions) -> Piece | None:
         if self.bucket:
@@ -181,22 +190,22 @@ class Placer:
         leaders.sort(key=lambda p: (bool(accounts[p].problem), accounts[p].lacking_size, p))
         leader = next((peer for peer in leaders if self._ledger.next_stripe(peer, now)), None)
         transfers: list[Transfer] = []
-        first: list[Peer] = []
+        first: list[Taker] = []
         rows = 0
         while leader and len(transfers) < _MOST_PARTS:
             if (stripe := self._ledger.next_stripe(leader, now)) is None:
                 break
-            peers = self._takers(lane, stripe, now, state)
+            takers = self._takers(lane, stripe, now, state)
             under_way = stripe.digest in lane.transfers
             if transfers and (
-                under_way or peers != first or rows * self._layout.width(stripe) > size
+                under_way or takers != first or rows * self._layout.width(stripe) > size
             ):
                 break
-            for peer in peers:
-                self._lanes.join(lane, stripe, Taker(peer, KEEP))
+            for taker in takers:
+                self._lanes.join(lane, stripe, taker)
             transfers.append(lane.transfers[stripe.digest])
             if under_way:
                 break
-            first, rows = peers, rows or int(transfers[0].rows.sum())
+            first, rows = takers, rows or int(transfers[0].rows.sum())
             size -= rows * self._layout.width(stripe)
         return transfers

@@ -41,11 +41,18 @@ class Progress:
         total, accounts = 0, self._ledger.accounts
         for lane in self._scheduler.lanes.by_path.values():
             rows = np.zeros(self._layout.subfiles, bool)
-            lacking = (peer for peer in lane.peers if accounts[peer].lacking)
-            for peer in sorted(lacking, key=lambda peer: -accounts[peer].lacking_size):
+            widths = {
+                peer: (accounts[peer].lacking_size - accounts[peer].lacking_whole) // held
+                for peer in lane.peers
+                if (held := self._ledger.rows(peer))
+            }
+            for peer in sorted(filter(widths.get, widths), key=lambda peer: -widths[peer]):
                 own = rows_of(self._layout, Taker(peer, KEEP))
-                total += accounts[peer].lacking_size * int((own & ~rows).sum())
+                total += widths[peer] * int((own & ~rows).sum())
                 rows |= own
+            for role in ("helper", "user"):
+                hot = (accounts[peer].lacking_whole for peer in lane.peers if peer.role == role)
+                total += max(hot, default=0)
         return total
 
     def rate(self) -> float | None:

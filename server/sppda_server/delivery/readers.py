@@ -13,6 +13,9 @@ once when every connected user has a want. One that leaves somebody out obeys fo
    paced path takes a round only when it is about to run dry. Down any other, no more is sent ahead
    than it carried in the last half second and two round trips.
 
+With tiers, a user may be reading what is hot or cold, so it counts as in mid-download only after a
+coded stripe. Few rounds are full then, so any sign of company clears the debt.
+
 All the waits grow with the link's round trip, and gathering with the time that a round takes.
 """
 
@@ -75,10 +78,6 @@ class _User:
     def more(self) -> bool:
         return self.told[1] or any(self.presumed.values())
 
-    @property
-    def busy(self) -> bool:
-        return not self.lapsed and bool(self.queued or self.sent or self.more)
-
     def has_room(self, link: Link) -> bool:
         unsettled = sum(size for _, size in self.sent.values())
         return unsettled < _UNSETTLED_BYTES + bytes_in_a(link.round_trip)
@@ -88,7 +87,7 @@ class _User:
 
 
 class Readers:
-    def __init__(self, window: float) -> None:
+    def __init__(self, window: float, *, tiered: bool = False) -> None:
         self.wake_at: float | None = None
         """When `next_round` should be called again if nothing happens before."""
         self._window = self._least_window = window
@@ -101,7 +100,8 @@ class Readers:
         self._debt = 0.0
         self._transit: deque[_Transit] = deque()
         self._carried = 0.0
-        self._rounds = 0
+        self._tiered = tiered
+        self.rounds = 0
 
     def adapt(self, link: Link) -> None:
         longer = 2 * (link.round_trip - self._link.round_trip)
@@ -122,6 +122,8 @@ class Readers:
         """Wanting a stripe that was sent means that it was lost."""
         self._advance(now)
         state = self._users[user]
+        if self._tiered and self._debt and self._has_company(state):
+            self._debt = 0.0
         if self._gathering and not state.queued:
             start = self._gathering[0]
             self._gathering = (
@@ -159,15 +161,20 @@ class Readers:
     def is_queued(self, user: int, digest: bytes) -> bool:
         return digest in self._users[user].queued
 
-    def is_sent(self, user: int, digest: bytes) -> bool:
-        return digest in self._users[user].sent
+    def is_owed(self, user: int, digest: bytes) -> bool:
+        return digest in self._users[user].queued or digest in self._users[user].sent
 
     def are_unsettled(self, but: Collection[int]) -> bool:
         return any(state.sent for user, state in self._users.items() if user not in but)
 
+    def oldest_round(self) -> int:
+        """The number of the first round that is not settled."""
+        numbers = (n for state in self._users.values() for n, _ in state.sent.values())
+        return min(numbers, default=self.rounds + 1)
+
     def put_back(self, members: Collection[Member]) -> None:
         """Undo the last round, which could not be sent."""
-        if self._transit and self._transit[-1].number == self._rounds:
+        if self._transit and self._transit[-1].number == self.rounds:
             self._transit.pop()
         for member in members:
             self.requeue(member)
@@ -183,15 +190,20 @@ class Readers:
     def is_blocked(self, user: int, digest: bytes) -> bool:
         return digest in self._users[user].blocked
 
-    def can_claim(self, user: int, digest: bytes) -> bool:
-        return self.is_queued(user, digest) and self._users[user].has_room(self._link)
+    def claimants(self, digest: bytes) -> list[int]:
+        users = self._users.items()
+        return [user for user, one in users if digest in one.queued and one.has_room(self._link)]
 
     def claim(self, member: Member) -> None:
         """A queued stripe is sent with the last round."""
         state, stripe = self._users[member.user], member.stripe
         del state.queued[stripe.digest]
-        state.sent[stripe.digest] = self._rounds, stripe.size
+        state.sent[stripe.digest] = self.rounds, stripe.size
         state.lapsed, state.midway = False, state.more
+
+    def excuse(self, user: int) -> None:
+        """Its last stripe was not coded, so no coded round need wait for its next."""
+        self._users[user].midway = False
 
     def next_round(self, now: float, congested: Collection[int] = ()) -> list[Member]:
         """The round to start now, if any. `congested` users' paths can take nothing more."""
@@ -205,7 +217,7 @@ class Readers:
         if not ready or (len(ready) < len(self._users) and self._should_wait(ready, now)):
             return []
         self._gathering = None
-        self._rounds += 1
+        self.rounds += 1
         members = []
         for user, state in sorted(ready.items()):
             stripe = state.queued[state.starving_for() or next(iter(state.queued))]
@@ -213,12 +225,20 @@ class Readers:
             self.claim(members[-1])
         size = max(member.stripe.size for member in members)
         expires = now + _TRANSIT_SECONDS + 2 * self._link.round_trip
-        self._transit.append(_Transit(self._rounds, size, expires))
+        self._transit.append(_Transit(self.rounds, size, expires))
         return members
 
     def _is_quiet(self, asking: _User) -> bool:
-        others_busy = any(state.busy for state in self._users.values() if state is not asking)
-        return not (others_busy or asking.queued or asking.sent or asking.midway)
+        return not (asking.queued or asking.sent or asking.midway or self._has_company(asking))
+
+    def _has_company(self, asking: _User) -> bool:
+        return any(
+            state is not asking and not state.lapsed and (state.sent or self._is_due(state))
+            for state in self._users.values()
+        )
+
+    def _is_due(self, state: _User) -> bool:
+        return bool(state.queued) or ((state.midway or not self._tiered) and state.more)
 
     def _should_wait(self, ready: dict[int, _User], now: float) -> bool:
         if self._gathering:
@@ -227,13 +247,13 @@ class Readers:
                 self.wake_at = end
                 return True
             self._gathering = None
-            self._debt += self._window
+            self._debt += 0 if self._tiered and len(ready) > 1 else self._window
         if not any(state.blocked for state in ready.values()):
             return True
         late = [
             state
             for user, state in self._users.items()
-            if user not in ready and not state.lapsed and (state.queued or state.more)
+            if user not in ready and not state.lapsed and self._is_due(state)
         ]
         if late:
             if any(state.starving_for() for state in ready.values()):

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import time
 from collections.abc import Iterable
+from itertools import takewhile
 
 from sppda.coding.layout import Layout, Member, Stripe
 from sppda.coding.plain import Peer
@@ -83,6 +84,9 @@ class Delivery:
         caches = (user.peer, Peer("helper", self._layout.array.helper_of(user.number)))
         for digest in demand.settled:
             self.scheduler.settle(user.number, digest, now)
+        for digest in demand.hits:
+            self.scheduler.count(digest)
+        self.scheduler.report(user.number, demand.blocked, demand.more, demand.helperless)
         if demand.wanted:
             self._time_path(user)
         for digest in demand.wanted:
@@ -90,6 +94,8 @@ class Delivery:
             unplaced = (self._ledger.cannot_give(cache, digest) for cache in caches)
             if location is None or (not user.hello.plain and any(unplaced)):
                 user.channel.send(Declined(digest))
+            elif digest not in whole and self._is_cached(user, digest):
+                user.channel.send(Declined(digest, cached=True))
             else:
                 self.scheduler.want(user.number, location.stripe, now, whole=digest in whole)
         for digest in demand.withdrawn:
@@ -98,16 +104,19 @@ class Delivery:
                 user.channel.send(Declined(digest))
         if self.scheduler.readers.outstanding(user.number) > _MOST_WANTS:
             raise ProtocolError(f"more than {_MOST_WANTS} demands are queued")
-        self.scheduler.report(user.number, demand.blocked, demand.more, demand.helperless)
         self.wake()
 
     def push(self, user: Node, stripes: list[Stripe], more: bool) -> int:
         """Send a user these stripes unasked, if it can have them in rounds. Returns how many."""
+        stripes, offered = (
+            [*takewhile(lambda one: not self._is_cached(user, one.digest), stripes)],
+            len(stripes),
+        )
         room = MOST_DEMANDS - self.scheduler.readers.outstanding(user.number)
         if not (self._layout.array.packets and 0 < len(stripes) <= room):
             return 0
         self._time_path(user)
-        self.scheduler.push(user.number, stripes, more, time.monotonic())
+        self.scheduler.push(user.number, stripes, more or len(stripes) < offered, time.monotonic())
         self.wake()
         return len(stripes)
 
@@ -163,6 +172,10 @@ class Delivery:
             self._pieces.rest()
         if not self.scheduler.placer.has_work:
             self.progress.rest()
+
+    def _is_cached(self, user: Node, digest: bytes) -> bool:
+        owed = self.scheduler.readers.is_owed(user.number, digest)
+        return not owed and self.scheduler.router.is_cached(user.number, digest)
 
     def _time_path(self, user: Node) -> None:
         self._pings.freshen(self._nodes.relay_of(user) or user, self._is_quiet)

@@ -1,61 +1,62 @@
 """The order of all rounds, coded and plain. No socket, clock or disk: time is an argument.
 
 First goes what a reader waits for, then read-ahead, then placement. `readers` says when users get
-their next stripes. A user whose caches can do their part gets its stripe in a coded round. Any
-other gets it in plain pieces, together with all on its path who want or lack that stripe.
+their next stripes, and `routing` whether those come coded or plain.
 """
 
 import math
 from collections.abc import Collection
 
-from sppda.coding.layout import HELPER, MISSING, PRIVATE, Layout, Member, Stripe
-from sppda.coding.plain import KEEP, WHOLE, Peer, Taker
+from sppda.coding.layout import MISSING, Layout, Member, Stripe
+from sppda.coding.plain import KEEP, Peer
 from sppda_server.delivery.lanes import Lane, Lanes, Path, Piece
 from sppda_server.delivery.placing import Conditions, Placer
 from sppda_server.delivery.readers import Readers
+from sppda_server.delivery.routing import Router
 from sppda_server.delivery.transfers import Transfer
 from sppda_server.placement.ledger import Ledger
+from sppda_server.tiers.curator import Curator
 
 _LINGER_SECONDS = 0.1
 """A reader that has just been served will soon wait again."""
 _HERALD_SECONDS = 0.25
-_MOST_REPAIR_GATHER_SECONDS = 0.25
-"""Users whom one damaged entry fails find that out within moments of each other."""
 _LEAST_STREAM_PIECE_BYTES = 256 << 10
 
 
 class Scheduler:
     def __init__(
-        self, layout: Layout, ledger: Ledger, window: float, placement_bits: float | None = None
+        self,
+        layout: Layout,
+        ledger: Ledger,
+        window: float,
+        placement_bits: float | None = None,
+        curator: Curator | None = None,
     ) -> None:
         self.wake_at: float | None = None
         """When `next_round` should be called again if nothing happens before."""
-        self.readers, self.lanes = Readers(window), Lanes(layout, ledger)
+        self.readers, self.lanes = Readers(window, tiered=ledger.is_tiered), Lanes(layout, ledger)
         self.placer = Placer(layout, ledger, self.lanes, placement_bits)
-        self._layout, self._ledger = layout, ledger
-        self._whole: dict[int, set[bytes]] = {}
-        self._helperless: set[int] = set()
-        self._departed: set[Peer] = set()
+        self.router = Router(layout, ledger, self.readers, self.lanes, window, curator)
+        self._layout, self._ledger, self._curator = layout, ledger, curator
         self._excused: dict[Peer, set[int]] = {}
         """The pieces that were under way when a node was told to make room."""
         self._hushed_until = -math.inf
-        self._repair_gather = min(window, _MOST_REPAIR_GATHER_SECONDS)
 
     def join(self, peer: Peer, path: Path, now: float) -> None:
         """The node has its account in the ledger by now, and keeps it until it has left."""
         self.lanes.attach(peer, path)
         self.placer.arrive(peer, now)
-        self._departed.discard(peer)
+        self.router.departed.discard(peer)
         if peer.role == "user":
             self.readers.join(peer.number)
-            self._whole[peer.number] = set()
+            self.router.whole[peer.number] = set()
 
     def leave(self, peer: Peer) -> None:
         self.lanes.detach(peer)
-        self._departed.add(peer)
+        self.router.departed.add(peer)
         if peer.role == "user":
             self.readers.leave(peer.number)
-            self._helperless.discard(peer.number)
+            self.router.helperless.discard(peer.number)
 
     def route(self, peer: Peer, path: Path, searching_until: float, now: float) -> None:
         """Say how a node is reached, and until when it may yet find a shared path."""
@@ -69,16 +70,21 @@ class Scheduler:
 
     def want(self, user: int, stripe: Stripe, now: float, *, whole: bool = False) -> None:
         """Wanting a stripe that was sent means that it was lost."""
+        if not (whole or self.readers.is_owed(user, stripe.digest)):
+            self.count(stripe.digest)
         self.lanes.stop_reading(Peer("user", user), stripe.digest)
         self.readers.want(user, stripe, now)
         if whole:
-            self._whole[user].add(stripe.digest)
+            self.router.whole[user].add(stripe.digest)
+
+    def count(self, digest: bytes) -> None:
+        if self._curator:
+            self._curator.count(digest)
 
     def push(self, user: int, stripes: list[Stripe], more: bool, now: float) -> None:
         """Want the first stripes of a file on behalf of a user that has just opened it."""
         for stripe in stripes:
-            digest = stripe.digest
-            if not (self.readers.is_queued(user, digest) or self.readers.is_sent(user, digest)):
+            if not self.readers.is_owed(user, stripe.digest):
                 self.want(user, stripe, now)
         self.readers.presume(user, stripes[0].digest, more)
 
@@ -86,11 +92,11 @@ class Scheduler:
         """The user has the stripe, or no longer wants it."""
         self.lanes.stop_reading(Peer("user", user), digest)
         self.readers.settle(user, digest, now)
-        self._whole[user].discard(digest)
+        self.router.whole[user].discard(digest)
 
     def report(self, user: int, blocked: list[bytes], more: bool, helperless: bool) -> None:
         self.readers.report(user, blocked, more)
-        (self._helperless.add if helperless else self._helperless.discard)(user)
+        (self.router.helperless.add if helperless else self.router.helperless.discard)(user)
 
     def is_quiet(self, silent: Collection[Peer]) -> bool:
         """Whether no round is on its way to a node that answers."""
@@ -135,7 +141,7 @@ class Scheduler:
         unmet = [member for peer in peers for member in self.failed(peer, piece.number, now)]
         for digest in gone:
             if lane and (transfer := lane.transfers.get(digest)):
-                for taker in [taker for taker in transfer.left if taker.need == KEEP]:
+                for taker in [taker for taker in transfer.left if taker.need & KEEP]:
                     self.lanes.leave(lane, transfer, taker)
         return unmet
 
@@ -156,7 +162,7 @@ class Scheduler:
                 return piece
             if not (members := self.readers.next_round(now, state.congested)):
                 break
-            if coded := self._keep_coded(members, now, state):
+            if coded := self.router.keep_coded(members, now, state):
                 self.placer.earn(self._about_the_size(coded))
                 return coded
         if placing and now >= self._hushed_until and (piece := self.placer.next_piece(now, state)):
@@ -168,7 +174,7 @@ class Scheduler:
 
     def another_round(self, now: float, state: Conditions) -> list[Member]:
         """A coded round that may travel together with the one just chosen, if there is one."""
-        coded = self._keep_coded(self.readers.next_round(now, state.congested), now, state)
+        coded = self.router.keep_coded(self.readers.next_round(now, state.congested), now, state)
         self.placer.earn(self._about_the_size(coded) if coded else 0)
         return coded
 
@@ -189,60 +195,11 @@ class Scheduler:
 
         for lane, transfer in sorted(self._transfers(), key=lambda one: not is_awaited(one[1])):
             if now >= transfer.not_before and not state.is_full(lane.path):
-                self._merge(lane, transfer, now, state)
+                self.router.merge(transfer, lane, state)
+                self.placer.board(lane, transfer, now, state)
                 least = 0 if state.is_paced(lane.path) else _LEAST_STREAM_PIECE_BYTES
                 size = max(least, lane.flow.piece_bytes(now))
                 piece = self.lanes.cut(lane, [transfer], size, now)
                 lane.flow.sent(piece.number, piece.size, now)
                 return piece
         return None
-
-    def _merge(self, lane: Lane, transfer: Transfer, now: float, state: Conditions) -> None:
-        """Bring in the users that have this stripe queued, and the caches that lack it."""
-        stripe = transfer.stripe
-        for peer in lane.peers:
-            if peer.role == "user" and self.readers.can_claim(peer.number, stripe.digest):
-                member = Member(peer.number, stripe)
-                if self._join_plain(member, self._unusable(member, [stripe], state)):
-                    self.readers.claim(member)
-        self.placer.board(lane, transfer, now, state)
-
-    def _keep_coded(self, members: list[Member], now: float, state: Conditions) -> list[Member]:
-        """Those of the members whom a coded round can serve. The others get plain pieces."""
-        coded = []
-        for member in members:
-            if transfer := self._join_plain(member, self._unusable(member, [member.stripe], state)):
-                if member.stripe.digest in self._whole[member.user] and not transfer.not_before:
-                    transfer.not_before = now + self._repair_gather
-            else:
-                coded.append(member)
-        if len(coded) == len(members) and not self.placer.has_work:
-            return coded
-        stripes = [member.stripe for member in coded]  # whose terms each must cancel
-        groups = [MISSING if self._unusable(member, stripes, state) else 0 for member in coded]
-        return [
-            one for one, need in zip(coded, groups, strict=True) if not self._join_plain(one, need)
-        ]
-
-    def _join_plain(self, member: Member, groups: int) -> Transfer | None:
-        """Serve a member plainly if it needs these groups of rows so, or if that costs nothing."""
-        taker = Taker(Peer("user", member.user), groups | MISSING)
-        lane = self.lanes.stations[taker.peer].lane
-        transfer = lane.transfers.get(member.stripe.digest)
-        joins = groups or (transfer and transfer.readers and transfer.covered([taker]))
-        if lane.path.kind == "old" or not joins:
-            return None
-        return self.lanes.join(lane, member.stripe, taker)
-
-    def _unusable(self, member: Member, stripes: list[Stripe], state: Conditions) -> int:
-        """The groups of rows that a user's caches cannot give of some of these stripes."""
-        if member.stripe.digest in self._whole[member.user]:
-            return WHOLE
-        user, array = Peer("user", member.user), self._layout.array
-        helper = Peer("helper", array.helper_of(member.user))
-        down = helper in self._departed or helper in state.frozen or member.user in self._helperless
-        groups = HELPER if down and array.helper_rows else 0
-        for peer, group in ((user, PRIVATE), (helper, HELPER)):
-            if any(self._ledger.cannot_give(peer, stripe.digest) for stripe in stripes):
-                groups |= group
-        return groups

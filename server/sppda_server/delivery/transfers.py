@@ -11,6 +11,7 @@ from sppda.coding.plain import Part, Peer, Rows, Taker, rows_of, rows_of_any
 class Transfer:
     def __init__(self, layout: Layout, stripe: Stripe, not_before: float = 0) -> None:
         self.stripe, self.not_before = stripe, not_before
+        self.cold = False
         self.left: dict[Taker, int] = {}
         """The bytes of each block that a taker has yet to get. It reads or keeps, not both."""
         self._layout, self._width, self._cursor = layout, layout.width(stripe), 0

@@ -38,11 +38,13 @@ class StripeGone(OSError):
 
 class Catalogue:
     def __init__(self, library: Library, index: Index, layout: Layout) -> None:
-        self.snapshot = Snapshot({}, layout)
+        self.snapshot = Snapshot({}, layout.stripe_size)
         self.skipped: dict[bytes, str] = {}
         self.scanned = asyncio.Event()
         self.on_scan: Callable[[], None] = lambda: None
-        self._library, self._index, self._layout = library, index, layout
+        self.layout = layout
+        """May be replaced by one with the same stripes."""
+        self._library, self._index = library, index
         self._asked, self._next_done = asyncio.Event(), asyncio.Event()
         self._scanner = Scanner(index, layout.stripe_size)
         self._wanted: set[bytes] = set()
@@ -66,7 +68,7 @@ class Catalogue:
                     log.warning("not serving %s: %s", shown(name) or "the library", skipped[name])
                 self.skipped = skipped
                 if files is not self.snapshot.files:
-                    self._adopt(await asyncio.to_thread(Snapshot, files, self._layout))
+                    self._adopt(await asyncio.to_thread(Snapshot, files, self.layout.stripe_size))
                 self._library, self._scanning_since = library, None
                 self.on_scan()
                 self.scanned.set()
@@ -135,13 +137,14 @@ class Catalogue:
 
     def read(self, stripes: Sequence[Stripe], used: Sequence[Ints]) -> Blocks:
         """A `Reader` of whole stripes. Blocks; raises StripeGone."""
-        subfiles = self._layout.subfiles
+        subfiles = self.layout.subfiles
         return stacked(stripes, used, subfiles, subfiles, self._read_into)
 
     def read_checked(self, digest: bytes) -> tuple[Stripe, Blocks]:
         """All of a stripe, checked against its digest. Blocks; raises StripeGone."""
         stripe, entry, _ = self._locate(digest)
-        blocks = np.empty((self._layout.subfiles, self._layout.width(stripe)), np.uint8)
+        layout = self.layout
+        blocks = np.empty((layout.subfiles, layout.width(stripe)), np.uint8)
         self._read_into(stripe, None, blocks)
         if digest_of(as_bytes(blocks)[: stripe.size]) != digest:
             self._wanted.add(entry.name)  # changed through a memory map, or rotted

@@ -12,17 +12,18 @@ _FIRST_RETRY_SECONDS, _MOST_RETRY_SECONDS = 0.25, 5.0
 
 
 class Account:
-    """Sizes are those of one row: the width of a stripe's blocks."""
+    """A digest here is the key of an entry, and a size is that entry's."""
 
-    def __init__(self, rows: int, drop: Callable[[list[bytes]], None]) -> None:
-        self.rows = rows
+    def __init__(self, drop: Callable[[list[bytes]], None]) -> None:
         self.inventory: set[bytes] | None = set()
         """What the node has reported so far; None once it has been compared with the library."""
         self.reported = False
         self.lacking: dict[bytes, int] = {}
-        self.lacking_size = 0
+        self.lacking_size = self.lacking_whole = 0
+        """Of all that it lacks, and of the hot stripes among that."""
         self.problem = ""
         self._drop = drop
+        self._whole: set[bytes] = set()
         self._todo: deque[bytes] = deque()
         """May also hold stripes that have come or gone since."""
         self._deferred: list[tuple[float, int, bytes]] = []
@@ -33,17 +34,20 @@ class Account:
         self._spare_size = 0
         self._retry_at, self._retry_seconds = 0.0, _FIRST_RETRY_SECONDS
 
-    def need(self, sizes: Mapping[bytes, int]) -> None:
+    def need(self, sizes: Mapping[bytes, int], *, whole: bool = False) -> None:
         """These stripes belong in the cache. Those that were kept as spares are there already."""
-        for digest, size in sizes.items() if self.rows else ():
+        for digest, size in sizes.items():
             if not self._unspare(digest) and digest not in self.lacking:
                 self.lacking[digest] = size
                 self.lacking_size += size
                 self._todo.append(digest)
+                if whole:
+                    self._whole.add(digest)
+                    self.lacking_whole += size
 
     def retire(self, sizes: Mapping[bytes, int], until: float) -> None:
         """These stripes no longer belong in the cache. What is held of them stays for a time."""
-        for digest, size in sizes.items() if self.rows else ():
+        for digest, size in sizes.items():
             if not self._fulfil(digest) and digest not in self._spare:
                 self._spare[digest] = until, size
                 self._spare_size += size
@@ -52,22 +56,22 @@ class Account:
         """These stripes no longer belong in the cache, and will not return."""
         for digest in digests:
             self._fulfil(digest)
-        if digests and self.rows:
+            self._unspare(digest)
+        if digests:
             self._drop(digests)
 
     def lose(self, digests: Iterable[bytes]) -> None:
         for digest in digests:
             self._unspare(digest)
 
-    def trim(self, now: float, most: int) -> bool:
+    def trim(self, now: float, most: float) -> bool:
         """Drop the spares that are due, and the oldest beyond a size. Says if there were any."""
         due, size = [], self._spare_size
-        for digest, (until, width) in self._spare.items():
+        for digest, (until, own) in self._spare.items():
             if until > now and size <= most:
                 break
             due.append(digest)
-            size -= width
-        self.lose(due)
+            size -= own
         self.discard(due)
         return bool(due)
 
@@ -112,6 +116,9 @@ class Account:
     def _fulfil(self, digest: bytes) -> bool:
         size = self.lacking.pop(digest, 0)
         self.lacking_size -= size
+        if digest in self._whole:
+            self._whole.remove(digest)
+            self.lacking_whole -= size
         if size and not self.lacking:
             self.problem, self._todo, self._deferred = "", deque(), []
         return bool(size)

@@ -26,7 +26,7 @@ def test_a_cache_of_state_format_1_opens(tmp_path):
     (folder / f"{STRIPE.digest.hex()}.8964ef8157d77a91").write_bytes(b"aacc")
     with claim_state(tmp_path, "user 2"):
         cache = Cache(tmp_path, 3, ROWS)
-    assert cache.is_whole(STRIPE.digest)
+    assert cache.is_sound(STRIPE.digest)
     assert cache.read([STRIPE], [np.arange(2)]).tobytes() == b"aacc"
 
 

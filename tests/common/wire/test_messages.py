@@ -77,7 +77,7 @@ def test_the_wire_form_of_version_1_is_fixed():
 
 
 def test_a_later_release_may_append_fields():
-    newer = msgpack.packb([0, ["declined", DIGEST, "a new field"]])
+    newer = msgpack.packb([0, ["declined", DIGEST, False, "a new field"]])
     assert packing.unpack_envelope(newer) == (0, messages.Declined(DIGEST))
 
 
@@ -116,7 +116,9 @@ def test_a_welcome_gives_a_checked_array_or_is_refused(profile, subfiles, helper
     body = packing.pack_cells(example())
     welcome = messages.Welcome(1, b"", profile, subfiles, helper_rows)
     with contextlib.suppress(ProtocolError):
-        array = packing.unpack_array(welcome, body[: -9 if damaged else None])
+        array = packing.unpack_array(
+            welcome.profile, welcome.subfiles, welcome.helper_rows, body[: -9 if damaged else None]
+        )
         assert (list(array.profile), array.subfiles) == (profile, subfiles)
 
 

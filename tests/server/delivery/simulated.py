@@ -35,7 +35,7 @@ def snapshot(sizes, version=0):
         digests = (digest_of(f"{name}/{version}/{n}".encode()) for n in range(0, size, STRIPE))
         return FileEntry(name.encode(), Signature(size, 0, 0, 0), b"whole", b"".join(digests))
 
-    return Snapshot({name.encode(): entry(name, size) for name, size in sizes.items()}, LAYOUT)
+    return Snapshot({name.encode(): entry(name, size) for name, size in sizes.items()}, STRIPE)
 
 
 class World:

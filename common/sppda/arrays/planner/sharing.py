@@ -101,29 +101,42 @@ def _shortlists(products: Products, budget: Budget) -> Iterator[Counts]:
     largest = budget.max_subfiles
     while largest:
         count = int(np.searchsorted(products.subfiles, largest, side="right"))
-        costs = _reduced_costs(shares[:, :count], rates[:count], _ceilings(budget))
+        costs, _ = _simplex(shares[:, :count], rates[:count], _ceilings(budget))
         # Among equals, a product near the budget needs the least help from others.
         distance = np.abs(shares[:, :count] - _ceilings(budget)[:, None]).sum(axis=0)
         yield np.argsort((costs + 1e-4 * distance).round(7), kind="stable")[:_POOL]
         largest //= 2
 
 
-def _reduced_costs(shares: Reals, rates: Reals, ceilings: Reals) -> Reals:
-    """The simplex method on three rows. Product 0, which caches nothing, is the start."""
+def rate_planes(products: Products, steps: int) -> Reals:
+    """Rows (a, b, c) whose largest a + b * total + c * private memory estimates a plan's rate."""
+    shares, rates = _shares(products), products.packets / products.subfiles
+    by_rate = np.argsort(rates, kind="stable")
+    firsts = np.unique((shares[1] + 1j * shares[2])[by_rate].round(9), return_index=True)[1]
+    best = by_rate[firsts]  # the one that caches nothing sorts first
+    grid = np.linspace(0, 1, steps + 1) ** 2
+    ceilings = [np.array([1, total, total * part]) for total in grid[:-1] for part in grid[::3]]
+    planes = [_simplex(shares[:, best], rates[best], one)[1] for one in ceilings]
+    return np.unique(np.round(planes, 6), axis=0)
+
+
+def _simplex(shares: Reals, rates: Reals, ceilings: Reals) -> tuple[Reals, Reals]:
+    """The products' reduced costs, and the three rows' prices. The start caches nothing."""
     matrix = np.hstack([shares, np.eye(3)[:, 1:]])
     costs = np.append(rates, [0, 0])
     basis = [0, len(rates), len(rates) + 1]
     target = ceilings + np.array([0, 2e-7, 1e-7])  # Off any vertex, so that it cannot cycle.
     for _ in range(100):
         inverse = np.linalg.inv(matrix[:, basis])
-        reduced: Reals = (costs - costs[basis] @ inverse @ matrix).round(8)
+        prices: Reals = costs[basis] @ inverse
+        reduced: Reals = (costs - prices @ matrix).round(8)
         entering = int(reduced.argmin())
         if reduced[entering] > -1e-7:
             break
         direction = inverse @ matrix[:, entering]
         room = np.where(direction > 1e-9, inverse @ target / np.maximum(direction, 1e-9), np.inf)
         basis[int(room.argmin())] = entering
-    return reduced[:-2]
+    return reduced[:-2], prices
 
 
 def _whole_rows(budget: Budget, subfiles: Counts) -> Counts:

@@ -1,0 +1,122 @@
+"""Runs the tiers' reviews against the real clock, and keeps what was learned in STATE/tiers."""
+
+import asyncio
+import concurrent.futures
+import logging
+import threading
+import time
+import zlib
+from collections.abc import Callable
+
+import msgspec
+
+from sppda.atomic import write_atomically
+from sppda.errors import InputError
+from sppda.wire.messages import ProtocolError
+from sppda_server.library.snapshot import Snapshot
+from sppda_server.settings import ServerSettings
+from sppda_server.tiers.curator import Curator
+from sppda_server.tiers.forecast import unmatched_warning
+from sppda_server.tiers.memory import NewerFormat, dump, restore
+from sppda_server.tiers.review import Reviews, Verdict
+from sppda_server.tiers.sizing import Sizing
+
+log = logging.getLogger("sppda")
+
+_LOOK_SECONDS = 0.02
+_REVIEW_SHARE = 0.2
+_SAVE_SECONDS, _IDLE_SAVE_SECONDS = 1.0, 10.0
+"""After a stripe has moved, and after requests alone."""
+_SAVED_A_SECOND = 100_000
+
+
+class Steward:
+    def __init__(self, settings: ServerSettings, sizing: Sizing) -> None:
+        self._path, profile = settings.state / "tiers", settings.array.profile
+        self.curator = Curator(sizing, profile, settings.grace)
+        try:
+            restore(self.curator, self._path.read_bytes())
+        except FileNotFoundError:
+            pass
+        except NewerFormat:
+            raise InputError(
+                f"{self._path} is from a later sppda; upgrade, or give another --state."
+            ) from None
+        except (OSError, ValueError, msgspec.MsgspecError, ProtocolError, zlib.error) as error:
+            log.warning("cannot read %s (%s); the tiers start afresh", self._path, error)
+            self.curator = Curator(sizing, profile, settings.grace)
+        self.reviews = Reviews(self.curator)
+        self._scanned = asyncio.Event()
+        self._saved = self._changes
+        self._warned: set[bytes] = set()
+        self._writing = threading.Lock()
+
+    def scanned(self, snapshot: Snapshot, *, readable: bool) -> None:
+        self.curator.follow(snapshot, time.monotonic(), readable=readable)
+        self._scanned.set()
+
+    async def until_another_array(self, moved: Callable[[], None]) -> Verdict:
+        """Adopt each verdict that keeps the array, and return the first that does not."""
+        await self._scanned.wait()
+        while True:
+            pause = _LOOK_SECONDS
+            if self.reviews.is_due:
+                started, verdict = time.monotonic(), await self._review()
+                if verdict.rated and verdict.rated.split.array != self.curator.split.array:
+                    log.info(
+                        "changing to %r, which will cost fewer bytes", verdict.rated.split.array
+                    )
+                    return verdict
+                self.adopt(verdict)
+                moved()
+                pause = min(1, (time.monotonic() - started) / _REVIEW_SHARE)
+            await asyncio.sleep(pause)
+
+    def adopt(self, verdict: Verdict) -> None:
+        self.reviews.adopt(verdict)
+        if strays := [name for name in verdict.unmatched if name not in self._warned]:
+            self._warned.update(strays)
+            log.warning("%s", unmatched_warning(strays))
+
+    async def keep_saving(self) -> None:
+        """A crash forgets the last moves. Their entries are then dropped, or placed again."""
+        saved_at, pause = time.monotonic(), _SAVE_SECONDS
+        try:
+            while True:
+                await asyncio.sleep(pause)
+                overdue = time.monotonic() - saved_at > _IDLE_SAVE_SECONDS * pause
+                if self._changes[0] != self._saved[0] or (overdue and self._changes != self._saved):
+                    size = await asyncio.to_thread(self._write, self._changes, dump(self.curator))
+                    saved_at, pause = time.monotonic(), max(_SAVE_SECONDS, size / _SAVED_A_SECOND)
+        finally:
+            if self._changes != self._saved:
+                self._write(self._changes, dump(self.curator))
+
+    @property
+    def _changes(self) -> tuple[object, int]:
+        return (self.curator.moves, self.curator.split), self.curator.requests
+
+    def _write(self, changes: tuple[object, int], encode: Callable[[], bytes]) -> int:
+        with self._writing:
+            data, self._saved = encode(), changes
+            try:
+                write_atomically(self._path, data)
+            except OSError as error:
+                log.warning(
+                    "cannot write %s (%s); a restart will forget", self._path, error.strerror
+                )
+        return len(data)
+
+    async def _review(self) -> Verdict:
+        """In a thread that a server which is told to stop does not wait for."""
+        result: concurrent.futures.Future[Verdict] = concurrent.futures.Future()
+
+        def work() -> None:
+            if result.set_running_or_notify_cancel():
+                try:
+                    result.set_result(self.reviews.review())
+                except Exception as error:
+                    result.set_exception(error)
+
+        threading.Thread(target=work, daemon=True).start()
+        return await asyncio.wrap_future(result)

@@ -1,0 +1,1 @@
+"""Which stripes are hot, coded and cold, and under which array. No I/O."""

@@ -1,0 +1,209 @@
+"""Expected link bytes for each byte that is asked for, and the array and cuts with the fewest.
+
+The most popular stripes are hot and cost nothing. The least popular are cold and cost 1. Between
+them, a user pays its share of each packet: if each other user wants a coded stripe with chance q,
+a packet of g terms is sent with chance 1 - (1-q)^g.
+
+Planning an array takes a second or two. So a grid of cuts is first rated by the planner's closed
+forms, and only the best of them are planned and rated exactly.
+"""
+
+from collections.abc import Iterator
+from fractions import Fraction
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from sppda.arrays.limits import MAX_CELLS
+from sppda.arrays.network import Profile
+from sppda.arrays.pda import SPPDA
+from sppda.arrays.planner.budget import Budget, Counts, Reals
+from sppda.arrays.planner.products import Products
+from sppda.arrays.planner.search import plan
+from sppda.arrays.planner.sharing import rate_planes
+from sppda_server.tiers.forecast import Forecast
+from sppda_server.tiers.sizing import Sizing, bare_array
+
+_LEAST_BLOCK_BYTES = 16
+"""Of a stripe of the mean size. Smaller blocks would lose over 3% to padding."""
+_GRID, _WIDTHS, _PLANE_STEPS = 24, 200, 12
+_MOST_MEMORY = 0.97
+_NEAR = 1.1
+_SIZE_PENALTY = 0.002
+"""Doubling F must buy this share: every node is sent the array, and decodes by it."""
+
+
+class Split(NamedTuple):
+    array: SPPDA
+    width: int = 0
+    """The room for one row of all coded stripes. The rest of each cache is for hot ones."""
+
+    def hot_room(self, sizing: Sizing) -> tuple[int, int]:
+        """In a user's cache, and in a helper's."""
+        private, shared = _rows(self.array)
+        return sizing.private - private * self.width, sizing.helper - shared * self.width
+
+
+class Rated(NamedTuple):
+    cost: float
+    split: Split
+    coded_cost: float
+    """Of a byte that is coded."""
+
+
+def most_width(array: SPPDA, sizing: Sizing) -> int:
+    sizes = zip((sizing.private, sizing.helper), _rows(array), strict=True)
+    return min((size // rows for size, rows in sizes if rows), default=0)
+
+
+class Costs:
+    def __init__(self, forecast: Forecast, sizing: Sizing, profile: Profile) -> None:
+        self._forecast, self._sizing, self._profile = forecast, sizing, profile
+        self._users = sum(profile)
+        self._bytes = _running(forecast.sizes)
+        self._demand = _running(forecast.sizes * forecast.rates)
+        fitting = 2 ** int(np.log2(max(16, 1 / forecast.rates.sum() / _LEAST_BLOCK_BYTES)))
+        self._subfiles = min(
+            sizing.max_subfiles, fitting, MAX_CELLS // max(self._users, len(profile))
+        )
+
+    def rate(self, array: SPPDA, width: int | None = None) -> Rated:
+        """With this width, or else the best."""
+        sizes, rates, _ = self._forecast
+        blocks = -(-sizes // array.subfiles)
+        row, padded = _running(blocks), _running(blocks * rates * array.subfiles)
+        most = most_width(array, self._sizing)
+        widths = (
+            np.linspace(0, most, _WIDTHS).astype(np.int64) if width is None else np.array([width])
+        )
+        hot = np.zeros(len(widths), np.intp)
+        for size, rows in zip(
+            (self._sizing.private, self._sizing.helper), _rows(array), strict=True
+        ):
+            hot = _reach(self._bytes, hot, size - rows * widths)
+        if width is None:  # the coded tier also gets the room that no whole hot stripe fits in
+            widths = self._widest(array, hot, widths, most)
+        end = _reach(row, hot, widths)
+        degrees, packets = np.unique(np.bincount(array.cells.ravel())[1:], return_counts=True)
+        shares = self._demand[end] - self._demand[hot]
+        each = self._sent(shares[:, None], degrees) @ packets / array.subfiles
+        costs = each * (padded[end] - padded[hot]) + 1 - self._demand[end]
+        best = int(costs.round(9).argmin())
+        return Rated(max(0, costs[best]), Split(array, int(widths[best])), float(each[best]))
+
+    def promise(self, array: SPPDA, width: int) -> float:
+        """By the closed forms alone, what the best cuts would save over this array's."""
+        sizing, coded = self._sizing, np.array([max(1, array.subfiles * width)])
+        hot = np.array([sum(Split(array, width).hot_room(sizing))])
+        memories = np.array([[array.helper_memory], [array.private_memory]], float)
+        return float(self._estimate(hot, coded, memories)[0] - self._grid()[0].min())
+
+    def best(self) -> Rated:
+        """Runs the planner, up to four times."""
+        rated = [self.rate(bare_array(self._profile)), *map(self.rate, self._arrays())]
+        return min(
+            rated,
+            key=lambda one: one.cost * (1 + _SIZE_PENALTY * np.log2(one.split.array.subfiles)),
+        )
+
+    def _widest(self, array: SPPDA, hot: Counts, widths: Counts, most: int) -> Counts:
+        private, shared = _rows(array)
+        own = _reach(self._bytes, np.zeros_like(hot), self._sizing.private - private * widths)
+        widest = np.full(len(widths), most)
+        for room, rows in (
+            (self._sizing.private - self._bytes[own], private),
+            (self._sizing.helper - self._bytes[hot] + self._bytes[own], shared),
+        ):
+            widest = np.minimum(widest, room // rows) if rows else widest
+        return widest.astype(np.int64)
+
+    def _arrays(self) -> Iterator[SPPDA]:
+        """For the best cuts, and for the best that leave nothing cold, as the paper does."""
+        costs, hot, coded, stripes = self._grid()
+        whole = np.where(hot + coded >= (hot + coded).max(), costs, np.inf)
+        for n in dict.fromkeys([int(costs.argmin()), int(whole.argmin())]):
+            if stripes[n] and costs[n] <= _NEAR * costs.min():
+                arrays = self._planned(hot[n], coded[n], self._subfiles)
+                yield from arrays
+                subfiles = arrays[-1].subfiles
+                # Padding may push the last stripe out, which matters where there are few.
+                if stripes[n] < 300 and subfiles * most_width(arrays[-1], self._sizing) < (
+                    padded := coded[n] + stripes[n] * subfiles
+                ):
+                    yield from self._planned(
+                        hot[n], padded + stripes[n] * self._subfiles, self._subfiles
+                    )
+
+    def _planned(self, hot: int, coded: int, subfiles: int) -> tuple[SPPDA, ...]:
+        shared, private = self._memories(np.array([hot]), np.array([coded]))[:, 0]
+        shares = (Fraction(share).limit_denominator(10**6) for share in (shared, private))
+        return _tradeoff(self._profile, *shares, subfiles)
+
+    def _grid(self) -> tuple[Reals, Counts, Counts, Counts]:
+        """For many pairs of cuts: the estimate, the hot and coded bytes, and the coded stripes."""
+        room, wanted = (
+            self._sizing.helper + self._sizing.private,
+            np.count_nonzero(self._forecast.rates),
+        )
+        first = np.zeros(1, np.intp)
+        firsts = np.unique(_reach(self._bytes, first, np.linspace(0, room, _GRID)))
+        reaches = np.geomspace(max(1, room), max(1, room, self._bytes[wanted]), 2 * _GRID)
+        ends = np.unique([*_reach(self._bytes, first, reaches), wanted])
+        start, end = (one.ravel() for one in np.meshgrid(firsts, ends))
+        end = np.maximum(start, end)
+        hot, coded = self._bytes[start], self._bytes[end] - self._bytes[start]
+        return self._estimate(hot, coded, self._memories(hot, coded)), hot, coded, end - start
+
+    def _memories(self, hot: Counts, coded: Counts) -> Reals:
+        """Hot stripes go to the helpers first, since private rows code better."""
+        shared = np.maximum(0, self._sizing.helper - hot)
+        private = np.maximum(0, self._sizing.helper + self._sizing.private - hot - shared)
+        whole = np.maximum(np.maximum(coded, 1), (shared + private) / _MOST_MEMORY)
+        memories: Reals = np.stack([shared, private]) / whole
+        return memories
+
+    def _estimate(self, hot: Counts, coded: Counts, memories: Reals) -> Reals:
+        total, private = memories.sum(axis=0), memories[1]
+        planes = _planes(self._profile, self._subfiles)
+        rate = (planes @ np.stack([np.ones(len(total)), total, private])).max(axis=0)
+        rate = np.clip(rate, 1 - total, self._users * (1 - total))
+        before, after = (np.interp(one, self._bytes, self._demand) for one in (hot, hot + coded))
+        each = rate * self._sent(after - before, self._users * (1 - total) / rate)
+        costs: Reals = each * (after - before) + 1 - after
+        return costs
+
+    def _sent(self, shares: Reals | Counts, degrees: Reals | Counts) -> Reals:
+        """The chance that a packet is sent, over the number of users that want a coded stripe."""
+        total = np.zeros(np.broadcast_shapes(shares.shape, degrees.shape))
+        for chance, weight in self._forecast.crowd:
+            q = np.clip(chance * shares, 1e-6, 1)
+            total += weight * (1 - (1 - q) ** degrees) / q
+        return total / self._users
+
+
+def _rows(array: SPPDA) -> tuple[int, int]:
+    return array.stars - array.helper_rows, array.helper_rows
+
+
+def _running(values: Reals | Counts) -> Counts:
+    return np.concatenate([[0], np.cumsum(values)])
+
+
+def _reach(running: Counts, start: Counts, room: Counts | Reals) -> Counts:
+    """Where the stripes end that fit in the room, from a start on."""
+    return np.searchsorted(running, running[start] + room, side="right") - 1
+
+
+@lru_cache(maxsize=8)
+def _planes(profile: Profile, subfiles: int) -> Reals:
+    budget = Budget(profile, Fraction(0), Fraction(0), subfiles)
+    return rate_planes(Products(budget), _PLANE_STEPS)
+
+
+@lru_cache(maxsize=16)
+def _tradeoff(
+    profile: Profile, shared: Fraction, private: Fraction, subfiles: int
+) -> tuple[SPPDA, ...]:
+    chosen = plan(profile, helper_memory=shared, private_memory=private, max_subfiles=subfiles)
+    return chosen.tradeoff
