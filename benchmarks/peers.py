@@ -24,9 +24,9 @@ from sppda_lab.testbed.samples import make_library
 from sppda_lab.testbed.workspace import scratch
 
 _NGINX = """
-daemon off; user root; worker_processes auto; pid {folder}/nginx.pid; error_log stderr;
+daemon off; user root; worker_processes auto; pid {home}.pid; error_log stderr;
 events {{}}
-http {{ access_log off; sendfile on; tcp_nopush on; server {{ listen {host}:8080; root {root}; }} }}
+http {{ access_log off; sendfile on; tcp_nopush on; {settings} }}
 """
 
 
@@ -178,13 +178,21 @@ def arena(
         network.programs = dict.fromkeys(network.nodes, program)
         with network:
             hosts = network.site.hosts
-            config, host = folder / "nginx.conf", hosts.address("server")
-            config.write_text(_NGINX.format(folder=folder, host=host, root=library))
             subprocess.run(["sync"], check=True)  # writing back the caches would compete for CPU
-            with _running(hosts, "server", ["nginx", "-c", str(config)]):
-                with hosts.inside("server"):
-                    _await_port(host, 8080)
+            site = f"server {{ listen {hosts.address('server')}:8080; root {library}; }}"
+            with nginx(hosts, "server", folder, site):
                 yield Arena(network, files)
+
+
+@contextlib.contextmanager
+def nginx(hosts: Hosts, node: str, folder: Path, settings: str) -> Iterator[None]:
+    """`settings` have it listen on port 8080 of the node's host."""
+    config = folder / f"nginx-{node}.conf"
+    config.write_text(_NGINX.format(home=config.with_suffix(""), settings=settings))
+    with _running(hosts, node, ["nginx", "-c", str(config)]):
+        with hosts.inside(node):
+            _await_port(hosts.address(node), 8080)
+        yield
 
 
 @contextlib.contextmanager

@@ -5,7 +5,7 @@ from typing import cast
 import typer
 from typer.core import TyperGroup
 
-from sppda_lab.cli import arrays, compose, daemons, demo, files, measure, plan, status
+from sppda_lab.cli import arrays, compose, daemons, demo, files, measure, plan, replay, status
 
 app = typer.Typer(
     help="Coded file delivery with shared and private caches.",
@@ -31,6 +31,7 @@ for function in (
     status.status,
     files.ls,
     files.get,
+    replay.replay,
     measure.measure,
     measure.figures,
     compose.compose,

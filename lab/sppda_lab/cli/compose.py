@@ -8,12 +8,9 @@ import typer
 
 from sppda_lab.cli.options import Config, TransportChoice, choose_deployment
 from sppda_lab.cli.scheme_options import (
-    ArrayFile,
-    HelperMemory,
-    MaxSubfiles,
-    PrivateMemory,
-    Profile,
+    with_scheme,
 )
+from sppda_lab.config.scheme import Flags
 from sppda_lab.terminal.notes import note
 
 _MOST_HELPERS = 25
@@ -22,12 +19,9 @@ _MOST_HELPERS = 25
 container = typer.Typer(help="What the containers of `sppda compose` run.")
 
 
+@with_scheme()
 def compose(
-    array: ArrayFile = None,
-    profile: Profile = None,
-    helper_memory: HelperMemory = None,
-    private_memory: PrivateMemory = None,
-    max_subfiles: MaxSubfiles = None,
+    scheme: Flags,
     config: Config = None,
     transport: TransportChoice = None,
     swarm: Annotated[
@@ -45,8 +39,7 @@ def compose(
 
     if output is not None:
         check_destination(output)
-    scheme = (array, profile, helper_memory, private_memory, max_subfiles)
-    chosen = choose_deployment(config, *scheme, or_example=True)
+    chosen = choose_deployment(config, scheme, or_example=True)
     deployment = dataclasses.replace(chosen, transport=transport or chosen.transport)
     folder = Path() if output is None or is_special(output) else output.parent
     text = generate(deployment, folder, swarm=swarm)

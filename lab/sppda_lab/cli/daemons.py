@@ -26,13 +26,10 @@ from sppda_lab.cli.options import (
     option,
 )
 from sppda_lab.cli.scheme_options import (
-    ArrayFile,
-    HelperMemory,
-    MaxSubfiles,
-    PrivateMemory,
-    Profile,
+    with_scheme,
 )
 from sppda_lab.config.deployment import DEFAULT_GROUP, ServerOptions, Transport
+from sppda_lab.config.scheme import Flags
 
 if TYPE_CHECKING:
     from sppda.wire.udp import Interface
@@ -55,12 +52,9 @@ Level = Annotated[LogLevel, option("log-level", None, "The least that is logged.
 Lifeline = Annotated[bool, option("lifeline", None, "Stop when stdin closes.", hidden=True)]
 
 
+@with_scheme()
 def server(
-    array: ArrayFile = None,
-    profile: Profile = None,
-    helper_memory: HelperMemory = None,
-    private_memory: PrivateMemory = None,
-    max_subfiles: MaxSubfiles = None,
+    scheme: Flags,
     config: Config = None,
     library: LibraryFolder = None,
     exclude: Exclude = None,
@@ -104,12 +98,11 @@ def server(
     from sppda.daemon.process import run_daemon
     from sppda_server.daemon import run_server
     from sppda_server.delivery.datagram_link import MulticastSettings
-    from sppda_server.hub import DEFAULT_WINDOW, ServerSettings
     from sppda_server.placement.hours import ALL_DAY, parse_hours
     from sppda_server.placement.ledger import DEFAULT_GRACE
+    from sppda_server.settings import DEFAULT_WINDOW, ServerSettings
 
-    scheme = (array, profile, helper_memory, private_memory, max_subfiles)
-    deployment = choose_deployment(config, *scheme, or_example=False)
+    deployment = choose_deployment(config, scheme, or_example=False)
     limits = (max_bitrate, placement_rate, placement_hours, grace)
     flags = ServerOptions(listen, state, window, multicast, interface, *limits, exclude or ())
     chosen, library = deployment.server.overridden_by(flags), library or deployment.library
@@ -142,6 +135,7 @@ def server(
         placement_hours=parse_hours(chosen.placement_hours) if chosen.placement_hours else ALL_DAY,
         grace=DEFAULT_GRACE if chosen.grace is None else chosen.grace,
         exclude=chosen.exclude,
+        sizing=deployment.sizing,
     )
     run_daemon("server", run_server(settings, address, access), log_level, lifeline)
 

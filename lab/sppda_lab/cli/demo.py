@@ -16,22 +16,16 @@ from sppda_lab.cli.options import (
 )
 from sppda_lab.cli.output import Json, print_json
 from sppda_lab.cli.scheme_options import (
-    ArrayFile,
-    HelperMemory,
-    MaxSubfiles,
-    PrivateMemory,
-    Profile,
+    with_scheme,
 )
 from sppda_lab.config.deployment import ServerOptions
+from sppda_lab.config.scheme import Flags
 from sppda_lab.terminal.notes import note
 
 
+@with_scheme()
 def demo(
-    array: ArrayFile = None,
-    profile: Profile = None,
-    helper_memory: HelperMemory = None,
-    private_memory: PrivateMemory = None,
-    max_subfiles: MaxSubfiles = None,
+    scheme: Flags,
     config: Config = None,
     library: LibraryFolder = None,
     exclude: Exclude = None,
@@ -57,8 +51,7 @@ def demo(
     from sppda_lab.testbed.trial import Trial
 
     size = parse_size(file_size) if file_size else None
-    scheme = (array, profile, helper_memory, private_memory, max_subfiles)
-    chosen = choose_deployment(config, *scheme, or_example=True)
+    chosen = choose_deployment(config, scheme, or_example=True)
     deployment = dataclasses.replace(
         chosen,
         library=library or chosen.library,

@@ -11,8 +11,9 @@ from sppda.atomic import write_atomically
 from sppda.wire.addresses import parse_bitrate
 from sppda_lab.cli.options import Config, FileSize, TransportChoice, choose_deployment, option
 from sppda_lab.cli.output import Json, print_json
-from sppda_lab.cli.scheme_options import ArrayFile, HelperMemory, MaxSubfiles, Profile
+from sppda_lab.cli.scheme_options import with_scheme
 from sppda_lab.config.links import LINKS, NamedLink, describe, named_link
+from sppda_lab.config.scheme import Flags
 from sppda_lab.terminal.notes import note
 
 _LINKS = "A named link, whose figures the next three flags override: " + "; ".join(
@@ -20,16 +21,14 @@ _LINKS = "A named link, whose figures the next three flags override: " + "; ".jo
 )
 _FILE_SECONDS = 4
 """On a named link, a file of the default size takes no longer than this to cross."""
+_Sweep = Annotated[
+    str | None, option("private-memory", "SHARES", "One share, or a sweep: 0,1/6,1/3.")
+]
 
 
+@with_scheme(private_memory=_Sweep)
 def measure(
-    array: ArrayFile = None,
-    profile: Profile = None,
-    helper_memory: HelperMemory = None,
-    private_memory: Annotated[
-        str | None, option("private-memory", "SHARES", "One share, or a sweep: 0,1/6,1/3.")
-    ] = None,
-    max_subfiles: MaxSubfiles = None,
+    scheme: Flags,
     config: Config = None,
     transport: TransportChoice = None,
     file_size: FileSize = None,
@@ -69,8 +68,8 @@ def measure(
     if html:
         from sppda_lab.measure import charts  # fails now, not after the measurement
     first, *others = [
-        choose_deployment(config, array, profile, helper_memory, one, max_subfiles, or_example=True)
-        for one in (private_memory.split(",") if private_memory else [None])
+        choose_deployment(config, dataclasses.replace(scheme, private_memory=one), or_example=True)
+        for one in (scheme.private_memory.split(",") if scheme.private_memory else [None])
     ]
     deployment = dataclasses.replace(first, transport=transport or first.transport)
     arrays = [one.array for one in (first, *others)]

@@ -42,20 +42,9 @@ FileSize = Annotated[
 ]
 
 
-def choose_deployment(
-    config: Path | None,
-    array: Path | None,
-    profile: str | None,
-    helper_memory: str | None,
-    private_memory: str | None,
-    max_subfiles: int | None,
-    *,
-    or_example: bool,
-) -> Deployment:
+def choose_deployment(config: Path | None, flags: scheme.Flags, *, or_example: bool) -> Deployment:
     """From a network file or the SCHEME flags, or else the paper's Example 1."""
-    given = any(
-        x is not None for x in (array, profile, helper_memory, private_memory, max_subfiles)
-    )
+    given = flags != scheme.Flags()
     if config is not None:
         from sppda_lab.config.network_file import load_network
 
@@ -64,12 +53,5 @@ def choose_deployment(
         return load_network(config)
     if or_example and not given:
         return Deployment(scheme.example())
-    return Deployment(
-        scheme.resolve(
-            array=array,
-            profile=profile,
-            helper_memory=helper_memory,
-            private_memory=private_memory,
-            max_subfiles=max_subfiles,
-        )
-    )
+    array, sizing = scheme.choose(flags)
+    return Deployment(array, sizing=sizing)

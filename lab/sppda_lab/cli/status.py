@@ -48,21 +48,36 @@ def _waiting(found: dict[str, Any]) -> str:
 
 
 def _print(found: dict[str, Any]) -> None:
-    from sppda_lab.terminal.display import console, spell_files, spell_size, table
+    from sppda_lab.terminal.display import (
+        console,
+        spell_array,
+        spell_files,
+        spell_size,
+        spell_tiers,
+        table,
+    )
 
     out = console()
     degraded = found.get("degraded", [])  # an earlier server does not tell
     ready = "Ready, but degraded." if degraded else "Ready."
     out.print(ready if found["ready"] else f"Not ready: {_waiting(found)}.")
-    counts = " ".join(f"{key}={found[key]}" for key in ("K", "F", "Z", "Zh", "S"))
-    out.print(f"Array:   {counts}, rate {found['rate']:.4g}")
+    out.print(f"Array:   {spell_array(found)}")
     out.print(f"Library: {spell_files(found['files'])}, {spell_size(found['library_bytes'])}")
     for name, reason in found["skipped"].items():
         out.print(f"         not served: {name}: {reason}")
+    if (tiers := found.get("tiers", {})).get("popularity"):
+        basis = f"{tiers['popularity']} popularity, {tiers['active_users']:g} active at once"
+        out.print(f"Tiers:   {spell_tiers(tiers)}; by {basis}")
     if "placement" in found:  # an earlier server does not tell
         out.print(f"Caches:  {_placement(found['placement'])}")
     kinds = ("payload", "link", "repair", "uncoded", "placement")
     out.print("Traffic: " + ", ".join(f"{k} {spell_size(found[f'{k}_bytes'])}" for k in kinds))
+    if served := found.get("no_cache_bytes"):
+        saved = found["saved_bytes"]
+        balance = f"{spell_size(abs(saved))} {'fewer' if saved >= 0 else 'more'}"
+        out.print(
+            f"Saved:   {balance} than the {spell_size(served)} of no cache, placement included"
+        )
     named = {one["node"] for one in degraded}
     rows = [
         (

@@ -8,9 +8,11 @@ import itertools
 import json
 from collections.abc import Mapping
 from pathlib import Path
+from urllib.parse import quote, unquote_to_bytes
 
 from sppda import SPPDA, InputError, format_array, parse_array
 from sppda_lab.config.deployment import Deployment, ServerOptions
+from sppda_server.tiers.sizing import Sizing
 
 PORT = 8700
 STATE, LIBRARY, SAMPLES = Path("/state"), Path("/library"), Path("/samples")
@@ -19,7 +21,7 @@ RELAY_ALIAS = "relay-local"
 MULTICAST_HOSTS = ipaddress.ip_network("240.1.0.0/16")
 """The containers' addresses on the link when it carries multicast. No other network has them."""
 
-_NETWORK, _ARRAY = "SPPDA_STACK_NETWORK", "SPPDA_STACK_ARRAY_"
+_NETWORK, _ARRAY, _WEIGHTS = "SPPDA_STACK_NETWORK", "SPPDA_STACK_ARRAY_", "SPPDA_STACK_WEIGHTS_"
 # Linux allows 128 KiB in one variable, and usually 2 MiB in all.
 _MOST_VARIABLE_BYTES, _MOST_ARRAY_BYTES = 100_000, 1_500_000
 
@@ -33,7 +35,7 @@ def to_environment(deployment: Deployment) -> dict[str, str]:
             f"An array of {array.subfiles:,} rows and {array.users:,} columns is too large for a "
             "Compose file; plan a smaller one with --max-subfiles."
         )
-    network = {
+    network: dict[str, object] = {
         "profile": array.profile,
         "helper_rows": array.helper_rows,
         "helper_names": deployment.helper_names,
@@ -41,26 +43,46 @@ def to_environment(deployment: Deployment) -> dict[str, str]:
         "demands": deployment.demands,
         "server": server.portable(),
     }
+    weights = ""
+    if sizing := deployment.sizing:
+        network["sizing"] = {key: one for key, one in vars(sizing).items() if key != "weights"}
+        weights = " ".join(f"{quote(name)} {weight!r}" for name, weight in sizing.weights.items())
+        if len(text) + len(weights) > _MOST_ARRAY_BYTES:
+            raise InputError(
+                f"The weights of {len(sizing.weights):,} files are too many for a Compose file; "
+                "give only the most popular, or none."
+            )
     given = {key: value for key, value in network.items() if value not in ((), {})}
     rows = text.splitlines(keepends=True)
     step = _MOST_VARIABLE_BYTES // len(rows[0])
-    return {_NETWORK: json.dumps(given)} | {
-        f"{_ARRAY}{n}": "".join(rows[start : start + step])
-        for n, start in enumerate(range(0, len(rows), step), 1)
+    parts = {
+        _ARRAY: ["".join(rows[start : start + step]) for start in range(0, len(rows), step)],
+        _WEIGHTS: [
+            weights[n : n + _MOST_VARIABLE_BYTES]
+            for n in range(0, len(weights), _MOST_VARIABLE_BYTES)
+        ],
     }
+    numbered = {f"{key}{n}": part for key in parts for n, part in enumerate(parts[key], 1)}
+    return {_NETWORK: json.dumps(given)} | numbered
 
 
 def from_environment(environment: Mapping[str, str]) -> Deployment:
-    pieces = (environment.get(f"{_ARRAY}{n}", "") for n in itertools.count(1))
+    def joined(key: str) -> str:
+        parts = (environment.get(f"{key}{n}", "") for n in itertools.count(1))
+        return "".join(itertools.takewhile(bool, parts))
+
     try:
         network = json.loads(environment[_NETWORK])
-        cells = parse_array("".join(itertools.takewhile(bool, pieces)))
+        cells = parse_array(joined(_ARRAY))
+        words = joined(_WEIGHTS).split()
+        weights = dict(zip(map(unquote_to_bytes, words[::2]), map(float, words[1::2]), strict=True))
         return Deployment(
             SPPDA(cells, network["profile"], network["helper_rows"]),
             helper_names=tuple(network.get("helper_names", ())),
             user_names=tuple(network.get("user_names", ())),
             demands=tuple(network.get("demands", ())),
             server=ServerOptions(**network.get("server", {})),
+            sizing=Sizing(**network["sizing"], weights=weights) if "sizing" in network else None,
         )
     except (LookupError, TypeError, json.JSONDecodeError):
         raise InputError(

@@ -14,7 +14,6 @@ from sppda.wire.auth import Access
 from sppda.wire.dial import new_session
 from sppda_client.get.fetcher import Fetcher
 from sppda_lab.compose.contract import PORT
-from sppda_lab.config import scheme
 from sppda_lab.config.deployment import Deployment
 from sppda_lab.terminal.display import console, spell_files, spell_size
 from sppda_lab.terminal.notes import note
@@ -33,7 +32,7 @@ def containers(deployment: Deployment, access: Access) -> Site:
 def drive(site: Site) -> None:
     """Raises SppdaError unless every user got its file."""
     deployment = site.deployment
-    note(f"Array: {scheme.summary(deployment.array)}. Waiting until the caches are placed ...")
+    note(f"Scheme: {deployment.summary}. Waiting until the caches are placed ...")
     status = site.wait_ready()
     _await_names(site)
     sizes = asyncio.run(_list_library(site))

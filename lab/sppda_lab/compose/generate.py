@@ -25,7 +25,6 @@ from sppda_lab.compose.contract import (
     to_environment,
 )
 from sppda_lab.compose.yaml_text import Shared, dump, merging
-from sppda_lab.config import scheme
 from sppda_lab.config.deployment import Deployment, Transport
 
 Node = dict[str, Any]
@@ -67,7 +66,7 @@ def generate(deployment: Deployment, folder: Path, *, swarm: bool = False) -> st
     _check(deployment, swarm)
     stack = _Stack(deployment.with_window(_WINDOW_SECONDS), folder, swarm)
     return (
-        f"# {scheme.summary(deployment.array)}. Written by `sppda compose`; see docs/compose.md.\n"
+        f"# {deployment.summary}. Written by `sppda compose`; see docs/compose.md.\n"
         + (_SWARM_USAGE if swarm else _COMPOSE_USAGE)
         + dump(stack.document())
     )

@@ -1,5 +1,6 @@
 """A whole deployment: its array, its library, and the names of its nodes."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
@@ -8,7 +9,9 @@ from pathlib import Path
 from sppda import SPPDA, InputError
 from sppda.wire.addresses import parse_bitrate, parse_group
 from sppda.wire.names import as_name
+from sppda_lab.config.scheme import summary
 from sppda_server.placement.hours import parse_hours
+from sppda_server.tiers.sizing import Sizing
 
 DEFAULT_GROUP = "239.255.87.1:8787"
 
@@ -81,6 +84,17 @@ class Deployment:
     demands: tuple[str, ...] = ()
     """What a demo asks for, as USER=NAME."""
     server: ServerOptions = field(default_factory=ServerOptions)
+    sizing: Sizing | None = None
+    """With it the server picks the array, and `array` tells only the profile."""
+
+    @property
+    def summary(self) -> str:
+        if self.sizing is None:
+            return summary(self.array)
+        helper, private = self.sizing.helper, self.sizing.private
+        return (
+            f"K={self.array.users}, helpers of {helper:,} bytes and private caches of {private:,}"
+        )
 
     @property
     def users(self) -> tuple[str, ...]:
@@ -99,6 +113,13 @@ class Deployment:
     def nodes(self) -> tuple[str, ...]:
         return ("server", *self.relays, *self.helpers, *self.users)
 
+    def cache_sizes(self, library_bytes: int) -> tuple[int, int]:
+        """Of a helper, and of a user."""
+        if self.sizing:
+            return self.sizing.helper, self.sizing.private
+        array = self.array
+        return int(array.helper_memory * library_bytes), int(array.private_memory * library_bytes)
+
     def with_window(self, seconds: float) -> "Deployment":
         """With this batching window, unless one is set.
 
@@ -107,6 +128,14 @@ class Deployment:
         if self.server.window is not None:
             return self
         return replace(self, server=replace(self.server, window=seconds))
+
+    def expecting(self, demands: Sequence[tuple[int, bytes]]) -> "Deployment":
+        """One delivery leaves nothing to learn from, so the tiers are told what was not given."""
+        if self.sizing is None:
+            return self
+        weights = self.sizing.weights or Counter(name for _, name in demands)
+        active = self.sizing.active or len({user for user, _ in demands})
+        return replace(self, sizing=replace(self.sizing, weights=weights, active=active))
 
     def server_flags(self, group: str) -> list[str]:
         """For a server started here. With multicast, `group` replaces the one that is set."""

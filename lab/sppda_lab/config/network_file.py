@@ -20,12 +20,14 @@ from sppda.textfile import read_text
 from sppda.wire.names import as_name, shown
 from sppda_lab.config import scheme
 from sppda_lab.config.deployment import Deployment, ServerOptions, Transport
+from sppda_lab.config.popularity import format_weights
 
 NETWORK_FORMAT = 1
 _TYPED_AS = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u00a0\u202f\u3000", '"""\'\'   ')
 _BARE_VALUE = re.compile(
     r"^(\s*[\w-]+\s*=\s*)"
-    r"(\d+\s*/\s*\d+|[\d.]+\s*(?:%|[kKmMgG]bit)|\d+(?:\s*[,x]\s*\d+)+|\d+:\d+ ?\S ?\d+:\d+)"
+    r"(\d+\s*/\s*\d+|[\d.]+\s*(?:%|[kKmMgG]bit|[kKmMgGtT]i?[bB]?)"
+    r"|\d+(?:\s*[,x]\s*\d+)+|\d+:\d+ ?\S ?\d+:\d+)"
     r"(?=\s*(?:#|$))",
     re.M,
 )
@@ -36,6 +38,10 @@ class _Scheme(Struct):
     profile: str | int | list[int] | None = None
     helper_memory: str | int | float | None = None
     private_memory: str | int | float | None = None
+    helper_size: str | int | None = None
+    private_size: str | int | None = None
+    popularity: str | None = None
+    active_users: float | None = None
     max_subfiles: int | None = None
 
 
@@ -80,16 +86,21 @@ def load_network(path: Path) -> Deployment:
 
 
 def save_network(deployment: Deployment, path: Path) -> None:
-    """Write the array and the names, as `path` and an array file beside it."""
-    array, array_path = deployment.array, path.with_suffix(".array.txt")
-    save_array(array, array_path)
-    lines = [
-        f"version = {NETWORK_FORMAT}",
-        "",
-        "[scheme]",
-        f"array = {_quoted(array_path.name)}",
-        f'helper_memory = "{array.helper_memory}"',
-    ]
+    """Write the scheme and the names, as `path` and an array or a popularity file beside it."""
+    array, sizing = deployment.array, deployment.sizing
+    lines = [f"version = {NETWORK_FORMAT}", "", "[scheme]"]
+    if sizing is None:
+        save_array(array, beside := path.with_suffix(".array.txt"))
+        lines += [f"array = {_quoted(beside.name)}", f'helper_memory = "{array.helper_memory}"']
+    else:
+        lines += [f"helper_size = {sizing.helper}", f"private_size = {sizing.private}"]
+        lines += [f"max_subfiles = {sizing.max_subfiles}"]
+        lines += [f"active_users = {sizing.active}"] if sizing.active else []
+        if sizing.weights:
+            write_atomically(
+                beside := path.with_suffix(".popularity.csv"), format_weights(sizing.weights)
+            )
+            lines.append(f"popularity = {_quoted(beside.name)}")
     for helper, size in enumerate(array.profile, 1):
         names = [
             deployment.user_names[k - 1] for k in array.users_of(helper) if deployment.user_names
@@ -164,18 +175,25 @@ def _deployment(raw: dict[str, Any], folder: Path) -> Deployment:
     if transport not in tuple(Transport):
         known = [one.value for one in Transport]
         raise InputError(f"unknown transport {file.transport!r}{_hint(transport, known)}")
-    if chosen.array is None and chosen.helper_memory is None and chosen.private_memory is None:
-        raise InputError("[scheme] needs an array, or helper_memory and private_memory.")
+    amounts = (chosen.helper_memory, chosen.private_memory, chosen.helper_size, chosen.private_size)
+    if chosen.array is None and amounts.count(None) == len(amounts):
+        raise InputError(
+            "[scheme] needs an array, or helper_memory and private_memory, or helper_size and "
+            "private_size."
+        )
 
     def located(name: str | None) -> Path | None:
         return None if name is None else folder / Path(name).expanduser()
 
-    array = scheme.resolve(
-        array=located(chosen.array),
-        profile=_profile(chosen, helpers),
-        helper_memory=None if chosen.helper_memory is None else str(chosen.helper_memory),
-        private_memory=None if chosen.private_memory is None else str(chosen.private_memory),
-        max_subfiles=chosen.max_subfiles,
+    shared, private, helper_size, private_size = (
+        None if one is None else str(one) for one in amounts
+    )
+    array, sizing = scheme.choose(
+        scheme.Flags(
+            *(located(chosen.array), _profile(chosen, helpers), shared, private),
+            *(helper_size, private_size, located(chosen.popularity), chosen.active_users),
+            chosen.max_subfiles,
+        )
     )
     users = [[""] * one.users if isinstance(one.users, int) else one.users for one in helpers]
     return Deployment(
@@ -192,6 +210,7 @@ def _deployment(raw: dict[str, Any], folder: Path) -> Deployment:
         dataclasses.replace(
             ServerOptions(**msgspec.structs.asdict(server)), state=located(server.state)
         ),
+        sizing,
     )
 
 

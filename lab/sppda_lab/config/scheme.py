@@ -1,17 +1,69 @@
-"""From the command line's SCHEME flags to an array."""
+"""From the command line's SCHEME flags to an array, or to sizes."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
 from sppda import PDA, SPPDA, InputError, Plan, load_array, plan, regroup
-from sppda.arrays.network import as_share, spell_profile
+from sppda.arrays.network import as_profile, as_share, spell_profile
 from sppda.arrays.planner.search import DEFAULT_MAX_SUBFILES
 from sppda.arrays.writing import parameters
+from sppda_lab.config.units import parse_cache_size
 from sppda_lab.terminal.notes import note
+from sppda_server.tiers.sizing import Sizing, bare_array
 
-__all__ = ["example", "grouped", "parameters", "planned", "resolve", "summary"]
+__all__ = ["Flags", "choose", "example", "grouped", "parameters", "planned", "resolve", "summary"]
 
 _PLAN_USAGE = "--profile P --helper-memory X --private-memory Y"
-_USAGE = f"--array FILE --profile P, or {_PLAN_USAGE}"
+_SIZE_USAGE = "--profile P --helper-size SIZE --private-size SIZE"
+_USAGE = f"--array FILE --profile P, or {_PLAN_USAGE}, or {_SIZE_USAGE}"
+
+
+@dataclass(frozen=True)
+class Flags:
+    array: Path | None = None
+    profile: str | None = None
+    helper_memory: str | None = None
+    private_memory: str | None = None
+    helper_size: str | None = None
+    private_size: str | None = None
+    popularity: Path | None = None
+    active_users: float | None = None
+    max_subfiles: int | None = None
+
+    def given(self, *keys: str) -> list[str]:
+        return [f"--{key.replace('_', '-')}" for key in keys if getattr(self, key) is not None]
+
+    @property
+    def is_sized(self) -> bool:
+        return bool(self.given("helper_size", "private_size", "popularity", "active_users"))
+
+
+def choose(flags: Flags) -> tuple[SPPDA, Sizing | None]:
+    """With sizes the server picks the array, and this one tells only the profile."""
+    if not flags.is_sized:
+        shares = {key: getattr(flags, key) for key in ("helper_memory", "private_memory")}
+        return resolve(
+            array=flags.array, profile=flags.profile, max_subfiles=flags.max_subfiles, **shares
+        ), None
+    if others := flags.given("array", "helper_memory", "private_memory"):
+        own = flags.given("helper_size", "private_size", "popularity", "active_users")[0]
+        raise InputError(f"{own} does not go with {others[0]}; give {_SIZE_USAGE}.")
+    if flags.profile is None or flags.helper_size is None or flags.private_size is None:
+        missing = [one for one in _SIZE_USAGE.split()[::2] if one not in flags.given(*vars(flags))]
+        raise InputError(f"Missing {' and '.join(missing)}; give {_SIZE_USAGE}.")
+    array, active = bare_array(as_profile(flags.profile)), flags.active_users
+    if active is not None and not 1 <= active <= array.users:
+        raise InputError(f"The active users are {active:g}; give a number from 1 to {array.users}.")
+    if (subfiles := DEFAULT_MAX_SUBFILES if flags.max_subfiles is None else flags.max_subfiles) < 1:
+        raise InputError(f"The most subfiles must be 1 or more, not {subfiles}.")
+    helper = parse_cache_size(flags.helper_size, "helper size")
+    private = parse_cache_size(flags.private_size, "private size")
+    weights = {}
+    if flags.popularity:
+        from sppda_lab.config.popularity import load_weights
+
+        weights = load_weights(flags.popularity)
+    return array, Sizing(helper, private, weights, active, subfiles)
 
 
 def example() -> SPPDA:

@@ -2,21 +2,34 @@
 
 import contextlib
 import re
+from fractions import Fraction
 
 from sppda.arrays.network import as_share
 from sppda.errors import InputError
 
 _MOST_DELAY_SECONDS = 3
+_MOST_BYTES = 1 << 56
 
 
 def parse_size(text: str) -> int:
-    """16MiB and 16M are powers of 1024, 16MB of 1000."""
-    found = re.fullmatch(r"(\d+(?:\.\d+)?)\s*([kmgt]?)(i?b?)", text.strip().lower())
-    base = 1000 if found and found[3] == "b" else 1024
-    size = int(float(found[1]) * base ** " kmgt".index(found[2] or " ")) if found else 0
-    if size < 1:
+    if not (size := size_of(text)):
         raise InputError(f"{text!r} is not a file size; write it like 16MiB or 1500000.")
     return size
+
+
+def parse_cache_size(text: str, what: str) -> int:
+    if (size := size_of(text)) is None or size >= _MOST_BYTES:
+        raise InputError(f"The {what} {text!r} is not a size; write it like 112MB, 4GiB or 0.")
+    return size
+
+
+def size_of(text: str) -> int | None:
+    """16MiB and 16M are powers of 1024, 16MB of 1000."""
+    pattern = r"(\d{1,20}(?:\.\d{1,20})?)\s*([kmgt]?)(i?b?|bytes?)"
+    if not (found := re.fullmatch(pattern, text.strip().lower())):
+        return None
+    base = 1000 if found[3].startswith("b") else 1024
+    return int(Fraction(found[1]) * base ** " kmgt".index(found[2] or " "))
 
 
 def as_loss(loss: str | float, most: float = 1) -> float:

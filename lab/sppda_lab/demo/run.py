@@ -9,7 +9,6 @@ from pathlib import Path
 
 from sppda import InputError
 from sppda.wire.auth import Access, token_from_environment
-from sppda_lab.config import scheme
 from sppda_lab.config.deployment import Deployment
 from sppda_lab.terminal.display import progress_bars, spell_files, spell_size
 from sppda_lab.terminal.notes import note
@@ -19,6 +18,7 @@ from sppda_lab.testbed.trial import Demand, Trial, choose_demands, run_trial
 from sppda_lab.testbed.workspace import check_room, make_output_folder, scratch
 from sppda_server.library.folder import Library
 from sppda_server.library.naming import hidden_parts, hidden_warning
+from sppda_server.tiers.forecast import unmatched_warning, weigh
 
 
 def run_demo(
@@ -36,7 +36,7 @@ def run_demo(
         make_output_folder(out)
     with scratch() as folder:
         total = sum(sizes.values())
-        check_room(folder, array, total, 0 if deployment.library else total)
+        check_room(folder, deployment, total, 0 if deployment.library else total)
         if deployment.library is None:
             make_library(folder / "library", array.users, max(sizes.values()))
             server = dataclasses.replace(deployment.server, exclude=())
@@ -45,10 +45,15 @@ def run_demo(
         token = token_from_environment() or ("" if serve else secrets.token_urlsafe())
         everyone = len({user for user, name in demands if sizes[name]}) == array.users
         deployment = deployment.with_window(2.0 if everyone and not serve else 0.3)
+        deployment = deployment.expecting(demands)
         network = LabNetwork(deployment, Access(token))
         network.flags["server"] += ["--demo-button"] if serve else []
         library = f"{spell_files(len(sizes))}, {spell_size(total)}"
-        note(f"Array: {scheme.summary(array)}. Library: {library}.")
+        note(f"Scheme: {deployment.summary}. Library: {library}.")
+        if deployment.sizing and (
+            strays := weigh(deployment.sizing.weights, list(sizes)).unmatched
+        ):
+            note(unmatched_warning(strays))
         note(f"Starting {len(network.nodes)} processes and placing the caches ...")
         with network:
             note(f"Delivering {spell_files(len(demands))} by {deployment.transport} ...")

@@ -1,23 +1,13 @@
 """Charts, and the self-contained page that holds them. Needs the `plot` extra."""
 
 import base64
-import io
 import math
 from collections.abc import Sequence
 from html import escape
 
-from sppda import InputError
 from sppda_lab.measure.meter import Point
+from sppda_lab.terminal.plots import BLUE, GREY, ORANGE, Axes, Figure, new_figure, render
 
-try:
-    from matplotlib.axes import Axes as Axes
-    from matplotlib.figure import Figure
-except ImportError:
-    raise InputError(
-        "Plots need matplotlib; run `make install`, or `pip install matplotlib`."
-    ) from None
-
-BLUE, ORANGE, GREEN, GREY = "#0072b2", "#e69f00", "#009e73", "#777777"
 _COLOURS = {"coded": BLUE, "uncoded": ORANGE, "no caches": GREY}
 _PAGE = """<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
@@ -36,22 +26,6 @@ tr > :first-child {{ text-align: left }}
 {rows}
 </table></div></html>
 """
-
-
-def new_figure(rows: int) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(11, 4 * rows), layout="constrained")
-    axes = [figure.add_subplot(rows, 2, n + 1) for n in range(2 * rows)]
-    for one in axes:
-        one.spines[["top", "right"]].set_visible(False)
-        one.grid(color="#e8e8e8")
-        one.set_axisbelow(True)
-    return figure, axes
-
-
-def render(figure: Figure, form: str) -> bytes:
-    data = io.BytesIO()
-    figure.savefig(data, format=form, dpi=110)
-    return data.getvalue()
 
 
 def page(

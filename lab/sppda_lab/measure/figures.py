@@ -11,6 +11,7 @@ from sppda_lab.config.deployment import Deployment
 from sppda_lab.measure import charts
 from sppda_lab.measure.meter import Link, measure
 from sppda_lab.measure.results import as_csv
+from sppda_lab.terminal import plots
 from sppda_lab.terminal.display import spell_size
 from sppda_lab.terminal.notes import note
 
@@ -34,7 +35,7 @@ class _Row:
 def redraw(folder: Path, size: int, link: Link | None) -> list[Path]:
     """Measure over `link`, unless it is None. Returns the files written."""
     networks = [_rows(profile, size, link) for profile in _NETWORKS]
-    figure, axes = charts.new_figure(len(networks))
+    figure, axes = plots.new_figure(len(networks))
     for n, rows in enumerate(networks):
         _draw(axes[2 * n], axes[2 * n + 1], rows)
     records = [dataclasses.asdict(row) for rows in networks for row in rows]
@@ -48,7 +49,7 @@ def redraw(folder: Path, size: int, link: Link | None) -> list[Path]:
             f"{spell_size(size)} through a relay, over the size of one file. {link.limitation}"
         )
     files = {
-        "figures.png": charts.render(figure, "png"),
+        "figures.png": plots.render(figure, "png"),
         "figures.csv": as_csv(records),
         "figures.html": charts.page("The paper's figures, redrawn", method, figure, table),
     }
@@ -85,18 +86,18 @@ def _rows(profile: tuple[int, ...], size: int, link: Link | None) -> list[_Row]:
     ]
 
 
-def _draw(rate: charts.Axes, subfiles: charts.Axes, rows: Sequence[_Row]) -> None:
+def _draw(rate: plots.Axes, subfiles: plots.Axes, rows: Sequence[_Row]) -> None:
     memory = [row.private_memory for row in rows]
     for field, label, style, colour in (
-        ("construction_a", "paper: Construction A x MaN", "s-", charts.ORANGE),
-        ("scheme_2", "paper: Scheme 2", "^-", charts.GREEN),
-        ("planner", "sppda plan", ".-", charts.BLUE),
+        ("construction_a", "paper: Construction A x MaN", "s-", plots.ORANGE),
+        ("scheme_2", "paper: Scheme 2", "^-", plots.GREEN),
+        ("planner", "sppda plan", ".-", plots.BLUE),
     ):
         for axes, quantity in ((rate, "rate"), (subfiles, "F")):
             values = [getattr(row, f"{field}_{quantity}") for row in rows]
             axes.plot(memory, values, style, color=colour, label=label, markersize=5)
     bounds = [row.bound for row in rows]
-    rate.plot(memory, bounds, ":", color=charts.GREY, label="bound for any SP-PDA")
+    rate.plot(memory, bounds, ":", color=plots.GREY, label="bound for any SP-PDA")
     if measured := [row.measured_rate for row in rows if row.measured_rate is not None]:
         rate.plot(memory, measured, "o", color="black", fillstyle="none", label="measured")
     title = f"Profile {rows[0].profile}"

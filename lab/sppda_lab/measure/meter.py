@@ -7,9 +7,7 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from sppda import SPPDA, SppdaError
-from sppda.arrays.bounds import uncoded_rate
 from sppda.wire.auth import Access
-from sppda_lab.config import scheme
 from sppda_lab.config.deployment import Deployment
 from sppda_lab.terminal.notes import note
 from sppda_lab.testbed.hosts import why_not_sealed
@@ -17,6 +15,7 @@ from sppda_lab.testbed.lab_network import LabNetwork
 from sppda_lab.testbed.samples import make_library
 from sppda_lab.testbed.trial import Trial, run_trial
 from sppda_lab.testbed.workspace import check_room, scratch
+from sppda_server.tiers.sizing import bare_array
 
 Kind = Literal["coded", "uncoded", "no caches"]
 
@@ -45,7 +44,8 @@ class Point:
     Zh: int
     S: int
     rate: float
-    """In theory: S/F when coded, else K(1 - Z/F)."""
+    """In theory: S/F when coded, else K(1 - Z/F). With tiers, that for the coded share and K
+    for the cold one."""
     file_bytes: int
     payload_bytes: int
     link_bytes: int
@@ -97,14 +97,17 @@ def measure(
     users, points = deployment.array.users, []
     with scratch() as folder:
         for array in arrays:
-            check_room(folder, array, users * size, users * size)
+            check_room(
+                folder, dataclasses.replace(deployment, array=array), users * size, users * size
+            )
         names = make_library(folder / "library", users, size)
         server = dataclasses.replace(deployment.server, placement_hours=None, exclude=())
         deployment = dataclasses.replace(deployment, library=folder / "library", server=server)
         deployment = deployment.with_window(2.0)
-        for array in arrays:
-            note(f"Measuring {scheme.summary(array)} ...")
-            with _network(dataclasses.replace(deployment, array=array), link) as network:
+        deployment = deployment.expecting([(k, name.encode()) for k, name in enumerate(names, 1)])
+        for one in (dataclasses.replace(deployment, array=array) for array in arrays):
+            note(f"Measuring {one.summary} ...")
+            with _network(one, link) as network:
                 placed = _placed(network)
                 points.append(_point("coded", network, names, link, placed))
                 if baselines:
@@ -115,8 +118,8 @@ def measure(
         if not baselines:
             return points
         note("Measuring delivery with no caches ...")
-        bare = SPPDA([list(range(1, users + 1))], deployment.array.profile)
-        with _network(dataclasses.replace(deployment, array=bare), link) as network:
+        bare = bare_array(deployment.array.profile)
+        with _network(dataclasses.replace(deployment, array=bare, sizing=None), link) as network:
             plain = _point("no caches", network, names, link, _placed(network))
     return [*(_with_repayment(point, plain) for point in points), plain]
 
@@ -140,15 +143,21 @@ def _point(kind: Kind, network: LabNetwork, names: list[str], link: Link, placed
     if link.sealed:
         network.shape(delay=link.round_trip)
     _check(trial)
-    array = network.site.deployment.array
+    users, subfiles, stars, shared, packets, rate = trial.array.values()
+    rate = rate if kind == "coded" else users * (subfiles - stars) / subfiles
+    helper, private = shared / subfiles, (stars - shared) / subfiles
+    if tiers := trial.tiers:
+        hot, coded, cold = (tiers[one]["bytes"] for one in ("hot", "coded", "cold"))
+        total = hot + coded + cold
+        helper = (tiers["hot"]["in_helpers"] + helper * coded) / total
+        private = (tiers["hot"]["in_users"] + private * coded) / total
+        rate = (rate * coded + users * cold) / total
     return Point(
         kind,
-        float(array.helper_memory),
-        float(array.private_memory),
-        *(array.users, array.subfiles, array.stars, array.helper_rows, array.packets),
-        rate=float(array.rate if kind == "coded" else uncoded_rate(array)),
+        *(helper, private, users, subfiles, stars, shared, packets),
+        rate=rate,
         file_bytes=trial.file_bytes,
-        payload_bytes=trial.payload_bytes,
+        payload_bytes=trial.payload_bytes + trial.cold_bytes,
         link_bytes=trial.link_bytes,
         kernel_bytes=trial.kernel_bytes,
         repair_bytes=trial.repair_bytes,
@@ -171,6 +180,6 @@ def _check(trial: Trial) -> None:
 
 def _with_repayment(point: Point, plain: Point) -> Point:
     saved = plain.link_bytes - point.link_bytes
-    if saved <= 0 or not point.Z:
+    if saved <= 0 or not (point.helper_memory or point.private_memory):
         return point
     return dataclasses.replace(point, repaid_after=point.placement_bytes / saved)

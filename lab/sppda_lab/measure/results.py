@@ -50,7 +50,7 @@ def rows(points: Sequence[Point]) -> list[list[str]]:
     return [
         [
             point.delivery,
-            str(Fraction(point.Z - point.Zh, point.F)),
+            str(Fraction(point.private_memory).limit_denominator(max(100, point.F))),
             str(point.F),
             f"{point.rate:.3f}",
             in_files(point, point.payload_bytes),

@@ -1,6 +1,7 @@
 """Numbers, tables and progress on a terminal. Users' text is never read as markup."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 from rich import box, progress
 from rich.console import Console
@@ -55,3 +56,12 @@ def spell_size(size: float) -> str:
             return f"{size:.0f} B" if unit == "B" else f"{size:.1f} {unit}"
         size /= 1024
     return f"{size:.1f} TiB"
+
+
+def spell_array(facts: Mapping[str, Any]) -> str:
+    counts = " ".join(f"{key}={facts[key]}" for key in ("K", "F", "Z", "Zh", "S"))
+    return f"{counts}, rate {facts['rate']:.4g}"
+
+
+def spell_tiers(tiers: Mapping[str, Any]) -> str:
+    return ", ".join(f"{spell_size(tiers[one]['bytes'])} {one}" for one in ("hot", "coded", "cold"))

@@ -3,9 +3,8 @@
 from rich.console import Console
 
 from sppda.wire.names import as_text, shown
-from sppda_lab.config import scheme
 from sppda_lab.config.deployment import Deployment
-from sppda_lab.terminal.display import spell_size, table
+from sppda_lab.terminal.display import spell_array, spell_size, spell_tiers, table
 from sppda_lab.testbed.trial import Trial
 
 _LINKS = {
@@ -20,7 +19,8 @@ _LINKS = {
 def as_json(deployment: Deployment, trial: Trial) -> dict[str, object]:
     return {
         "ok": trial.ok,
-        **scheme.parameters(deployment.array),
+        **trial.array,
+        **({"tiers": trial.tiers, "cold_bytes": trial.cold_bytes} if trial.tiers else {}),
         "transport": deployment.transport.value,
         "payload_bytes": trial.payload_bytes,
         "link_bytes": trial.link_bytes,
@@ -39,17 +39,19 @@ def as_json(deployment: Deployment, trial: Trial) -> dict[str, object]:
 
 def print_report(deployment: Deployment, trial: Trial, out: Console) -> None:
     array, unit = deployment.array, trial.file_bytes
-    theory = array.packets * -(-unit // array.subfiles)
+    theory = trial.array["S"] * -(-unit // trial.array["F"])
     rates = [
         (label, f"{size / unit:.4f}" if unit else "-", f"{size:,}")
         for label, size in [
             ("coded packets", trial.payload_bytes),
+            *([("cold stripes, sent whole", trial.cold_bytes)] if trial.tiers else []),
             ("measured: all that the server wrote", trial.link_bytes),
             ("  of which repair", trial.repair_bytes),
             ("uncoded, with the same caches", trial.uncoded_bytes),
         ]
     ]
-    rates.insert(0, ("theory: S/F", f"{float(array.rate):.4f}", f"{theory:,}"))
+    label = "S/F, if all were coded" if trial.tiers else "theory: S/F"
+    rates.insert(0, (label, f"{trial.array['rate']:.4f}", f"{theory:,}"))
     links = [(_LINKS[link], size) for link in _LINKS if (size := trial.links.get(link))]
     links += [("relay to users (local)", trial.relay_bytes)] if trial.relay_bytes else []
     links += [("helpers to users (local)", trial.helper_bytes)]
@@ -73,6 +75,8 @@ def print_report(deployment: Deployment, trial: Trial, out: Console) -> None:
         out.print()
         out.print(part)
     out.print()
+    if trial.tiers:
+        out.print(f"Tiers: {spell_tiers(trial.tiers)}. Array: {spell_array(trial.array)}.")
     if len({one.size for one in trial.files}) > 1 or len(trial.files) != array.users:
         out.print(f"Demands differ in size; rates are in units of the largest, {spell_size(unit)}.")
     if fallen := trial.paths.count("fallback"):

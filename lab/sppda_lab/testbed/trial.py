@@ -7,7 +7,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from sppda.errors import InputError, SppdaError
 from sppda.wire.dial import new_session
@@ -44,6 +44,10 @@ class Trial:
     relay_bytes: int
     links: dict[str, int]
     paths: list[str]
+    array: dict[str, Any]
+    """K, F, Z, Zh, S and the rate, as the server has them."""
+    tiers: dict[str, Any] | None = None
+    cold_bytes: int = 0
 
     @property
     def ok(self) -> bool:
@@ -126,6 +130,9 @@ def run_trial(
         relay_bytes=relay_bytes,
         links=dict(Counter(after["links"]) - Counter(before["links"])),
         paths=[user["path"] for user in after["users"]],
+        array={key: after[key] for key in ("K", "F", "Z", "Zh", "S", "rate")},
+        tiers=after["tiers"] if site.deployment.sizing else None,
+        cold_bytes=after.get("cold_bytes", 0) - before.get("cold_bytes", 0),
     )
 
 

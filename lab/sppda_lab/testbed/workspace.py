@@ -7,7 +7,8 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from sppda import SPPDA, InputError, SppdaError
+from sppda import InputError, SppdaError
+from sppda_lab.config.deployment import Deployment
 from sppda_lab.terminal.display import spell_size
 
 
@@ -32,11 +33,13 @@ def make_output_folder(folder: Path) -> None:
         raise InputError(f"Cannot use {folder} as the output folder: {error.strerror}.") from None
 
 
-def check_room(folder: Path, array: SPPDA, library_bytes: int, more_bytes: int = 0) -> None:
+def check_room(
+    folder: Path, deployment: Deployment, library_bytes: int, more_bytes: int = 0
+) -> None:
     """All caches are on this one machine, and together they are several times the library."""
-    helpers = sum(1 for users in array.profile if users)
-    copies = helpers * array.helper_memory + array.users * array.private_memory
-    needed, free = int(copies * library_bytes) + more_bytes, shutil.disk_usage(folder).free
+    helper, private = (min(size, library_bytes) for size in deployment.cache_sizes(library_bytes))
+    caches = len(deployment.helpers) * helper + len(deployment.users) * private
+    needed, free = caches + more_bytes, shutil.disk_usage(folder).free
     if needed > free:
         raise SppdaError(
             f"The caches need {spell_size(needed)}, and {folder.parent} has {spell_size(free)} "

@@ -1,0 +1,264 @@
+"""Real demand: tiers against ordinary caches, on generated traces.
+
+python -m benchmarks.demand [given table learned nginx agreement million chart]
+"""
+
+import contextlib
+import io
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.proxies import through_nginx
+from benchmarks.scoring import Score, run
+from benchmarks.traces import heavy_tailed, write_trace, write_weights, zipf
+from sppda import plan
+from sppda.arrays.network import as_profile
+from sppda_lab.config.deployment import Deployment
+from sppda_lab.config.scheme import Flags, choose
+from sppda_lab.replay.run import Replay, replay
+from sppda_lab.testbed.workspace import scratch
+
+_FILE_BYTES = 1_000_000
+_CHART = Path(__file__).parent.parent / "docs" / "demand.png"
+
+
+class Site(NamedTuple):
+    """The caches' sizes are shares of the library."""
+
+    profile: str
+    files: int
+    helper: float
+    private: float
+
+    @property
+    def users(self) -> int:
+        return sum(as_profile(self.profile))
+
+    def sized(
+        self, library: int, weights: Path | None = None, active: int | None = None
+    ) -> Deployment:
+        helper, private = (str(round(share * library)) for share in self[2:])
+        array, sizing = choose(
+            Flags(None, self.profile, None, None, helper, private, weights, active)
+        )
+        return Deployment(array, sizing=sizing)
+
+
+_CAMPUS = Site("3x8", 200, 0.2, 0.05)
+_SITES = [_CAMPUS, Site("3,2", 60, 1 / 2, 1 / 6), Site("10,4,2,2,2,2,1,1", 400, 0.1, 0.02)]
+
+
+def _quietly(deployment: Deployment, trace: Path, *, simulate: bool = True) -> Replay:
+    with contextlib.redirect_stderr(io.StringIO()):
+        return replay(deployment, trace, simulate=simulate)
+
+
+@cache
+def _shares(site: Site) -> Deployment:
+    """As 8b3e91c would have it: the same share of every file."""
+    return Deployment(
+        plan(site.profile, helper_memory=site.helper, private_memory=site.private).array
+    )
+
+
+@contextlib.contextmanager
+def _steady(
+    site: Site, exponent: float, active: int, rounds: int
+) -> Iterator[tuple[Deployment, Path]]:
+    """Equal files, with the weights and the active users given."""
+    weights, sizes = zipf(site.files, exponent), [_FILE_BYTES] * site.files
+    with scratch() as folder:
+        trace = write_trace(
+            folder / "trace.csv", sizes, weights, users=site.users, active=active, rounds=rounds
+        )
+        yield site.sized(sum(sizes), write_weights(folder / "weights.csv", weights), active), trace
+
+
+def _popular(result: Replay) -> int:
+    return result.baselines["most_popular"] - result.most_popular_placement
+
+
+def given(score: Score) -> None:
+    """Placement is left out on all three sides, as in the steady state."""
+    for site in _SITES:
+        ratios = {}
+        for exponent in (0, 0.4, 0.8, 1.0, 1.4):
+            for active in sorted({1, 2, -(-site.users // 3), -(-2 * site.users // 3), site.users}):
+                with _steady(site, exponent, active, 12_000 // active) as (deployment, trace):
+                    ours, shares = _quietly(deployment, trace), _quietly(_shares(site), trace)
+                ratios[exponent, active] = ours.bill.link_bytes / min(
+                    _popular(ours), shares.bill.link_bytes
+                )
+        worst = max(ratios, key=ratios.__getitem__)
+        detail = f"at Zipf {worst[0]}, {worst[1]} active; best {min(ratios.values()):.3f}"
+        score.at_most(f"{site.profile}: over the better peer, at worst", ratios[worst], 1.1, detail)
+
+
+def table(score: Score) -> None:
+    """In files a round. The targets are computed, and 30% of 24 users are 7.2."""
+    for exponent, active, computed in [
+        (0.8, 24, 5.33),
+        (1.0, 24, 5.01),
+        (0.6, 7, 3.21),
+        (1.0, 7, 1.68),
+    ]:
+        with _steady(_CAMPUS, exponent, active, rounds := 3000) as (deployment, trace):
+            result = _quietly(deployment, trace)
+        unit = rounds * _FILE_BYTES * (1 if active == 24 else 7 / 7.2)
+        detail = f"most popular files {_popular(result) / unit:.2f}"
+        what = f"Zipf {exponent}, {active} active: files a round"
+        score.at_most(what, result.bill.link_bytes / unit, round(1.05 * computed, 2), detail)
+
+
+@contextlib.contextmanager
+def _shifting(
+    site: Site, exponent: float, active: int, requests: int, seed: int = 0
+) -> Iterator[tuple[Deployment, Path]]:
+    """Heavy-tailed sizes, favourites that change midway, and nothing given."""
+    sizes, weights = heavy_tailed(site.files, 100_000, 20_000_000, seed), zipf(site.files, exponent)
+    shape = {"users": site.users, "active": active, "rounds": requests // active, "seed": seed}
+    with scratch() as folder:
+        trace = write_trace(folder / "trace.csv", sizes, weights, shuffled_midway=True, **shape)
+        yield site.sized(sum(sizes)), trace
+
+
+def learned(score: Score) -> None:
+    for profile, helper, private in [("3x8", 0.2, 0.05), ("3,2", 0.15, 0.05), ("4x4", 0.05, 0.01)]:
+        site, ratios = Site(profile, 1000, helper, private), {}
+        for seed, exponent in enumerate((0.8, 1.0, 1.2)):
+            for active in (1, site.users):
+                with _shifting(site, exponent, active, 30_000, seed) as (deployment, trace):
+                    result = _quietly(deployment, trace)
+                ratios[exponent, active] = result.total_bytes / result.baselines["lru"]
+        worst = max(ratios, key=ratios.__getitem__)
+        detail = f"at Zipf {worst[0]}, {worst[1]} active; best {min(ratios.values()):.3f}"
+        score.at_most(f"{profile}: learned, over LRU, at worst", ratios[worst], 0.8, detail)
+
+
+def nginx(score: Score) -> None:
+    """Each nginx has the size of a helper and of all its users' caches."""
+    site = Site("3x4", 400, 0.1, 0.02)
+    with _shifting(site, 1.0, 2, 4000) as (deployment, trace):
+        ours, pooled = (
+            _quietly(deployment, trace, simulate=False),
+            site._replace(helper=0.16, private=0),
+        )
+        peers = pooled.sized(sum(heavy_tailed(site.files, 100_000, 20_000_000)))
+        lru, (kernel, bodies) = _quietly(peers, trace).baselines["lru"], through_nginx(peers, trace)
+    assert ours.bill.kernel_bytes, "run this as root"
+    detail = f"{ours.bill.kernel_bytes / 1e6:.0f} MB against {kernel / 1e6:.0f} MB"
+    score.at_most("kernel bytes over nginx's", ours.bill.kernel_bytes / kernel, 1, detail)
+    detail = f"{lru / 1e6:.0f} MB against {bodies / 1e6:.0f} MB of bodies"
+    score.at_most("the LRU baseline differs from nginx by", abs(lru / kernel - 1), 0.1, detail)
+
+
+def agreement(score: Score) -> None:
+    small = Site("3x4", 100, 0.2, 0.05)
+    cases = {
+        "learned, one at a time": _shifting(small._replace(files=400), 1.0, 1, 3000),
+        "learned, all at once": _shifting(small, 0.6, 12, 3000),
+        "given, all at once": _steady(small, 0.8, 12, 100),
+        "given, a third at once": _steady(small, 0.4, 4, 300),
+    }
+    for what, case in cases.items():
+        with case as (deployment, trace):
+            real, simulated = (_quietly(deployment, trace, simulate=one) for one in (False, True))
+        detail = f"{simulated.total_bytes / 1e6:.1f} MB against {real.total_bytes / 1e6:.1f} MB"
+        score.at_most(
+            f"{what}: simulation is off by",
+            abs(simulated.total_bytes / real.total_bytes - 1),
+            0.05,
+            detail,
+        )
+
+
+def million(score: Score) -> None:
+    """The whole command, with its memory at a tenth of the lines for comparison."""
+    sizes = heavy_tailed(20_000, 100_000, 200_000_000)
+    sized = ["--helper-size", str(sum(sizes) // 10), "--private-size", str(sum(sizes) // 50)]
+    shares = ["--helper-memory", "0.1", "--private-memory", "0.02"]
+    for what, scheme, exponent, active in [
+        ("one at a time", sized, 0.9, 1),
+        ("all at once", sized, 0.3, 24),
+        ("shares, in pairs", shares, 0.9, 2),
+    ]:
+        peaks = []
+        for lines in (100_000, 1_000_000):
+            with scratch() as folder:
+                shape = {"users": 24, "active": active, "rounds": lines // active}
+                trace = write_trace(
+                    folder / "trace.csv",
+                    sizes,
+                    zipf(len(sizes), exponent),
+                    shuffled_midway=True,
+                    **shape,
+                )
+                seconds, peak = _timed(["--profile", "3x8", *scheme, "--trace", str(trace)])
+            peaks.append(peak)
+        detail = f"{peaks[1]:.0f} MB; {peaks[0]:.0f} MB for a tenth"
+        score.at_most(f"seconds for a million lines: {what}", seconds, 60, detail)
+
+
+def _timed(arguments: list[str]) -> tuple[float, float]:
+    command, started = (
+        [sys.executable, "-m", "sppda_lab", "replay", "--simulate", "--json"],
+        time.perf_counter(),
+    )
+    with subprocess.Popen(
+        [*command, *arguments], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+    ) as process:
+        assert process.stdout and json.load(process.stdout)["ok"]
+        usage = os.wait4(process.pid, 0)[2]
+    return time.perf_counter() - started, usage.ru_maxrss / 1e3
+
+
+def chart(score: Score) -> None:
+    """Draws the README's picture. sppda is told nothing, and its placement is counted."""
+    from sppda_lab.terminal import plots
+
+    actives, rounds = [1, 2, 4, 6, 9, 12, 16, 20, 24], 3000
+    figure, panels = plots.new_figure(1)
+    for axes, exponent in zip(panels, (0.4, 1.0), strict=True):
+        results = []
+        for active in actives:
+            with _steady(_CAMPUS, exponent, active, rounds) as (_, trace):
+                results.append(_quietly(_CAMPUS.sized(_CAMPUS.files * _FILE_BYTES), trace))
+        totals = np.array([[*one.baselines.values(), one.total_bytes] for one in results])
+        _, lru, popular, ours = totals.T / rounds / 1e6
+        axes.plot(actives, lru, "s-", color=plots.ORANGE, label="LRU at each user and helper")
+        axes.plot(
+            actives, popular, "^--", color=plots.GREEN, label="most popular files, in hindsight"
+        )
+        axes.plot(actives, ours, "o-", color=plots.BLUE, label="sppda, learning from empty")
+        axes.set(
+            title=f"Popularity: Zipf {exponent}",
+            xlabel="users downloading at once",
+            xlim=0,
+            ylim=(0, 18),
+            xticks=range(0, 25, 4),
+        )
+        score.show(
+            f"Zipf {exponent}: sppda over LRU, one user active",
+            ours[0] / lru[0],
+            f"{ours[-1] / lru[-1]:.3f} with all",
+        )
+    panels[0].set_ylabel("MB on the shared link, a round of requests")
+    panels[0].legend(frameon=False)
+    figure.suptitle(
+        "Generated traces, simulated: 24 users, 200 files of 1 MB, "
+        "eight helpers of 40 MB, private caches of 10 MB"
+    )
+    _CHART.write_bytes(plots.render(figure, "png"))
+
+
+if __name__ == "__main__":
+    run(given, table, learned, nginx, agreement, million, chart)

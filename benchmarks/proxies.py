@@ -1,0 +1,66 @@
+"""A trace through real nginx caches, one in place of each helper, behind the counted link."""
+
+import contextlib
+import http.client
+import time
+from pathlib import Path
+
+from benchmarks.peers import nginx
+from sppda_lab.config.deployment import Deployment
+from sppda_lab.replay.daemons import write_library
+from sppda_lab.replay.trace import file_name, open_trace
+from sppda_lab.testbed.hosts import sealed_hosts
+from sppda_lab.testbed.workspace import scratch
+
+_ORIGIN = """log_format sizes $body_bytes_sent; keepalive_requests 1000000;
+server {{ listen {host}:8080; root {folder}/library; access_log {folder}/origin.log sizes; }}"""
+_UPSTREAM = """upstream origin {{ server {host}:8080; keepalive 16; keepalive_requests 1000000; }}
+keepalive_requests 1000000; proxy_http_version 1.1; proxy_set_header Connection "";
+proxy_cache_valid 200 1y; proxy_cache_lock on; proxy_temp_path {folder}/temp;"""
+_HELPER = """proxy_cache_path {folder}/cache-{n} keys_zone=c{n}:8m max_size={size} inactive=1y
+use_temp_path=off manager_sleep=1ms manager_files=1000;
+server {{ listen {host}:{port}; location / {{ proxy_pass http://origin; proxy_cache c{n}; }} }}"""
+_TRIM_SECONDS = 15
+
+
+def through_nginx(deployment: Deployment, path: Path) -> tuple[int, int]:
+    """The kernel's count, and the bytes of the bodies in it.
+
+    nginx trims a cache only every ten seconds, which is long where idle time is skipped. So a
+    cache that is over its size is given the time to trim itself.
+    """
+    array, (size, _) = deployment.array, deployment.cache_sizes(0)
+    with scratch() as folder, sealed_hosts() as hosts, contextlib.ExitStack() as stack:
+        trace = stack.enter_context(open_trace(path, array.users, folder))
+        write_library(folder / "library", trace.sizes)
+        origin, edge = hosts.address("server"), hosts.address("user-1")
+        stack.enter_context(
+            nginx(hosts, "server", folder, _ORIGIN.format(host=origin, folder=folder))
+        )
+        ports = {n: 8079 + n for n in range(1, len(array.profile) + 1)}
+        helpers = [
+            _HELPER.format(folder=folder, n=n, size=size, host=edge, port=ports[n]) for n in ports
+        ]
+        settings = "\n".join([_UPSTREAM.format(host=origin, folder=folder), *helpers])
+        stack.enter_context(nginx(hosts, "user-1", folder, settings))
+        clients = {
+            n: stack.enter_context(contextlib.closing(http.client.HTTPConnection(edge, ports[n])))
+            for n in ports
+        }
+        with hosts.inside("user-1"):
+            for _, user, index, _ in trace:
+                client, name = clients[helper := array.helper_of(user)], file_name(index).decode()
+                client.request("GET", f"/{name}")
+                if client.getresponse().read() != (folder / "library" / name).read_bytes():
+                    raise SystemExit("nginx sent other bytes.")
+                _await_trim(folder / f"cache-{helper}", size)
+        return hosts.sent_bytes(), sum(map(int, (folder / "origin.log").read_text().split()))
+
+
+def _await_trim(cache: Path, size: int) -> None:
+    deadline = time.monotonic() + _TRIM_SECONDS
+    while time.monotonic() < deadline:
+        with contextlib.suppress(FileNotFoundError):
+            if sum(file.stat().st_size for file in cache.iterdir()) <= size:
+                return
+        time.sleep(0.002)

@@ -1,0 +1,58 @@
+"""`sppda replay`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from sppda import InputError
+from sppda.arrays.writing import check_destination
+from sppda.atomic import write_atomically
+from sppda.wire.addresses import parse_bitrate
+from sppda_lab.cli.options import Config, choose_deployment
+from sppda_lab.cli.output import Json, print_json
+from sppda_lab.cli.scheme_options import with_scheme
+from sppda_lab.config.scheme import Flags
+from sppda_lab.terminal.notes import note
+
+_PICTURES = (".png", ".svg", ".pdf")
+
+
+@with_scheme()
+def replay(
+    scheme: Flags,
+    trace: Annotated[
+        Path, typer.Option(metavar="FILE", help="An access log, or CSV of time,user,name,size.")
+    ],
+    config: Config = None,
+    simulate: Annotated[
+        bool, typer.Option("--simulate", help="Use a fake clock, and no daemons or files.")
+    ] = False,
+    link_rate: Annotated[
+        str | None,
+        typer.Option(metavar="RATE", help="Let requests overlap as on this link, such as 20mbit."),
+    ] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw the result: .png, .svg or .pdf.")
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Would sppda help? Replay your own log, beside ordinary caches of the same size."""
+    from sppda_lab.replay import report, run
+    from sppda_lab.terminal.display import console
+
+    bits = parse_bitrate(link_rate) if link_rate else None
+    if plot:
+        if plot.suffix.lower() not in _PICTURES:
+            raise InputError(f"Cannot draw {plot}: its name must end in .png, .svg or .pdf.")
+        check_destination(plot)
+        from sppda_lab.replay.chart import replay_chart  # fails now, not after the replay
+        from sppda_lab.terminal.plots import render
+    deployment = choose_deployment(config, scheme, or_example=False)
+    result = run.replay(deployment, trace, simulate=simulate, bits=bits)
+    report.print_report(result, console(stderr=json))
+    if plot:
+        write_atomically(plot, render(replay_chart(result), plot.suffix[1:].lower()))
+        note(f"Wrote {plot}.")
+    if json:
+        print_json(report.as_json(result))

@@ -1,0 +1,1 @@
+"""`sppda replay`: what a trace would have cost, beside ordinary caches."""

@@ -1,0 +1,94 @@
+"""One replay: sppda and the baselines on the same requests."""
+
+import contextlib
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+
+from sppda_lab.config.deployment import Deployment, ServerOptions, Transport
+from sppda_lab.replay.baselines import LruNetwork, most_popular
+from sppda_lab.replay.daemons import running
+from sppda_lab.replay.outcome import Bill, Player
+from sppda_lab.replay.simulation import Simulation
+from sppda_lab.replay.trace import Timeline, Trace, file_name, open_trace
+from sppda_lab.terminal.display import progress_bars
+from sppda_lab.terminal.notes import note
+from sppda_lab.testbed.workspace import scratch
+from sppda_server.settings import DEFAULT_WINDOW
+from sppda_server.tiers.forecast import unmatched_warning, weigh
+
+_MOST_POINTS = 400
+
+
+@dataclass(frozen=True)
+class Replay:
+    trace: Trace
+    simulated: bool
+    bill: Bill
+    baselines: dict[str, int]
+    most_popular_placement: int
+    hindsight: bool
+    """Whether the most popular files were picked from the trace itself."""
+    course: list[tuple[int, int, float]]
+    """Bytes so far: requested, sent for LRU caches, and sent for sppda's delivery."""
+
+    @property
+    def total_bytes(self) -> int:
+        return self.bill.link_bytes + self.bill.placement_bytes
+
+
+def replay(
+    deployment: Deployment, path: Path, *, simulate: bool, bits: float | None = None
+) -> Replay:
+    window = DEFAULT_WINDOW if deployment.server.window is None else deployment.server.window
+    with scratch() as folder, open_trace(path, deployment.array.users, folder) as trace:
+        for warning in trace.warnings:
+            note(warning)
+        deployment, weights = _for_trace(deployment, trace)
+        sizes, asked = deployment.cache_sizes(sum(trace.sizes)), sum(trace.asked)
+        lru, timeline = (
+            LruNetwork(deployment.array, *sizes),
+            Timeline(trace, max(window, 1e-3), bits),
+        )
+        course, requested, sent = [(0, 0, 0.0)], 0, 0.0
+        with contextlib.ExitStack() as stack:
+            player: Player
+            if simulate:
+                player = Simulation(deployment, trace.sizes, asked, window)
+            else:
+                player = stack.enter_context(running(deployment, trace.sizes, folder))
+            bars = stack.enter_context(progress_bars())
+            task = bars.add_task("Replaying", total=asked)
+            for wave in timeline:
+                timeline.carried(size := player.play(wave, timeline.now))
+                lru.serve(wave)
+                requested, sent = requested + sum([one[2] for one in wave]), sent + size
+                if (
+                    requested - course[-1][0] > asked / _MOST_POINTS
+                    or requested == asked > course[-1][0]
+                ):
+                    course.append((requested, lru.link_bytes, sent))
+                    bars.update(task, completed=requested)
+            bill = player.bill()
+    missed, placed = most_popular(trace, weights, *sizes)
+    baselines = {"no_cache": asked, "lru": lru.link_bytes, "most_popular": missed + placed}
+    return Replay(trace, simulate, bill, baselines, placed, weights is None, course)
+
+
+def _for_trace(deployment: Deployment, trace: Trace) -> tuple[Deployment, list[float] | None]:
+    """On one shared path, at any hour, and with the weights under the generated files' names."""
+    if deployment.transport == Transport.DIRECT:
+        note("A replay counts the bytes on one shared path, so it uses a relay.")
+        deployment = dataclasses.replace(deployment, transport=Transport.RELAY)
+    deployment = dataclasses.replace(
+        deployment, server=ServerOptions(window=deployment.server.window)
+    )
+    if not (sizing := deployment.sizing) or not sizing.weights:
+        return deployment, None
+    files, strays = weigh(sizing.weights, trace.names)
+    if strays:
+        note(unmatched_warning(strays))
+    weights = [files.get(name, 0.0) for name in trace.names]
+    named = {file_name(index): weight for index, weight in enumerate(weights) if weight}
+    sizing = dataclasses.replace(sizing, weights=named)
+    return dataclasses.replace(deployment, sizing=sizing), weights if named else None

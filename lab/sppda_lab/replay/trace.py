@@ -1,0 +1,139 @@
+"""A trace in the order of time. Its requests wait on disk, so memory grows only with its files."""
+
+import contextlib
+import math
+import sqlite3
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from sppda.errors import InputError, SppdaError
+from sppda_lab.config.logs import Log
+
+Request = tuple[int, int, int]
+"""The user's number, the file's index, and the bytes asked for."""
+
+_GATHER_RENEWALS = 10
+_MOST_TOGETHER = 8192
+_DEAL = """CREATE TABLE visitors (visitor BLOB PRIMARY KEY, user INTEGER) WITHOUT ROWID;
+INSERT INTO visitors SELECT visitor, (row_number() OVER (ORDER BY min(rowid)) - 1) % {users} + 1
+FROM requests GROUP BY visitor"""
+_ORDERED = """SELECT {time}, user, file, size FROM requests CROSS JOIN visitors USING (visitor)
+WHERE {time} IS NOT NULL ORDER BY {time}, requests.rowid"""
+
+
+@dataclass
+class Trace:
+    database: sqlite3.Connection
+    names: list[bytes] = field(default_factory=list)
+    sizes: list[int] = field(default_factory=list)
+    """The largest that was seen of each file."""
+    asked: list[int] = field(default_factory=list)
+    """The sum for each file."""
+    requests: int = 0
+    visitors: int = 0
+    other_requests: int = 0
+    unreadable_lines: int = 0
+    warnings: list[str] = field(default_factory=list)
+    time: str = "day_first"
+
+    def __iter__(self) -> Iterator[tuple[float, int, int, int]]:
+        return self.database.execute(_ORDERED.format(time=self.time))
+
+
+def file_name(index: int) -> bytes:
+    """A log's own names may clash, or lead out of a folder."""
+    return b"file-%d" % index
+
+
+@contextlib.contextmanager
+def open_trace(path: Path, users: int, folder: Path) -> Iterator[Trace]:
+    log = Log(path)
+    with contextlib.closing(sqlite3.connect(folder / "trace.sqlite")) as database:
+        try:
+            database.executescript(
+                "PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF;"
+                "CREATE TABLE requests (day_first, month_first, visitor, file, size)"
+            )
+            yield _load(log, Trace(database), users)
+        except sqlite3.OperationalError as error:
+            raise SppdaError(
+                f"Cannot sort the trace: {error}; TMPDIR may name another disk."
+            ) from None
+
+
+def _load(log: Log, trace: Trace, users: int) -> Trace:
+    indices: dict[bytes, int] = {}
+
+    def rows() -> Iterator[tuple[float | None, float | None, bytes, int, int]]:
+        for moment, visitor, name, size in log:
+            index = indices.setdefault(name, len(indices))
+            yield *moment, visitor.encode(errors="surrogateescape"), index, size
+
+    database = trace.database
+    database.executemany("INSERT INTO requests VALUES (?, ?, ?, ?, ?)", rows())
+    _choose_dates(log, trace)
+    trace.names, trace.sizes, trace.asked = list(indices), [0] * len(indices), [0] * len(indices)
+    for index, size in database.execute("SELECT file, size FROM requests"):
+        trace.requests += 1
+        trace.asked[index] += size
+        trace.sizes[index] = max(size, trace.sizes[index])
+    if not trace.requests:
+        raise InputError(
+            f"{log.path} has no GET with status 200 or 206: {log.others:,} other requests, and "
+            f"{log.unreadable:,} lines that could not be read."
+        )
+    database.executescript(_DEAL.format(users=users))
+    (trace.visitors,) = database.execute("SELECT count(*) FROM visitors").fetchone()
+    trace.other_requests, trace.unreadable_lines = (
+        log.others,
+        trace.unreadable_lines + log.unreadable,
+    )
+    trace.warnings += log.warnings()
+    return trace
+
+
+def _choose_dates(log: Log, trace: Trace) -> None:
+    """The reading of 01/02/2026 that fits the most lines, and then spans the least time."""
+    query = "SELECT count(*) - count({0}), ifnull(max({0}) - min({0}), 0), '{0}' FROM requests"
+    readings = [
+        trace.database.execute(query.format(one)).fetchone() for one in ("day_first", "month_first")
+    ]
+    (trace.unreadable_lines, span, trace.time), other = sorted(readings)
+    trace.database.execute(f"DELETE FROM requests WHERE {trace.time} IS NULL")
+    if other[0] == trace.unreadable_lines and other[1] != span:
+        trace.warnings.append(
+            f"{log.path}: its dates were read with the {trace.time.replace('_', ' ')}."
+        )
+    elif trace.unreadable_lines:
+        trace.warnings.append(f"{log.path}: could not read {trace.unreadable_lines:,} dates.")
+
+
+class Timeline:
+    """Which requests run together: those that one gathering of the server's would take in, and
+    those that come while the link is still busy. A user's own requests follow each other."""
+
+    def __init__(self, trace: Trace, window: float, bits: float | None) -> None:
+        self.now = -math.inf
+        self._trace, self._window, self._bits = trace, window, bits or math.inf
+
+    def __iter__(self) -> Iterator[list[Request]]:
+        waves: list[list[Request]] = []
+        turns: dict[int, int] = {}
+        until = last = count = 0.0
+        for time, user, index, size in self._trace:
+            if waves and (count == _MOST_TOGETHER or (time >= until and time > self.now)):
+                yield from waves
+                waves = []
+            if not waves:
+                self.now, turns, count = max(self.now, time), {}, 0
+                last = self.now + _GATHER_RENEWALS * self._window
+            until, count = min(last, time + 0.99 * self._window), count + 1
+            turn = turns[user] = turns.get(user, -1) + 1
+            if turn == len(waves):
+                waves.append([])
+            waves[turn].append((user, index, size))
+        yield from waves
+
+    def carried(self, size: float) -> None:
+        self.now += 8 * size / self._bits

@@ -1,0 +1,31 @@
+"""What all charts share. Needs the `plot` extra."""
+
+import io
+
+from sppda import InputError
+
+try:
+    from matplotlib.axes import Axes as Axes
+    from matplotlib.figure import Figure as Figure
+except ImportError:
+    raise InputError(
+        "Plots need matplotlib; run `make install`, or `pip install matplotlib`."
+    ) from None
+
+BLUE, ORANGE, GREEN, GREY = "#0072b2", "#e69f00", "#009e73", "#777777"
+
+
+def new_figure(rows: int, columns: int = 2) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(4 + 3.5 * columns, 4 * rows), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, n + 1) for n in range(columns * rows)]
+    for one in axes:
+        one.spines[["top", "right"]].set_visible(False)
+        one.grid(color="#e8e8e8")
+        one.set_axisbelow(True)
+    return figure, axes
+
+
+def render(figure: Figure, form: str) -> bytes:
+    data = io.BytesIO()
+    figure.savefig(data, format=form, dpi=110)
+    return data.getvalue()
