@@ -5,8 +5,6 @@ python -m benchmarks.demand [given table learned nginx agreement million chart]
 
 import contextlib
 import io
-import json
-import os
 import subprocess
 import sys
 import time
@@ -16,6 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import psutil
 
 from benchmarks.proxies import through_nginx
 from benchmarks.scoring import Score, run
@@ -209,16 +208,14 @@ def million(score: Score) -> None:
 
 
 def _timed(arguments: list[str]) -> tuple[float, float]:
-    command, started = (
-        [sys.executable, "-m", "sppda_lab", "replay", "--simulate", "--json"],
-        time.perf_counter(),
-    )
-    with subprocess.Popen(
-        [*command, *arguments], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
-    ) as process:
-        assert process.stdout and json.load(process.stdout)["ok"]
-        usage = os.wait4(process.pid, 0)[2]
-    return time.perf_counter() - started, usage.ru_maxrss / 1e3
+    command = [sys.executable, "-m", "sppda_lab", "replay", "--simulate", *arguments]
+    started, peak, quiet = time.perf_counter(), 0, subprocess.DEVNULL
+    with psutil.Popen(command, stdout=quiet, stderr=quiet) as process:
+        while process.poll() is None:
+            peak = max(peak, process.memory_info().rss)
+            time.sleep(0.05)
+    assert process.returncode == 0
+    return time.perf_counter() - started, peak / 1e6
 
 
 def chart(score: Score) -> None:

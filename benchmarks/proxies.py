@@ -2,6 +2,8 @@
 
 import contextlib
 import http.client
+import itertools
+import os
 import time
 from pathlib import Path
 
@@ -20,15 +22,16 @@ proxy_cache_valid 200 1y; proxy_cache_lock on; proxy_temp_path {folder}/temp;"""
 _HELPER = """proxy_cache_path {folder}/cache-{n} keys_zone=c{n}:8m max_size={size} inactive=1y
 use_temp_path=off manager_sleep=1ms manager_files=1000;
 server {{ listen {host}:{port}; location / {{ proxy_pass http://origin; proxy_cache c{n}; }} }}"""
-_TRIM_SECONDS = 15
+_METRONOME = """proxy_cache_path {folder}/ticks keys_zone=ticks:1m max_size=1 manager_files=1
+manager_sleep=5ms; server {{ listen {host}:8079; location /tick {{ return 200; }}
+location / {{ proxy_pass http://{host}:8079/tick; proxy_cache ticks; }} }}"""
+"""nginx trims its caches every ten seconds, which is long where idle time is skipped. While this
+cache has entries to delete, one at a time, it trims them all every few milliseconds."""
+_TICKS, _TRIM_SECONDS = 100, 15
 
 
 def through_nginx(deployment: Deployment, path: Path) -> tuple[int, int]:
-    """The kernel's count, and the bytes of the bodies in it.
-
-    nginx trims a cache only every ten seconds, which is long where idle time is skipped. So a
-    cache that is over its size is given the time to trim itself.
-    """
+    """The kernel's count, and the bytes of the bodies in it."""
     array, (size, _) = deployment.array, deployment.cache_sizes(0)
     with scratch() as folder, sealed_hosts() as hosts, contextlib.ExitStack() as stack:
         trace = stack.enter_context(open_trace(path, array.users, folder))
@@ -37,11 +40,14 @@ def through_nginx(deployment: Deployment, path: Path) -> tuple[int, int]:
         stack.enter_context(
             nginx(hosts, "server", folder, _ORIGIN.format(host=origin, folder=folder))
         )
-        ports = {n: 8079 + n for n in range(1, len(array.profile) + 1)}
+        ports, ticks = {n: 8079 + n for n in range(len(array.profile) + 1)}, itertools.count()
         helpers = [
-            _HELPER.format(folder=folder, n=n, size=size, host=edge, port=ports[n]) for n in ports
+            _HELPER.format(folder=folder, n=n, size=size, host=edge, port=ports[n])
+            for n in ports
+            if n
         ]
         settings = "\n".join([_UPSTREAM.format(host=origin, folder=folder), *helpers])
+        settings += _METRONOME.format(host=edge, folder=folder)
         stack.enter_context(nginx(hosts, "user-1", folder, settings))
         clients = {
             n: stack.enter_context(contextlib.closing(http.client.HTTPConnection(edge, ports[n])))
@@ -49,6 +55,9 @@ def through_nginx(deployment: Deployment, path: Path) -> tuple[int, int]:
         }
         with hosts.inside("user-1"):
             for _, user, index, _ in trace:
+                for _ in range(_TICKS - len(os.listdir(folder / "ticks"))):
+                    clients[0].request("GET", f"/{next(ticks)}")
+                    clients[0].getresponse().read()
                 client, name = clients[helper := array.helper_of(user)], file_name(index).decode()
                 client.request("GET", f"/{name}")
                 if client.getresponse().read() != (folder / "library" / name).read_bytes():

@@ -1,6 +1,7 @@
 """The testbed as the integration tests use it, and a proxy that counts its bytes."""
 
 import contextlib
+import dataclasses
 import http.client
 import os
 import socket
@@ -29,13 +30,17 @@ class Reply(NamedTuple):
 class FileNetwork(LabNetwork):
     """A network on a library of given files. No daemon may log a traceback, even when stopping."""
 
-    def __init__(self, folder, files, array=TRIO, transport="relay", *, window=None, **options):
+    def __init__(
+        self, folder, files, array=TRIO, transport="relay", *, window=None, sizing=None, **options
+    ):
         self.library = folder / "library"
         self.library.mkdir(parents=True, exist_ok=True)
         for name, data in files.items():
             self.write(name, data)
         server = ServerOptions(window=window)
-        deployment = Deployment(array, self.library, Transport(transport), server=server)
+        deployment = Deployment(
+            array, self.library, Transport(transport), server=server, sizing=sizing
+        )
         super().__init__(deployment, users_apart=True, **options)
 
     def __enter__(self):
@@ -94,6 +99,8 @@ class FileNetwork(LabNetwork):
         after = self.status()
         for key in ("payload", "link", "repair", "uncoded", "placement"):
             counts[key] = after[f"{key}_bytes"] - before[f"{key}_bytes"]
+        if after.get("tiers", {}).get("popularity"):
+            counts["cold"] = after["cold_bytes"] - before["cold_bytes"]
 
     def wait_for_paths(self, path, users=None):
         def reached():
@@ -104,6 +111,10 @@ class FileNetwork(LabNetwork):
 
     def cache_files(self, node):
         return sorted(path for path in (self.state(node) / "cache").rglob("*") if path.is_file())
+
+    def resize(self, sizing):
+        """For the server's next start."""
+        self.site.deployment = dataclasses.replace(self.site.deployment, sizing=sizing)
 
     def cache_stamps(self):
         """A file that is placed again gets a new inode or time."""

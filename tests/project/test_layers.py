@@ -40,6 +40,7 @@ WITHOUT_IO = (
             "scheduler",
             "readers",
             "routing",
+            "wants",
             "placing",
             "lanes",
             "transfers",

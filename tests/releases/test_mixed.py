@@ -5,7 +5,17 @@ import subprocess
 
 import pytest
 
-from tests.support import MIB, TRIO, distinct_files, random_bytes, run_json, same, together
+from sppda_server.tiers.sizing import Sizing
+from tests.support import (
+    MIB,
+    TRIO,
+    distinct_files,
+    random_bytes,
+    run_json,
+    same,
+    together,
+    wait_until,
+)
 
 pytestmark = pytest.mark.release
 
@@ -115,3 +125,12 @@ def test_temporaries_and_get_work_across_releases(network, release, old, tmp_pat
     for folder in ("old", "new"):
         assert same({name: (tmp_path / folder / name).read_bytes() for name in files}, files)
     assert (tmp_path / "new/d/b").stat().st_mtime == 1e9
+
+
+@pytest.mark.parametrize("old", ["relay", "helper-1", "user-1"])
+def test_a_node_that_is_too_old_for_tiers_is_told_so(network, release, old):
+    net = network(FILES, TRIO, sizing=Sizing(MIB, MIB), start=False)
+    net.programs = {old: release.sppda}
+    net.start("server", old)
+    assert wait_until(net.ended) == {old: 2}
+    assert "too old for tiers; upgrade it." in net.log(old)

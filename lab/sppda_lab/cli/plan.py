@@ -2,20 +2,19 @@
 
 import textwrap
 from fractions import Fraction
+from pathlib import Path
 
 import sppda
 from sppda.arrays.bounds import uncoded_rate
 from sppda.arrays.network import as_memories
 from sppda.arrays.writing import check_destination
+from sppda_lab.cli.options import LibraryFolder
 from sppda_lab.cli.output import Json, print_json
 from sppda_lab.cli.scheme_options import (
     Effort,
-    HelperMemory,
-    MaxSubfiles,
     Output,
-    PrivateMemory,
-    Profile,
     Seed,
+    with_scheme,
 )
 from sppda_lab.config import scheme
 from sppda_lab.terminal.notes import note
@@ -27,11 +26,10 @@ _BOUNDS = {
 }
 
 
+@with_scheme(array=None)
 def plan(
-    profile: Profile = None,
-    helper_memory: HelperMemory = None,
-    private_memory: PrivateMemory = None,
-    max_subfiles: MaxSubfiles = None,
+    flags: scheme.Flags,
+    library: LibraryFolder = None,
     output: Output = None,
     seed: Seed = 0,
     effort: Effort = 1,
@@ -40,11 +38,12 @@ def plan(
     """Find the best array for a network and its memory."""
     if output is not None:
         check_destination(output)
-    chosen = scheme.planned(
-        profile, helper_memory, private_memory, max_subfiles, seed=seed, effort=effort
-    )
+    if flags.is_sized:
+        return _plan_tiers(flags, library, output, json)
+    given = (flags.helper_memory, flags.private_memory)
+    chosen = scheme.planned(flags.profile, *given, flags.max_subfiles, seed=seed, effort=effort)
     array = chosen.array
-    shared, private = as_memories(str(helper_memory), str(private_memory))
+    shared, private = as_memories(*map(str, given))
     memories = {"helper_memory": shared, "private_memory": private}
     bounds = {
         "placement": sppda.placement_bound(array),
@@ -60,6 +59,29 @@ def plan(
         print(_as_text(chosen, uncoded, bounds), flush=True)
     if output is not None:
         note(f"Wrote the array to {output}.")
+    return None
+
+
+def _plan_tiers(flags: scheme.Flags, library: Path | None, output: Path | None, json: bool) -> None:
+    from sppda_lab.replay.preview import preview
+    from sppda_lab.terminal.display import spell_array, spell_tiers
+
+    array, sizing = scheme.choose(flags)
+    if library is None or sizing is None:
+        raise sppda.InputError(
+            "What fits in caches of some size depends on the files; give --library DIR."
+        )
+    array, tiers, cost = preview(array.profile, sizing, library)
+    if output is not None:
+        sppda.save_array(array, output)
+        note(f"Wrote the coded tier's array to {output}.")
+    if json:
+        facts = {"profile": array.profile, "tiers": tiers, "expected_share": cost}
+        return print_json({"ok": True, **scheme.parameters(array), **facts})
+    print(f"Tiers: {spell_tiers(tiers)}.")
+    if tiers["coded"]["bytes"]:
+        print(f"Array: {spell_array(scheme.parameters(array))}.")
+    return print(f"Once placed, the link should carry {cost:.1%} of the bytes that are asked for.")
 
 
 def _as_json(

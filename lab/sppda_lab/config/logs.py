@@ -111,8 +111,13 @@ def _format(head: Sequence[str]) -> tuple[int, Callable[[str], _Reading] | None]
     return 0, None
 
 
-_address = lru_cache(maxsize=4096)(partial(name_of, is_address=True))
 _name = lru_cache(maxsize=4096)(name_of)
+
+
+@lru_cache(maxsize=4096)
+def _address(target: str) -> bytes:
+    """Servers log an odd byte as \\xHH."""
+    return name_of(re.sub(r"\\x(?=[0-9a-fA-F]{2})", "%", target), is_address=True)
 
 
 def _log_line(line: str) -> _Reading:

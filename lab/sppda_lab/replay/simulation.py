@@ -1,9 +1,9 @@
 """The server's scheduler and tiers, with a fake clock and a link that is never full.
 
 Nodes answer at once, and placement ends before the next request, so it is booked by its size.
-Rounds are cut into pieces only to keep queues short, which changes no payload. In a long trace,
-requests that leave the scheduler nothing to decide are therefore booked by size as well: those
-among which at most one user wants a coded stripe.
+The scheduler would take minutes over a very long trace, though with nodes that answer at once it
+always does the same: each user's n-th stripe goes in the n-th round. So it runs up to a limit, and
+later rounds are booked by that rule. A test holds the two together.
 """
 
 import itertools
@@ -11,27 +11,26 @@ from collections import Counter, deque
 from collections.abc import Sequence
 
 from sppda.arrays.writing import parameters
-from sppda.coding.layout import Layout, Stripe
+from sppda.coding.layout import Layout, Member, Stripe
 from sppda.coding.plain import KEEP, Taker, peers_of, rows_of_any
 from sppda.wire.packing import pack_cells
 from sppda_lab.config.deployment import Deployment
 from sppda_lab.replay.outcome import Bill
 from sppda_lab.replay.payloads import Payloads
+from sppda_lab.replay.preview import stand_in
 from sppda_lab.replay.trace import Request, file_name
 from sppda_server.delivery.lanes import Path, Piece
 from sppda_server.delivery.placing import Conditions
 from sppda_server.delivery.readers import Link
 from sppda_server.delivery.scheduler import Scheduler
-from sppda_server.library.snapshot import Snapshot
-from sppda_server.library.versions import FileEntry, Signature
 from sppda_server.placement.ledger import DEFAULT_GRACE, Ledger
 from sppda_server.tiers.curator import AtRest, Curator
 from sppda_server.tiers.review import Reviews
 from sppda_server.tiers.sizing import STRIPE_BYTES, Tier
 from sppda_server.tiers.tally import tally, tally_shares
 
-SCHEDULED_STRIPES = 20_000
-"""So many wants go through the scheduler whatever they are."""
+SCHEDULED_STRIPES, SCHEDULED_TOGETHER = 20_000, 250_000
+"""So many wants go through the scheduler, and so many if several users want coded stripes."""
 _MOST_ASKED_STRIPES, _MOST_STRIPES, _LEAST_CACHED_STRIPES = 1_000_000, 200_000, 256
 """A trace with more is cut into larger stripes, as long as the caches hold enough of those."""
 _AHEAD = 4
@@ -54,7 +53,9 @@ class Simulation:
             coarse, sum(deployment.cache_sizes(sum(sizes))) // _LEAST_CACHED_STRIPES or coarse
         )
         self._stripe = self._real_stripe * max(1, coarse // self._real_stripe)
-        self._snapshot = snapshot = _library(sizes, self._stripe)
+        self._snapshot = snapshot = stand_in(
+            {file_name(n): size for n, size in enumerate(sizes)}, self._stripe
+        )
         self._files = [snapshot.stripes_of(entry) for entry in snapshot.files.values()]
         self._opened = [0] * len(sizes)
         """For each file, a bit for each user that knows its manifest."""
@@ -92,7 +93,7 @@ class Simulation:
                     curator.count(stripe.digest)
             if wanted:
                 queues[user], coders = wanted, coders + codes
-        if queues and (coders > 1 or self._scheduled < SCHEDULED_STRIPES):
+        if queues and self._scheduled < (SCHEDULED_TOGETHER if coders > 1 else SCHEDULED_STRIPES):
             self._now = max(self._now + self._window, now)
             self._schedule(queues)
         elif queues:
@@ -206,12 +207,13 @@ class Simulation:
                 self._now = max(self._now + 1e-3, scheduler.wake_at)
 
     def _book(self, queues: dict[int, list[Stripe]]) -> None:
-        """Each user's n-th stripe goes in the n-th round, and nothing crosses twice."""
         layout, tier, curator = self._layout, self._ledger.tier, self._curator
         sent: set[bytes] = set()
         for stripes in itertools.zip_longest(*queues.values()):
-            sizes = []
-            for stripe in filter(None, stripes):
+            sizes, members = {}, []
+            for user, stripe in zip(queues, stripes, strict=True):
+                if stripe is None:
+                    continue
                 coded = tier(digest := stripe.digest) == Tier.CODED
                 if curator:
                     curator.count(digest)
@@ -219,20 +221,13 @@ class Simulation:
                 if digest in sent:
                     self._link += _TAKER
                     continue
-                sent.add(digest)
-                sizes.append(stripe.size)
+                sizes[digest] = stripe.size
                 if coded and tier(digest) == Tier.CODED:
-                    self._link += _ROUND + _MEMBER + layout.missing.shape[1] * layout.width(stripe)
+                    members.append(Member(user, stripe))
                 else:
+                    sent.add(digest)
                     self._link += _PLAIN + _TAKER + layout.subfiles * layout.width(stripe)
+            if members:
+                self._link += _ROUND + _MEMBER * len(members) + self._payloads.size(members)
             if curator:
-                curator.overlap.met(sizes)
-
-
-def _library(sizes: Sequence[int], stripe_size: int) -> Snapshot:
-    numbers, files = itertools.count(), {}
-    for index, size in enumerate(sizes):
-        digests = (b"\1" + next(numbers).to_bytes(30) + b"\0" for _ in range(0, size, stripe_size))
-        entry = FileEntry(file_name(index), Signature(size, 0, 0, 0), b"?", b"".join(digests))
-        files[entry.name] = entry
-    return Snapshot(files, stripe_size)
+                curator.overlap.met(sizes.values())

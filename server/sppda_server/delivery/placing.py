@@ -66,7 +66,7 @@ class Placer:
 
     @property
     def has_work(self) -> bool:
-        return any(account.lacking for account in self._ledger.accounts.values())
+        return self._ledger.is_lacking
 
     def arrive(self, peer: Peer, now: float) -> None:
         self._end_muster(now)
@@ -91,6 +91,8 @@ class Placer:
     def board(self, lane: Lane, transfer: Transfer, now: float, state: Conditions) -> None:
         """Let caches take what readers bring across anyway, whatever the hour."""
         stripe = transfer.stripe
+        if not self.has_work:
+            return
         for taker in transfer.covered(self._takers(lane, stripe, now, state)):
             self._lanes.join(lane, stripe, taker)
         accounts = self._ledger.accounts

@@ -22,14 +22,11 @@ All the waits grow with the link's round trip, and gathering with the time that 
 import math
 from collections import deque
 from collections.abc import Collection
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from sppda.coding.layout import Member, Stripe
-from sppda.wire.reach import bytes_in_a
+from sppda_server.delivery.wants import Wants
 
-_UNSETTLED_BYTES = 16 << 20
-"""For each user, beyond what it can read in a round trip."""
 _MOST_GATHER_SECONDS = 1.0
 _GATHER_RENEWALS = 10
 _DEBT_WINDOWS = 3
@@ -57,35 +54,6 @@ class _Transit(NamedTuple):
     expires: float
 
 
-@dataclass
-class _User:
-    patience: float
-    queued: dict[bytes, Stripe] = field(default_factory=dict)
-    sent: dict[bytes, tuple[int, int]] = field(default_factory=dict)
-    """The round's number and the stripe's size, for each stripe sent and not settled."""
-    told: tuple[Collection[bytes], bool] = (), False
-    presumed: dict[bytes, bool] = field(default_factory=dict)
-    """The first stripes of files that it has opened, and whether each file goes on."""
-    lapsed: bool = False
-    midway: bool = False
-    """It has had a round, and has had more to ask for ever since."""
-
-    @property
-    def blocked(self) -> Collection[bytes]:
-        return [*self.told[0], *self.presumed] if self.presumed else self.told[0]
-
-    @property
-    def more(self) -> bool:
-        return self.told[1] or any(self.presumed.values())
-
-    def has_room(self, link: Link) -> bool:
-        unsettled = sum(size for _, size in self.sent.values())
-        return unsettled < _UNSETTLED_BYTES + bytes_in_a(link.round_trip)
-
-    def starving_for(self) -> bytes | None:
-        return next((digest for digest in self.blocked if digest in self.queued), None)
-
-
 class Readers:
     def __init__(self, window: float, *, tiered: bool = False) -> None:
         self.wake_at: float | None = None
@@ -93,9 +61,13 @@ class Readers:
         self._window = self._least_window = window
         self._link = Link()
         self._patience = max(_LEAST_PATIENCE_SECONDS, _PATIENCE_WINDOWS * window)
-        self._users: dict[int, _User] = {}
+        self._users: dict[int, Wants] = {}
+        self._active: dict[int, Wants] = {}
+        """At least those who want, await or promise anything. Most of a large network is idle."""
+        self._tired: set[Wants] = set()
+        """At least those whose patience is not full."""
         self._now = 0.0
-        self._charged: list[_User] = []
+        self._charged: list[Wants] = []
         self._gathering: tuple[float, float] | None = None
         self._debt = 0.0
         self._transit: deque[_Transit] = deque()
@@ -110,10 +82,11 @@ class Readers:
             state.patience = max(0.0, state.patience + longer)
 
     def join(self, user: int) -> None:
-        self._users[user] = _User(self._patience)
+        self._users[user] = Wants(self._patience)
 
     def leave(self, user: int) -> None:
         self._users.pop(user, None)
+        self._active.pop(user, None)
 
     def outstanding(self, user: int) -> int:
         return len(self._users[user].queued) + len(self._users[user].sent)
@@ -121,7 +94,7 @@ class Readers:
     def want(self, user: int, stripe: Stripe, now: float) -> None:
         """Wanting a stripe that was sent means that it was lost."""
         self._advance(now)
-        state = self._users[user]
+        state = self._stir(user)
         if self._tiered and self._debt and self._has_company(state):
             self._debt = 0.0
         if self._gathering and not state.queued:
@@ -150,13 +123,13 @@ class Readers:
             self._carried += self._transit.popleft().size
 
     def report(self, user: int, blocked: Collection[bytes], more: bool) -> None:
-        state = self._users[user]
+        state = self._stir(user)
         state.told = blocked, more
         state.midway &= state.more
 
     def presume(self, user: int, digest: bytes, more: bool) -> None:
         """A reader waits for this stripe, though the user cannot know it by its digest yet."""
-        self._users[user].presumed[digest] = more
+        self._stir(user).presumed[digest] = more
 
     def is_queued(self, user: int, digest: bytes) -> bool:
         return digest in self._users[user].queued
@@ -169,7 +142,7 @@ class Readers:
 
     def oldest_round(self) -> int:
         """The number of the first round that is not settled."""
-        numbers = (n for state in self._users.values() for n, _ in state.sent.values())
+        numbers = (n for state in self._active.values() for n, _ in state.sent.values())
         return min(numbers, default=self.rounds + 1)
 
     def put_back(self, members: Collection[Member]) -> None:
@@ -191,8 +164,12 @@ class Readers:
         return digest in self._users[user].blocked
 
     def claimants(self, digest: bytes) -> list[int]:
-        users = self._users.items()
-        return [user for user, one in users if digest in one.queued and one.has_room(self._link)]
+        users = self._active.items()
+        return [
+            user
+            for user, one in users
+            if digest in one.queued and one.has_room(self._link.round_trip)
+        ]
 
     def claim(self, member: Member) -> None:
         """A queued stripe is sent with the last round."""
@@ -209,10 +186,12 @@ class Readers:
         """The round to start now, if any. `congested` users' paths can take nothing more."""
         self._advance(now)
         self._charged, self.wake_at = [], None
+        active = self._active.items()
+        self._active = {user: one for user, one in active if one.queued or one.sent or one.more}
         ready = {
             user: state
-            for user, state in self._users.items()
-            if state.queued and user not in congested and state.has_room(self._link)
+            for user, state in self._active.items()
+            if state.queued and user not in congested and state.has_room(self._link.round_trip)
         }
         if not ready or (len(ready) < len(self._users) and self._should_wait(ready, now)):
             return []
@@ -228,19 +207,23 @@ class Readers:
         self._transit.append(_Transit(self.rounds, size, expires))
         return members
 
-    def _is_quiet(self, asking: _User) -> bool:
+    def _stir(self, user: int) -> Wants:
+        state = self._active[user] = self._users[user]
+        return state
+
+    def _is_quiet(self, asking: Wants) -> bool:
         return not (asking.queued or asking.sent or asking.midway or self._has_company(asking))
 
-    def _has_company(self, asking: _User) -> bool:
+    def _has_company(self, asking: Wants) -> bool:
         return any(
             state is not asking and not state.lapsed and (state.sent or self._is_due(state))
-            for state in self._users.values()
+            for state in self._active.values()
         )
 
-    def _is_due(self, state: _User) -> bool:
+    def _is_due(self, state: Wants) -> bool:
         return bool(state.queued) or ((state.midway or not self._tiered) and state.more)
 
-    def _should_wait(self, ready: dict[int, _User], now: float) -> bool:
+    def _should_wait(self, ready: dict[int, Wants], now: float) -> bool:
         if self._gathering:
             end = self._gathering[1]
             if now < end:
@@ -252,7 +235,7 @@ class Readers:
             return True
         late = [
             state
-            for user, state in self._users.items()
+            for user, state in self._active.items()
             if user not in ready and not state.lapsed and self._is_due(state)
         ]
         if late:
@@ -278,9 +261,10 @@ class Readers:
         for state in self._charged:
             state.patience = max(0.0, state.patience - passed)
             state.lapsed = state.patience < 1e-3
-        charged = set(map(id, self._charged))
-        for state in self._users.values():
-            if id(state) not in charged:
-                state.patience = min(self._patience, state.patience + _RECOVERY * passed)
+        for state in self._tired.difference(self._charged):
+            state.patience = min(self._patience, state.patience + _RECOVERY * passed)
+        self._tired = {
+            one for one in (*self._tired, *self._charged) if one.patience < self._patience
+        }
         while self._transit and self._transit[0].expires <= now:
             self._transit.popleft()

@@ -77,9 +77,12 @@ class Router:
                 transfer.cold = True
                 if self._ledger.tier(digest) != Tier.CODED:
                     self._readers.excuse(member.user)
-        if len(coded) < len(members) or any(one.lacking for one in self._ledger.accounts.values()):
+        lacking = self._ledger.is_lacking
+        if lacking or len(coded) < len(members):
             stripes = [member.stripe for member in coded]  # whose terms each must cancel
-            needs = [MISSING if self._unusable(one, stripes, state) else 0 for one in coded]
+            needs = [
+                MISSING * bool(lacking and self._unusable(one, stripes, state)) for one in coded
+            ]
             coded = [
                 one
                 for one, need in zip(coded, needs, strict=True)

@@ -7,6 +7,7 @@ replaced go at once.
 """
 
 import math
+import operator
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 
@@ -22,6 +23,7 @@ _HOLD_SECONDS = 1.5
 """A file that is new, or that readers are bringing across anyway, is not placed for this long."""
 _UNREADABLE_SECONDS = 2.0
 _HOT_TIER = {"user": Tier.IN_USERS, "helper": Tier.IN_HELPERS}
+_LACKING = operator.attrgetter("lacking")
 
 _Units = dict[Tier, dict[bytes, int]]
 """By tier and digest: the width of a coded stripe, and the size of a hot one."""
@@ -39,12 +41,17 @@ class Ledger:
         self.snapshot = Snapshot({}, layout.stripe_size)
         self.is_tiered = tiers is not None
         self._layout, self._grace, self._tiers = layout, grace, tiers
+        self._private_rows = layout.array.stars - layout.array.helper_rows
         self._scanned = False
         self._totals: Counter[Tier] = Counter()
         self._largest = 0
         self._held: dict[bytes, float] = {}
         """Until when, by the file's name."""
         self._unreadable: dict[bytes, float] = {}
+
+    @property
+    def is_lacking(self) -> bool:
+        return any(map(_LACKING, self.accounts.values()))
 
     def tier(self, digest: bytes) -> Tier:
         if self._tiers is None:
@@ -55,7 +62,7 @@ class Ledger:
         """Of each coded stripe."""
         array = self._layout.array
         if peer.role == "user":
-            return array.stars - array.helper_rows
+            return self._private_rows
         return array.helper_rows if array.profile[peer.number - 1] else 0
 
     def keeps(self, peer: Peer, tier: Tier) -> int:

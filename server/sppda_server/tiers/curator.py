@@ -86,21 +86,18 @@ class Curator:
             self._reorder()
         unit, worth = self.popularity.unit, self.coded_cost if self.split.width else 1
         count = self.popularity.score(digest) / unit
-        if tier and now.is_busy(digest):
-            return
-        refill = (
-            1 - worth
-        ) / worth  # a coded stripe crosses whole to rise, and so does one that falls
+        # A coded stripe has to cross whole to rise, and so has a hot one that falls.
+        refill, chance = (1 - worth) / worth, 0.5 * math.sqrt(count) + 0.25
         for target in HOT if tier else _TIERS:
-            shelf = self.shelves[target]
-            if not shelf.room:
-                continue
             lead = count - _MOVE_BYTES * self._nodes[target] / size - refill * tier
-            below = lead - 0.5 * math.sqrt(count) - 0.25 - refill * (target in HOT)
-            if lead > 0 and self._victims(target, stripe, max(0, below) * unit, now) is not None:
-                price = now.copies(target)
-                if lead > price and self._rise(stripe, target, max(0, below - price) * unit, now):
-                    return
+            below = lead - chance - refill * (target in HOT)
+            if lead <= 0 or not self.shelves[target].may_take(size, below * unit):
+                continue
+            if tier and now.is_busy(digest):
+                return
+            price = now.copies(target)
+            if lead > price and self._rise(stripe, target, max(0, below - price) * unit, now):
+                return
 
     def follow(self, snapshot: Snapshot, now: float, *, readable: bool = True) -> None:
         """A scan has ended. Nothing expires while the library cannot be read."""
@@ -121,7 +118,7 @@ class Curator:
         if split.array != self.split.array:
             self._drop(list(coded.sizes))
             coded.subfiles = split.array.subfiles
-        self.split = split
+        self.split, self._missing_rows = split, split.array.subfiles - split.array.stars
         self._reorder()
         for shelf, room in zip(
             self.shelves.values(), (*split.hot_room(self.sizing), split.width), strict=True
@@ -156,21 +153,11 @@ class Curator:
         for shelf in self.shelves.values():
             shelf.reorder()
 
-    def _victims(
-        self, tier: Tier, stripe: Stripe, below: float, now: Circumstances
-    ) -> list[bytes] | None:
-        """A stripe that is mostly padding would cost more coded than cold."""
-        array = self.split.array
-        if (
-            tier == Tier.CODED
-            and (array.subfiles - array.stars) * block_size(stripe.size, array.subfiles)
-            > stripe.size
-        ):
-            return None
-        return self.shelves[tier].victims(stripe.size, below, now.is_busy)
-
     def _rise(self, stripe: Stripe, tier: Tier, below: float, now: Circumstances) -> bool:
-        if (victims := self._victims(tier, stripe, below, now)) is not None:
+        shelf, size = self.shelves[tier], stripe.size
+        if tier == Tier.CODED and self._missing_rows * block_size(size, shelf.subfiles) > size:
+            return False  # it is mostly padding, and would cost more coded than cold
+        if (victims := shelf.victims(size, below, now.is_busy)) is not None:
             self._drop(victims)
             self._move(stripe, tier)
         return victims is not None

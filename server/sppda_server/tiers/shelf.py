@@ -34,14 +34,17 @@ class Shelf:
         self._heap = [(self._score(digest), digest) for digest in self.sizes]
         heapq.heapify(self._heap)
 
+    def may_take(self, size: int, below: float) -> bool:
+        """A quick test, which `victims` may yet refute."""
+        short = self.used - self.room - (-size // self.subfiles)
+        return short <= 0 or (short <= self.used and self._heap[0][0] < max(0, below))
+
     def victims(
         self, size: int, below: float, is_busy: Callable[[bytes], bool]
     ) -> list[bytes] | None:
         """The lowest stripes that make room for this size, if they all score below a bound."""
         short, heap = self.used - self.room - (-size // self.subfiles), self._heap
-        if short <= 0:
-            return []
-        if short > self.used or heap[0][0] >= below:
+        if not self.may_take(size, below):
             return None
         seen: dict[bytes, float] = {}
         found = []

@@ -3,8 +3,8 @@ import pytest
 
 from sppda import InputError, SppdaError
 from sppda.atomic import write_atomically
-from sppda.coding.layout import Stripe, digest_of
-from sppda.storage.cache import Cache
+from sppda.coding.layout import Stripe, digest_of, whole_key
+from sppda.storage.cache import Cache, CacheFull
 from sppda.storage.state import MARKER, claim_state
 
 ROWS = np.array([0, 2])
@@ -50,3 +50,14 @@ def test_a_state_folder_has_one_owner_one_process_and_a_known_format(tmp_path):
     (tmp_path / MARKER).write_text('{"format": 2, "owner": "user 1"}')
     with pytest.raises(InputError, match="state format 2"):
         claim("user 1")
+
+
+def test_a_cache_refuses_to_outgrow_its_size_and_keeps_hot_stripes_under_any_array(tmp_path):
+    cache, key = Cache(tmp_path, 3, ROWS, capacity=10), whole_key(STRIPE.digest)
+    cache.put(key, memoryview(b"aabbcc"), whole=True)
+    cache.put(STRIPE.digest, memoryview(b"aacc"))
+    with pytest.raises(CacheFull):
+        Cache(tmp_path, 3, ROWS, capacity=10).put(bytes(32), memoryview(b"x"))
+    other = Cache(tmp_path, 2, ROWS[:1], capacity=10)
+    other.put(bytes(32), memoryview(b"1234"))
+    assert set(other.keys()) == {key, bytes(32)} and other.is_sound(key) and not other.vanished()

@@ -8,6 +8,7 @@ import pytest
 from selenium.webdriver import Keys
 
 from sppda import SPPDA, man, product
+from sppda_server.tiers.sizing import Sizing
 from tests.server.dashboard.example import EXAMPLE, MARKUP, NAMES, TOKEN
 from tests.support import random_bytes, wait_until
 
@@ -212,3 +213,16 @@ def test_a_long_xor_is_folded_and_a_wide_array_scrolls(page, network):
     page.find("#grid").send_keys(Keys.CONTROL, Keys.END)
     page.expect("#explanation h3", "★ Helper row 500 of user 500")
     assert page.each("[aria-selected=true]", "node.id") == ["cell-500-500"]
+
+
+def test_the_tiers_and_the_saving_are_shown(page, network):
+    files = {name: random_bytes(1 << 16, name) for name in "abc"}
+    net = network(files, sizing=Sizing(1 << 16, 0, {b"a": 1}, 1))
+    page.open(net.url("server"))
+    basis = "by given popularity, 1 active at once"
+    page.expect("#tiers li", "64 KiB hot", "0 B coded", "128 KiB cold", basis)
+    assert page.texts("#saved") == []
+    net.assert_delivers({"a": files["a"]})
+    net.assert_delivers({"a": files["a"]})
+    wait_until(lambda: "fewer than the 128 KiB of no cache" in "".join(page.texts("#saved")))
+    page.open("about:blank")

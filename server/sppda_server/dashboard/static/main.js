@@ -7,6 +7,7 @@ import { showDegraded } from "./degraded.js";
 import { byId, el, setText } from "./dom.js";
 import { count, rounded } from "./format.js";
 import { showPlacement } from "./placement.js";
+import { showSaved, showTiers } from "./tiers.js";
 import { showTopology } from "./topology.js";
 import { showUsers } from "./users.js";
 
@@ -56,6 +57,8 @@ function show(state) {
   arrayPanel.retry();
   showTopology(state);
   showPlacement(state);
+  showTiers(state);
+  showSaved(state);
   showDegraded(state);
   showTraffic(state);
   showUsers(state);
