@@ -79,13 +79,14 @@ def number_of(text: str, *, decimal_comma: bool = False) -> float | None:
     return number if 0 <= number < 1e300 else None
 
 
-def bytes_of(text: str) -> int | None:
-    """Bytes are whole, so 1.234 is a thousand and more too."""
+def bytes_of(text: str, separator: str = ",") -> int | None:
+    """Bytes are whole, so 1.234 is a thousand and more too. Among commas, 1.000 is one."""
     if text.isdecimal() and len(text) < 17:
         return int(text)
     if text == "-":
         return 0
-    number = number_of(text, decimal_comma=bool(re.fullmatch(r"\d+\.(?!000)\d{3}", text)))
+    thousands = re.fullmatch(r"\d+\.\d{3}", text) and (separator != "," or text[-3:] != "000")
+    number = number_of(text, decimal_comma=bool(thousands))
     if number is None:
         number = size_of(re.sub(r",(?=\d{3}(?!\d))", "", text).replace(",", "."))
     return None if number is None or number >= 1e16 else round(number)

@@ -137,7 +137,7 @@ def _row(separator: str, columns: dict[str, int], width: int, line: str) -> _Rea
         time, name = cells[columns["time"]], cells[columns["name"]].partition("?")[0]
         if columns.get("date", columns["time"]) != columns["time"]:
             time = f"{cells[columns['date']]} {time}"
-        moment, size = moment_of(time), bytes_of(cells[columns["size"]])
+        moment, size = moment_of(time), bytes_of(cells[columns["size"]], separator)
         if "status" in columns and cells[columns["status"]] not in _SERVED:
             return "other" if moment != (None, None) else "unreadable"
         if name and size is not None and moment != (None, None) and cells[0][:1] != "#":

@@ -69,9 +69,9 @@ def _from_table(log: Log) -> dict[bytes, float]:
             continue
         if not name or any(cells[width:]) or (text and weight is None) or len(cells) < 2:
             row = shown(as_name(separator.join(cells)))[:80]
+            hint = f"; a name with {separator!r} in it needs quotes" * any(cells[width:])
             raise InputError(
-                f"{log.path}, line {number}: {row!r} is not a name and a weight of 0 or more; "
-                f"a name with {separator!r} in it needs quotes."
+                f"{log.path}, line {number}: {row!r} is not a name and a weight of 0 or more{hint}."
             )
         weights[name_of(name)] = weights.get(name_of(name), 0) + (weight or 0)
     return weights

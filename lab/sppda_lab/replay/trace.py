@@ -15,6 +15,8 @@ Request = tuple[int, int, int]
 
 _GATHER_RENEWALS = 10
 _MOST_TOGETHER = 8192
+_SPREADSHEET_DAYS, _MOST_SPREADSHEET_DAYS = range(40_000, 55_000), 400
+"""The years 2009 to 2050, which are unlikely as the seconds of so short a trace."""
 _DEAL = """CREATE TABLE visitors (visitor BLOB PRIMARY KEY, user INTEGER) WITHOUT ROWID;
 INSERT INTO visitors SELECT visitor, (row_number() OVER (ORDER BY min(rowid)) - 1) % {users} + 1
 FROM requests GROUP BY visitor"""
@@ -107,6 +109,11 @@ def _choose_dates(log: Log, trace: Trace) -> None:
         )
     elif trace.unreadable_lines:
         trace.warnings.append(f"{log.path}: could not read {trace.unreadable_lines:,} dates.")
+    query = "SELECT min(day_first), total(day_first != round(day_first)) FROM requests"
+    first, fractions = trace.database.execute(query).fetchone()
+    if fractions and int(first or 0) in _SPREADSHEET_DAYS and span < _MOST_SPREADSHEET_DAYS:
+        trace.time = "round(day_first * 86400, 3)"
+        trace.warnings.append(f"{log.path}: its times were read as a spreadsheet's days.")
 
 
 class Timeline:

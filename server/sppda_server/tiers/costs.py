@@ -8,7 +8,6 @@ Planning an array takes a second or two. So a grid of cuts is first rated by the
 forms, and only the best of them are planned and rated exactly.
 """
 
-from collections.abc import Iterator
 from fractions import Fraction
 from functools import lru_cache
 from typing import NamedTuple
@@ -29,7 +28,10 @@ _LEAST_BLOCK_BYTES = 16
 """Of a stripe of the mean size. Smaller blocks would lose over 3% to padding."""
 _GRID, _WIDTHS, _PLANE_STEPS = 24, 200, 12
 _MOST_MEMORY = 0.97
-_NEAR = 1.1
+_BANDS = (0.15, 0.35, 0.6)
+"""Shares of the caches that are hot."""
+_RECOLOURING, _WORTH_A_PLAN = 0.1, 0.02
+"""Recolouring may beat the estimate, so one plan is tried even if that is somewhat behind."""
 _SIZE_PENALTY = 0.002
 """Doubling F must buy this share: every node is sent the array, and decodes by it."""
 
@@ -63,10 +65,13 @@ class Costs:
         self._users = sum(profile)
         self._bytes = _running(forecast.sizes)
         self._demand = _running(forecast.sizes * forecast.rates)
-        fitting = 2 ** int(np.log2(max(16, 1 / forecast.rates.sum() / _LEAST_BLOCK_BYTES)))
+        mean = 1 / forecast.rates.sum()
+        fitting = 2 ** int(np.log2(max(16, mean / _LEAST_BLOCK_BYTES)))
         self._subfiles = min(
             sizing.max_subfiles, fitting, MAX_CELLS // max(self._users, len(profile))
         )
+        self._few = min(self._subfiles, 2 ** round(np.log2(max(16, mean**0.5))))
+        """The F at which padding wastes as little memory as whole rows do."""
 
     def rate(self, array: SPPDA, width: int | None = None) -> Rated:
         """With this width, or else the best."""
@@ -100,8 +105,26 @@ class Costs:
         return float(self._estimate(hot, coded, memories)[0] - self._grid()[0].min())
 
     def best(self) -> Rated:
-        """Runs the planner, up to four times."""
-        rated = [self.rate(bare_array(self._profile)), *map(self.rate, self._arrays())]
+        """Plans the best cuts in each band of hot sizes, and the best that leave nothing cold.
+
+        Estimates err on the low side, so cuts that promise no better than a plan are not planned.
+        """
+        costs, hot, coded, stripes = self._grid()
+        bands = np.searchsorted(_BANDS, hot / max(1, self._sizing.helper + self._sizing.private))
+        groups = [hot + coded == (hot + coded).max(), *(bands == n for n in range(len(_BANDS) + 1))]
+        firsts = {int(np.where(one & (stripes > 0), costs, np.inf).argmin()) for one in groups}
+        rated = [self.rate(bare_array(self._profile))]
+        for n in sorted(firsts, key=lambda n: costs[n]):
+            hopeful = costs[n] * (1 - _RECOLOURING if len(rated) == 1 else 1 + _WORTH_A_PLAN)
+            if stripes[n] and hopeful < min(one.cost for one in rated):
+                arrays = self._planned(hot[n], coded[n], self._subfiles)
+                rated += map(self.rate, arrays)
+                spoilt = min(one.cost for one in rated) > (1 + _WORTH_A_PLAN) * costs[n]
+                if spoilt and self._is_crowded_out(arrays[-1], hot[n], coded[n]):
+                    for most in {self._few, arrays[-1].subfiles}:
+                        rated += map(
+                            self.rate, self._planned(hot[n], coded[n] + stripes[n] * most, most)
+                        )
         return min(
             rated,
             key=lambda one: one.cost * (1 + _SIZE_PENALTY * np.log2(one.split.array.subfiles)),
@@ -118,22 +141,12 @@ class Costs:
             widest = np.minimum(widest, room // rows) if rows else widest
         return widest.astype(np.int64)
 
-    def _arrays(self) -> Iterator[SPPDA]:
-        """For the best cuts, and for the best that leave nothing cold, as the paper does."""
-        costs, hot, coded, stripes = self._grid()
-        whole = np.where(hot + coded >= (hot + coded).max(), costs, np.inf)
-        for n in dict.fromkeys([int(costs.argmin()), int(whole.argmin())]):
-            if stripes[n] and costs[n] <= _NEAR * costs.min():
-                arrays = self._planned(hot[n], coded[n], self._subfiles)
-                yield from arrays
-                subfiles = arrays[-1].subfiles
-                # Padding may push the last stripe out, which matters where there are few.
-                if stripes[n] < 300 and subfiles * most_width(arrays[-1], self._sizing) < (
-                    padded := coded[n] + stripes[n] * subfiles
-                ):
-                    yield from self._planned(
-                        hot[n], padded + stripes[n] * self._subfiles, self._subfiles
-                    )
+    def _is_crowded_out(self, array: SPPDA, hot: int, coded: int) -> bool:
+        """Whether only padding keeps the last stripes that are in demand out of the caches."""
+        sizes = self._forecast.sizes[np.searchsorted(self._bytes, hot) :]
+        wanted = self._bytes[np.count_nonzero(self._forecast.rates)] - hot
+        width = (-(-sizes[: np.searchsorted(sizes.cumsum(), coded) + 1] // array.subfiles)).sum()
+        return bool(coded >= wanted and width > most_width(array, self._sizing))
 
     def _planned(self, hot: int, coded: int, subfiles: int) -> tuple[SPPDA, ...]:
         shared, private = self._memories(np.array([hot]), np.array([coded]))[:, 0]

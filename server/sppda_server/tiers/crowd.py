@@ -13,7 +13,7 @@ from sppda.arrays.planner.budget import Reals
 Crowd = list[tuple[float, float]]
 ALONE: Crowd = [(0.0, 1.0)]
 _STEPS = 32
-_MEMORY_CACHES = 20
+_MEMORY_CACHES = 100
 _LAYERS = 8
 
 

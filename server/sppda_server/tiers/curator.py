@@ -59,7 +59,7 @@ class Curator:
         self.requests = self.moves = 0
         self.gone: dict[bytes, float] = {}
         """Until when."""
-        scale = max(sizing.helper + sizing.private, 4 * stripe_size // 64)
+        scale = max(sizing.helper + sizing.private, stripe_size // 16)
         self.popularity, self.overlap = Popularity(scale), Overlap(sum(profile), scale)
         self.shelves = {tier: Shelf(self._score) for tier in _TIERS}
         helpers = sum(map(bool, profile))

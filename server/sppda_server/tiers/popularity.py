@@ -35,6 +35,11 @@ class Popularity:
         self._starts = self._short_starts = 1e-9
         self._evidence = 0.0
 
+    @property
+    def horizon(self) -> float:
+        """The bytes of demand for which the counts may be trusted to hold."""
+        return min(4 * self.demand, self._long)
+
     def score(self, digest: bytes) -> float:
         return self.records.get(digest, _NEVER)[0]
 

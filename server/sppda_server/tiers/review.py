@@ -1,7 +1,7 @@
 """When the cuts and the array change: only if the bytes saved will pay for those that move.
 
-The future is taken to be as long as the demand that is remembered. An operator who gives both the
-weights and the active users vouches for some more.
+Demand is trusted to last as `Popularity.horizon` says. An operator who gives both the weights and
+the active users vouches for some more.
 """
 
 from typing import NamedTuple
@@ -114,7 +114,7 @@ class Reviews:
         return from_counts(sizes, counts, squares, crowd) if counts.any() else None
 
     def _decide(self, verdict: Verdict, forecast: Forecast) -> Verdict:
-        curator, horizon = self._curator, self._curator.popularity.demand
+        curator, horizon = self._curator, self._curator.popularity.horizon
         costs = Costs(forecast, curator.sizing, curator.profile)
         present = costs.rate(*curator.split)
         if vouched := bool(verdict.weights and curator.sizing.active):
@@ -132,7 +132,8 @@ class Reviews:
         may_plan = curator.requests >= self._plan_at or (vouched and self.is_stale)
         if may_plan and (overlaps or curator.split.width):
             promise = costs.promise(*options[0].split) + present.cost - options[0].cost
-            worth = promise * horizon > curator.shelves[Tier.CODED].bytes
+            hot = sum(curator.shelves[tier].bytes for tier in HOT)
+            worth = promise * horizon > curator.shelves[Tier.CODED].bytes + hot / 2
             fresh = vouched and self.last is None
             if fresh or (worth and promise > _LEAST_GAIN * present.cost):
                 options.append(costs.best())

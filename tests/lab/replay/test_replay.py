@@ -92,6 +92,23 @@ def test_requests_run_together_within_a_window_or_while_the_link_is_busy(tmp_pat
             assert waves == expected
 
 
+@pytest.mark.parametrize(
+    ("times", "seconds", "warning"),
+    [
+        (["01/02/2026 00:00", "01/03/2026 00:00"], 86400, "with the month first"),
+        (["31/01/2026 00:00", "01/02/2026 00:00"], 86400, ""),
+        (["46037.5", "46037.75"], 21600, "a spreadsheet's days"),
+        (["7.5", "7.75"], 0.25, ""),
+    ],
+)
+def test_times_that_could_mean_two_things(tmp_path, times, seconds, warning):
+    (path := tmp_path / "trace.csv").write_text("".join(f"{time};a;f;1.000\n" for time in times))
+    with open_trace(path, 2, tmp_path) as trace:
+        first, last = trace
+    assert (last[0] - first[0], last[3]) == (seconds, 1000)
+    assert [warning in one for one in trace.warnings] == [True] * bool(warning)
+
+
 def test_the_simulation_agrees_with_real_daemons(tmp_path):
     sizes, weights = heavy_tailed(40, 60_000, 1_500_000), zipf(40, 0.5)
     trace = write_trace(tmp_path / "trace.csv", sizes, weights, users=5, active=5, rounds=25)
