@@ -240,7 +240,7 @@ def chart(score: Score) -> None:
             title=f"Popularity: Zipf {exponent}",
             xlabel="users downloading at once",
             xlim=0,
-            ylim=(0, 18),
+            ylim=(0, 20),
             xticks=range(0, 25, 4),
         )
         score.show(

@@ -15,7 +15,6 @@ from sppda.wire import messages as wire
 from sppda.wire import signals
 from sppda.wire.channel import ChannelClosed, accept
 from sppda.wire.datagrams import SMALLEST_DATAGRAM
-from sppda.wire.fields import MOST_DIGESTS
 from sppda.wire.messages import Hello, HelperAt, Message, ProtocolError, Refused, Welcome
 from sppda.wire.packing import pack_cells
 from sppda_server.delivery.coded import CodedSender
@@ -160,7 +159,7 @@ class Hub:
         node.channel.send(welcome, self._cells, self._placement)
         self.delivery.greet(node)
         if role != "relay":
-            self.ledger.open(node.peer, partial(self._drop, node))
+            self.ledger.open(node.peer, partial(node.drop, self._placement))
             self.scheduler.join(node.peer, plain_path_of(self.nodes, node), time.monotonic())
         if role == "user":
             if helper := self.nodes.helpers.get(array.helper_of(node.number)):
@@ -242,11 +241,6 @@ class Hub:
         if self.multicaster and not route.datagram:
             self.multicaster.forget(node.peer)
         self.delivery.reroute()
-
-    def _drop(self, node: Node, digests: list[bytes]) -> None:
-        for start in range(0, len(digests), MOST_DIGESTS):
-            part = digests[start : start + MOST_DIGESTS]
-            node.channel.send(wire.Drop(part), count=self._placement)
 
     def _scanned(self) -> None:
         catalogue = self.catalogue

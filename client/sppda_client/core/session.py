@@ -48,6 +48,8 @@ class Session:
         timed = connection.welcome.timed
         self.lookups = Lookups(connection.channel, self.demands) if timed else None
         self.channel = connection.channel
+        self._looking = 0
+        """Stripes that the helper is being asked about, and that may be wanted in a moment."""
         self._decoding = asyncio.Semaphore(_DECODED_AT_ONCE)
 
     def close(self) -> None:
@@ -66,7 +68,8 @@ class Session:
         """Nobody should wait for a user that is not going to join a round."""
         appetite = self._appetite()
         if (self._has_helper or self._plain) and len(self._decoder.missing_rows):
-            return appetite._replace(helperless=not self._has_helper)
+            more = appetite.more or self._looking > 0
+            return appetite._replace(more=more, helperless=not self._has_helper)
         # A stripe asked for before the helper failed is sent only once a reader is blocked on it.
         return Appetite([one for one in appetite.blocked if one in self.demands.awaited], False)
 
@@ -99,13 +102,21 @@ class Session:
             if key in cache:
                 with cache.open(key) as file:
                     file.readinto(data)
-            elif not await self._helper.hot(stripe.digest, data):
+            elif not await self._from_helper(stripe, data):
                 return None
             if digest_of(data) == stripe.digest:
                 self.demands.hit(stripe.digest)
                 return Obtained(data, "hot")
         await self._suspect([key])
         return None
+
+    async def _from_helper(self, stripe: Stripe, data: memoryview) -> bool:
+        self._looking += 1
+        try:
+            return await self._helper.hot(stripe.digest, data)
+        finally:
+            self._looking -= 1
+            self.demands.tell_soon()
 
     async def _suspect(self, keys: list[bytes]) -> None:
         self.keeper.suspect(keys)

@@ -70,7 +70,14 @@ def _print(found: dict[str, Any]) -> None:
         out.print(f"Tiers:   {spell_tiers(tiers)}; by {basis}")
     if "placement" in found:  # an earlier server does not tell
         out.print(f"Caches:  {_placement(found['placement'])}")
-    kinds = ("payload", "link", "repair", "uncoded", "placement")
+    kinds = [
+        "payload",
+        *["cold"] * bool(tiers.get("popularity")),
+        "link",
+        "repair",
+        "uncoded",
+        "placement",
+    ]
     out.print("Traffic: " + ", ".join(f"{k} {spell_size(found[f'{k}_bytes'])}" for k in kinds))
     if served := found.get("no_cache_bytes"):
         saved = found["saved_bytes"]

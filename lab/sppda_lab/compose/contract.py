@@ -46,7 +46,7 @@ def to_environment(deployment: Deployment) -> dict[str, str]:
     weights = ""
     if sizing := deployment.sizing:
         network["sizing"] = {key: one for key, one in vars(sizing).items() if key != "weights"}
-        weights = " ".join(f"{quote(name)} {weight!r}" for name, weight in sizing.weights.items())
+        weights = " ".join(f"{quote(name)} {weight}" for name, weight in sizing.weights.items())
         if len(text) + len(weights) > _MOST_ARRAY_BYTES:
             raise InputError(
                 f"The weights of {len(sizing.weights):,} files are too many for a Compose file; "

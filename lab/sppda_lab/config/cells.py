@@ -23,6 +23,7 @@ _MOMENT = re.compile(
     r"\s*(?:(?P<sign>[-+])(?P<zh>\d\d?):?(?P<zm>\d\d)?)?\]?",
     re.IGNORECASE,
 )
+_LONGEST_MOMENT = 64
 _LATEST = 10**11
 """A larger number of seconds must be milliseconds, or finer."""
 
@@ -94,6 +95,8 @@ def bytes_of(text: str, separator: str = ",") -> int | None:
 
 @lru_cache(maxsize=16)
 def moment_of(text: str) -> Moment:
+    if len(text) > _LONGEST_MOMENT:
+        return None, None
     if ":" in text and (found := _MOMENT.fullmatch(text)):
         hours = int(found["h"])
         if half := found["half"]:

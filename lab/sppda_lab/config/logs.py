@@ -21,8 +21,8 @@ from sppda_lab.config.cells import (
 )
 
 _LINE = re.compile(
-    r"[\s\0]*(?:[^\s:]+:\d+ (?=\S+ \S+ \S+ \[))?([^\s,]+)[^\[]*\[([^\]]+)\]\s+"
-    r'"([^\s"]*) ?(.*?)(?: HTTP/[\d.]+)?"\s+(\d{3})\s+(\d{1,16}|-)(?!\S)'
+    r"[\s\0]*+(?:[^\s:]+:\d+ (?=\S+ \S+ \S+ \[))?([^\s,]++)[^\[]*+\[([^\]]+)\]\s+"
+    r'"([^\s"]*+) ?(.*?)(?: HTTP/[\d.]+)?"\s+(\d{3})\s+(\d{1,16}|-)(?!\S)'
 )
 """A virtual host may come first, and anything last."""
 _WORDS = {

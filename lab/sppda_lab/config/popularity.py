@@ -36,7 +36,7 @@ def load_weights(path: Path) -> dict[bytes, float]:
 def format_weights(weights: Mapping[bytes, float]) -> bytes:
     """Names are written as addresses, so that any name reads back as it is."""
     text = io.StringIO()
-    rows = ((f"/{quote(name)}", repr(weight)) for name, weight in weights.items())
+    rows = ((f"/{quote(name)}", str(weight)) for name, weight in weights.items())
     csv.writer(text, lineterminator="\n").writerows([("name", "weight"), *rows])
     return text.getvalue().encode()
 

@@ -17,7 +17,7 @@ from sppda_lab.testbed.workspace import scratch
 from sppda_server.settings import DEFAULT_WINDOW
 from sppda_server.tiers.forecast import unmatched_warning, weigh
 
-_MOST_POINTS = 400
+_MOST_POINTS, _LONG_TRACE = 400, 10_000
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,8 @@ def replay(
             if simulate:
                 player = Simulation(deployment, trace.sizes, asked, window)
             else:
+                if trace.requests > _LONG_TRACE:
+                    note("Real daemons will take a while over this; --simulate is far quicker.")
                 player = stack.enter_context(running(deployment, trace.sizes, folder))
             bars = stack.enter_context(progress_bars())
             task = bars.add_task("Replaying", total=asked)

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 from sppda.arrays.writing import parameters
 from sppda.coding.layout import Layout, Member, Stripe
-from sppda.coding.plain import KEEP, Taker, peers_of, rows_of_any
+from sppda.coding.plain import Taker, peers_of, rows_of_any
 from sppda.wire.packing import pack_cells
 from sppda_lab.config.deployment import Deployment
 from sppda_lab.replay.outcome import Bill
@@ -32,7 +32,8 @@ from sppda_server.tiers.tally import tally, tally_shares
 SCHEDULED_STRIPES, SCHEDULED_TOGETHER = 20_000, 250_000
 """So many wants go through the scheduler, and so many if several users want coded stripes."""
 _MOST_ASKED_STRIPES, _MOST_STRIPES, _LEAST_CACHED_STRIPES = 1_000_000, 200_000, 256
-"""A trace with more is cut into larger stripes, as long as the caches hold enough of those."""
+"""A trace with more is cut into larger stripes, or into up to four times as many if the
+caches would hold too few of those."""
 _AHEAD = 4
 # The bytes of messages, without their payloads.
 _MANIFEST, _DIGEST, _UNCHANGED, _GREETING = 105, 32, 16, 160
@@ -44,14 +45,14 @@ class Simulation:
         self, deployment: Deployment, sizes: Sequence[int], asked: int, window: float
     ) -> None:
         self._window, self._now, self._sizes = window, 0.0, sizes
+        self._nodes = len(deployment.nodes) - 1
         self._link = self._placement = 0.0
         self._scheduled, self._placing, self._at_rest = 0, True, AtRest()
         array, sizing = deployment.array, deployment.sizing
         self._real_stripe = STRIPE_BYTES if sizing else Layout(array).stripe_size
         coarse = max(asked // _MOST_ASKED_STRIPES, sum(sizes) // _MOST_STRIPES)
-        coarse = min(
-            coarse, sum(deployment.cache_sizes(sum(sizes))) // _LEAST_CACHED_STRIPES or coarse
-        )
+        fitting = sum(deployment.cache_sizes(sum(sizes))) // _LEAST_CACHED_STRIPES
+        coarse = max(min(coarse, fitting), coarse // 4)
         self._stripe = self._real_stripe * max(1, coarse // self._real_stripe)
         self._snapshot = snapshot = stand_in(
             {file_name(n): size for n, size in enumerate(sizes)}, self._stripe
@@ -127,22 +128,14 @@ class Simulation:
         self._ledger = ledger = Ledger(layout, tiers=self._curator.tiers if self._curator else None)
         ledger.snapshot = self._snapshot
         self._scheduler = Scheduler(layout, ledger, self._window, curator=self._curator)
-        peers = [
-            peer
-            for peer in peers_of(layout)
-            if peer.role == "user" or layout.array.profile[peer.number - 1]
-        ]
+        peers = peers_of(layout)
         for peer in peers:
             ledger.open(peer, lambda keys: None)
             self._scheduler.join(peer, Path("relay"), self._now)
         self._state = Conditions(link=Link(paced=range(layout.array.users + 1)))
-        self._keepers = {
-            tier: [peer for peer in peers if ledger.keeps(peer, tier)] for tier in Tier
-        }
-        self._placed_rows = int(
-            rows_of_any(layout, (Taker(one, KEEP) for one in self._keepers[Tier.CODED])).sum()
-        )
-        self._placement += (len(peers) + 1) * (_GREETING + len(pack_cells(layout.array)))
+        takers = map(Taker._make, ledger.keepers[Tier.CODED].items())
+        self._placed_rows = int(rows_of_any(layout, takers).sum())
+        self._placement += self._nodes * (_GREETING + len(pack_cells(layout.array)))
 
     def _review(self) -> None:
         assert self._reviews and self._curator
@@ -153,8 +146,8 @@ class Simulation:
         self._placing = False
 
     def _moved(self, stripe: Stripe, old: Tier, new: Tier) -> None:
-        self._placement += _DROP * len(self._keepers[old])
-        takers = _TAKER * len(self._keepers[new])
+        self._placement += _DROP * len(self._ledger.keepers[old])
+        takers = _TAKER * len(self._ledger.keepers[new])
         if not self._placing:
             self._link += takers
         elif takers:
@@ -173,7 +166,7 @@ class Simulation:
                 if self._ledger.tier((stripe := own.popleft()).digest) > Tier.CODED:
                     scheduler.count(stripe.digest)
                 else:
-                    self._scheduled += 1
+                    self._scheduled += -(-stripe.size // self._real_stripe)
                     coming.append(stripe.digest)
                     scheduler.want(user, stripe, self._now)
             scheduler.report(user, coming[:1], bool(own), False)

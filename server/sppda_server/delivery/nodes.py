@@ -1,5 +1,6 @@
 """The nodes that are connected, and who may join."""
 
+import asyncio
 import math
 import textwrap
 import time
@@ -14,8 +15,18 @@ from sppda.coding.plain import Peer
 from sppda.errors import InputError
 from sppda.wire.addresses import as_ip, parse_url
 from sppda.wire.advertising import seen_url
-from sppda.wire.channel import Channel
-from sppda.wire.messages import Beat, Hello, HelperCheck, ProtocolError, Refused, RelayAt, Route
+from sppda.wire.channel import Channel, Tally
+from sppda.wire.fields import MOST_DIGESTS
+from sppda.wire.messages import (
+    Beat,
+    Drop,
+    Hello,
+    HelperCheck,
+    ProtocolError,
+    Refused,
+    RelayAt,
+    Route,
+)
 from sppda_server.delivery.lanes import Path
 from sppda_server.delivery.streams import Streams
 from sppda_server.delivery.timing import Timing
@@ -44,6 +55,20 @@ class Node:
     timing: Timing = field(default_factory=Timing)
     slack: float = 0.0
     """How much longer it may be silent, as its words may wait for acknowledgements on the link."""
+
+    _dropped: list[bytes] = field(default_factory=list)
+
+    def drop(self, count: Tally, keys: list[bytes]) -> None:
+        """Have it forget these entries. All of one turn of the event loop are told together."""
+
+        def tell() -> None:
+            keys, self._dropped = self._dropped, []
+            for start in range(0, len(keys), MOST_DIGESTS):
+                self.channel.send(Drop(keys[start : start + MOST_DIGESTS]), count=count)
+
+        if not self._dropped:
+            asyncio.get_running_loop().call_soon(tell)
+        self._dropped += keys
 
     @cached_property
     def streams(self) -> Streams:

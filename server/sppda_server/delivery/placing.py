@@ -13,14 +13,13 @@ from collections.abc import Callable, Collection, Iterator
 from typing import NamedTuple
 
 from sppda.coding.layout import Layout, Stripe
-from sppda.coding.plain import KEEP, Peer, Taker, entry_key, peers_of
+from sppda.coding.plain import KEEP, Peer, Taker, entry_key
 from sppda_server.delivery.flow import PIECE_SECONDS
 from sppda_server.delivery.lanes import Lane, Lanes, Path, Piece
 from sppda_server.delivery.pacing import Bucket
 from sppda_server.delivery.readers import Link
 from sppda_server.delivery.transfers import Transfer
 from sppda_server.placement.ledger import Ledger
-from sppda_server.tiers.sizing import Tier
 
 _MUSTER_SECONDS, _MOST_MUSTER_SECONDS = 5.0, 60.0
 _PATIENCE_SECONDS = 1.0
@@ -57,10 +56,7 @@ class Placer:
         """Until when a node that should share a path is not placed over its own connection."""
         self.mustering: set[Peer] = set()
         self._layout, self._ledger, self._lanes = layout, ledger, lanes
-        tiers = list(Tier) if ledger.is_tiered else [Tier.CODED]
-        self._expected = {
-            peer for peer in peers_of(layout) if any(ledger.keeps(peer, tier) for tier in tiers)
-        }
+        self._expected = {peer for keepers in ledger.keepers.values() for peer in keepers}
         self._muster_start = self._muster_end = 0.0
         self._credit = self._turn_at = self._earned_at = 0.0
 
@@ -155,14 +151,15 @@ class Placer:
         return peer not in state.silent and not self._lanes.stations[peer].is_behind
 
     def _takers(self, lane: Lane, stripe: Stripe, now: float, state: Conditions) -> list[Taker]:
-        ledger, tier = self._ledger, self._ledger.tier(stripe.digest)
-        keepers = (Taker(peer, ledger.keeps(peer, tier)) for peer in (lane.peers if tier else ()))
+        accounts, keepers = (
+            self._ledger.accounts,
+            self._ledger.keepers[self._ledger.tier(stripe.digest)],
+        )
         return [
-            one
-            for one in keepers
-            if one.need
-            and ledger.accounts[one.peer].can_take(entry_key(stripe.digest, one.need), now)
-            if self._is_fit(one.peer, state)
+            Taker(peer, need)
+            for peer, need in keepers.items()
+            if peer in lane.peers and accounts[peer].can_take(entry_key(stripe.digest, need), now)
+            if self._is_fit(peer, state)
         ]
 
     def _cut(self, lane: Lane, size: float, now: float, state: Conditions) -> Piece | None:

@@ -57,9 +57,7 @@ class Router:
     def copies(self, tier: Tier) -> int:
         """A path that has no users carries nothing anyway."""
         lanes = self._lanes.by_path.values()
-        keeping = [
-            lane for lane in lanes if any(self._ledger.keeps(one, tier) for one in lane.peers)
-        ]
+        keeping = [one for one in lanes if not one.peers.isdisjoint(self._ledger.keepers[tier])]
         return len(keeping) - any(peer.role == "user" for lane in keeping for peer in lane.peers)
 
     def keep_coded(self, members: list[Member], now: float, state: Conditions) -> list[Member]:

@@ -86,7 +86,6 @@ class Delivery:
             self.scheduler.settle(user.number, digest, now)
         for digest in demand.hits:
             self.scheduler.count(digest)
-        self.scheduler.report(user.number, demand.blocked, demand.more, demand.helperless)
         if demand.wanted:
             self._time_path(user)
         for digest in demand.wanted:
@@ -94,7 +93,7 @@ class Delivery:
             unplaced = (self._ledger.cannot_give(cache, digest) for cache in caches)
             if location is None or (not user.hello.plain and any(unplaced)):
                 user.channel.send(Declined(digest))
-            elif digest not in whole and self._is_cached(user, digest):
+            elif not (digest in whole or demand.helperless) and self._is_cached(user, digest):
                 user.channel.send(Declined(digest, cached=True))
             else:
                 self.scheduler.want(user.number, location.stripe, now, whole=digest in whole)
@@ -104,6 +103,7 @@ class Delivery:
                 user.channel.send(Declined(digest))
         if self.scheduler.readers.outstanding(user.number) > _MOST_WANTS:
             raise ProtocolError(f"more than {_MOST_WANTS} demands are queued")
+        self.scheduler.report(user.number, demand.blocked, demand.more, demand.helperless)
         self.wake()
 
     def push(self, user: Node, stripes: list[Stripe], more: bool) -> int:

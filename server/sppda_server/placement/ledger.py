@@ -12,7 +12,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 
 from sppda.coding.layout import Layout, Stripe, whole_key
-from sppda.coding.plain import KEEP, KEEP_ALL, Peer, entry_key
+from sppda.coding.plain import KEEP, KEEP_ALL, Peer, entry_key, peers_of
 from sppda.wire.messages import ProtocolError
 from sppda_server.library.snapshot import Snapshot
 from sppda_server.placement.account import Account
@@ -42,6 +42,20 @@ class Ledger:
         self.is_tiered = tiers is not None
         self._layout, self._grace, self._tiers = layout, grace, tiers
         self._private_rows = layout.array.stars - layout.array.helper_rows
+        peers = [
+            one
+            for one in peers_of(layout)
+            if one.role == "user" or layout.array.profile[one.number - 1]
+        ]
+        self.keepers: dict[Tier, dict[Peer, int]] = {
+            Tier.COLD: {},
+            Tier.CODED: {peer: KEEP for peer in peers if self.rows(peer)},
+            **{
+                hot: {one: KEEP_ALL for one in peers if one.role == role and self.is_tiered}
+                for role, hot in _HOT_TIER.items()
+            },
+        }
+        """Who keeps the stripes of each tier, and how."""
         self._scanned = False
         self._totals: Counter[Tier] = Counter()
         self._largest = 0
@@ -66,11 +80,7 @@ class Ledger:
         return array.helper_rows if array.profile[peer.number - 1] else 0
 
     def keeps(self, peer: Peer, tier: Tier) -> int:
-        """How a node keeps the stripes of a tier: KEEP, KEEP_ALL or not at all."""
-        if tier == Tier.CODED:
-            return KEEP if self.rows(peer) else 0
-        has_readers = peer.role == "user" or self._layout.array.profile[peer.number - 1]
-        return KEEP_ALL if tier == _HOT_TIER[peer.role] and has_readers else 0
+        return self.keepers[tier].get(peer, 0)
 
     def open(self, peer: Peer, drop: Callable[[list[bytes]], None]) -> None:
         """`drop` tells the node to forget some entries."""
@@ -126,16 +136,16 @@ class Ledger:
             account.trim(now if readable else -math.inf, most)
 
     def moved(self, stripe: Stripe, old: Tier, new: Tier) -> None:
-        present = stripe.digest in self.snapshot.placed
-        sizes = {tier: self._unit(stripe, tier) for tier in (old, new)}
-        self._totals[old] -= present * sizes[old]
-        self._totals[new] += present * sizes[new]
-        for peer, account in self.accounts.items():
-            if account.inventory is None:
-                if need := self.keeps(peer, old):
-                    account.discard([entry_key(stripe.digest, need)])
-                if present and self.keeps(peer, new):
-                    self._need(peer, {new: {stripe.digest: sizes[new]}})
+        digest, present = stripe.digest, stripe.digest in self.snapshot.placed
+        self._totals[old] -= present * self._unit(stripe, old)
+        self._totals[new] += present * (unit := self._unit(stripe, new))
+        for peer, need in self.keepers[old].items():
+            if (account := self.accounts.get(peer)) and account.inventory is None:
+                account.discard([entry_key(digest, need)])
+        for peer, need in self.keepers[new].items() if present else ():
+            if (account := self.accounts.get(peer)) and account.inventory is None:
+                size = unit * self.rows(peer) if need == KEEP else unit
+                account.need({entry_key(digest, need): size}, whole=need == KEEP_ALL)
 
     def holding(self, peer: Peer, keys: list[bytes], last: bool, now: float) -> None:
         account = self.accounts[peer]

@@ -22,7 +22,8 @@ from sppda_server.tiers.forecast import (
 )
 from sppda_server.tiers.sizing import HOT, Tier
 
-_LEAST_GAIN = 0.02
+_LEAST_GAIN, _LEAST_LEARNED_GAIN = 0.02, 0.04
+"""Shares of the present cost. Less may be the error of the forecast."""
 _VOUCHED_LIBRARIES = 8
 _FIRST_REQUESTS, _LEAST_PAUSE = 48, 2000
 """Reviews come after half as many requests again, until they are this far apart, or two for each
@@ -122,9 +123,14 @@ class Reviews:
         if len(curator.gone) > _MOST_GONE * len(curator.tiers):  # a disk may be about to return
             return verdict._replace(rated=present)
 
+        least = present.cost * (_LEAST_GAIN if vouched else _LEAST_LEARNED_GAIN)
+        if not verdict.weights:  # as ranks shift, a stripe more or less happens to fit
+            least += 2 * forecast.sizes.max() / forecast.sizes.sum() * present.cost
+        if vouched and not curator.tiers:
+            least = 0
+
         def profit(rated: Rated) -> float:
             gain = present.cost - rated.cost
-            least = _LEAST_GAIN * present.cost * bool(curator.tiers)
             return gain * horizon - self._moved(rated) if gain > least else -1
 
         options = [costs.rate(curator.split.array)]
@@ -135,7 +141,7 @@ class Reviews:
             hot = sum(curator.shelves[tier].bytes for tier in HOT)
             worth = promise * horizon > curator.shelves[Tier.CODED].bytes + hot / 2
             fresh = vouched and self.last is None
-            if fresh or (worth and promise > _LEAST_GAIN * present.cost):
+            if fresh or (worth and promise > least):
                 options.append(costs.best())
                 verdict = verdict._replace(planned=True)
         best = max(options, key=profit)

@@ -41,6 +41,12 @@ def test_bad_flags_are_named(flags, words):
         choose(Flags(**{"profile": "3,2", "helper_size": "1MB", "private_size": "0"} | flags))
 
 
+def test_long_files_stay_in_step_to_their_last_stripe():
+    sizes = ["--helper-size", "8MB", "--private-size", "3MB", "--max-subfiles", "32"]
+    demo = run_json("demo", "--profile", "3,2", *sizes, "--file-size", "8MiB")
+    assert demo["payload_bytes"] == pytest.approx(demo["rate"] * (8 << 20), rel=0.001)
+
+
 def test_demo_measure_and_plan_reach_the_rate_of_the_same_shares(tmp_path):
     library = make_library(tmp_path, distinct_files(3, 120_000))
     demo = run_json("demo", *SIZES, "--library", library)
