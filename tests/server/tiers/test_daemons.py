@@ -153,9 +153,9 @@ def test_a_library_that_is_away_for_a_moment_is_not_placed_again(network):
     "transport", ["relay", "direct", pytest.param("multicast", marks=pytest.mark.root)]
 )
 def test_downloads_stay_right_and_caches_within_their_sizes_while_all_moves(network, transport):
-    """Users learn to overlap, so the array changes under them, and then the favourites do."""
-    files = {f"f{n}": random_bytes(n * 9_000 + (n == 7) * 2 * MIB, n) for n in range(1, 25)}
-    sizing = Sizing(1_500_000, 1_200_000, active=3, max_subfiles=24)
+    """The array changes under the users once their demand is known, and then favourites do."""
+    files = {f"f{n}": random_bytes(200_000 + 1001 * n, n) for n in range(1, 25)}
+    sizing = Sizing(1_500_000, 1_800_000, active=3, max_subfiles=24)
     net = network(files, PROFILE, transport, sizing=sizing, window=0.02)
 
     def browse(user, names, count):
@@ -166,8 +166,10 @@ def test_downloads_stay_right_and_caches_within_their_sizes_while_all_moves(netw
         wait_until(
             lambda: together(lambda k: browse(k, list(files), 40), [1, 2, 3]) and tiers(net)[1]
         )
-        together(lambda k: browse(k, list(files)[4:8], 30), [1, 2, 3])
-        together(lambda k: browse(k, list(files)[-6:], 30), [1, 2, 3])
+        files["long"] = random_bytes(2 * MIB + 5, "long")
+        net.write("long", files["long"])
+        together(lambda k: browse(k, list(files)[-3:], 30), [1, 2, 3])
+        together(lambda k: browse(k, list(files)[:6], 30), [1, 2, 3])
     status = net.wait_ready()
     assert "changing to <SPPDA" in net.log("server") and status["payload_bytes"]
     for node in (*status["helpers"], *status["users"]):
