@@ -141,6 +141,13 @@ def learned(score: Score) -> None:
         worst = max(ratios, key=ratios.__getitem__)
         detail = f"at Zipf {worst[0]}, {worst[1]} active; best {min(ratios.values()):.3f}"
         score.at_most(f"{profile}: learned, over LRU, at worst", ratios[worst], 0.8, detail)
+    ratios_of_short = []
+    for seed in range(5):
+        with _shifting(Site("3,2", 300, 0.2, 0.05), 0.8, 1, 3000, seed) as (deployment, trace):
+            result = _quietly(deployment, trace)
+        ratios_of_short.append(result.total_bytes / result.baselines["lru"])
+    detail = f"best {min(ratios_of_short):.3f}"
+    score.show("ten requests a file at Zipf 0.8: over LRU, at worst", max(ratios_of_short), detail)
 
 
 def nginx(score: Score) -> None:
@@ -168,8 +175,10 @@ def agreement(score: Score) -> None:
         "given, all at once": _steady(small, 0.8, 12, 100),
         "given, a third at once": _steady(small, 0.4, 4, 300),
     }
+    cases["shares, in pairs"] = _steady(small, 0.8, 2, 300)
     for what, case in cases.items():
         with case as (deployment, trace):
+            deployment = _shares(small) if what.startswith("shares") else deployment
             real, simulated = (_quietly(deployment, trace, simulate=one) for one in (False, True))
         detail = f"{simulated.total_bytes / 1e6:.1f} MB against {real.total_bytes / 1e6:.1f} MB"
         score.at_most(

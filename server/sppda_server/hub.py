@@ -85,6 +85,7 @@ class Hub:
         self.scheduler = Scheduler(
             layout, self.ledger, settings.window, settings.placement_bits, curator
         )
+        self.scheduler.readers.forgiving |= settings.idle_skipped
         parts = (layout, self.catalogue, self.nodes, self.traffic, self.multicaster)
         senders = (CodedSender(*parts, coded=settings.coded), PieceSender(*parts), self.multicaster)
         self.delivery = Delivery(

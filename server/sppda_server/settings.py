@@ -31,3 +31,5 @@ class ServerSettings:
     exclude: Sequence[str] = ()
     sizing: Sizing | None = None
     """With it, `array` gives only the profile."""
+    idle_skipped: bool = False
+    """A replay leaves out the pauses in which the debt of vain waits would be forgiven."""

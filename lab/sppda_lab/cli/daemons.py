@@ -93,6 +93,9 @@ def server(
     tls_key: TlsKey = None,
     log_level: Level = LogLevel.INFO,
     lifeline: Lifeline = False,
+    idle_skipped: Annotated[
+        bool, option("idle-skipped", None, "For replays.", hidden=True)
+    ] = False,
 ) -> None:
     """Serve a library: place the caches and run the rounds."""
     from sppda.daemon.process import run_daemon
@@ -136,6 +139,7 @@ def server(
         grace=DEFAULT_GRACE if chosen.grace is None else chosen.grace,
         exclude=chosen.exclude,
         sizing=deployment.sizing,
+        idle_skipped=idle_skipped,
     )
     run_daemon("server", run_server(settings, address, access), log_level, lifeline)
 

@@ -125,6 +125,7 @@ def running(deployment: Deployment, sizes: Sequence[int], folder: Path) -> Itera
     write_library(library := folder / "library", sizes)
     deployment = dataclasses.replace(deployment, library=library)
     network = LabNetwork(deployment, Access(secrets.token_urlsafe()), sealed=not why_not_sealed())
+    network.flags["server"].append("--idle-skipped")
     with (
         network,
         asyncio.Runner() as runner,

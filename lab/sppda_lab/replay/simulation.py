@@ -36,7 +36,7 @@ _MOST_ASKED_STRIPES, _MOST_STRIPES, _LEAST_CACHED_STRIPES = 1_000_000, 200_000, 
 caches would hold too few of those."""
 _AHEAD = 4
 # The bytes of messages, without their payloads.
-_MANIFEST, _DIGEST, _UNCHANGED, _GREETING = 105, 32, 16, 160
+_MANIFEST, _DIGEST, _UNCHANGED, _GREETING = 105, 32, 16, 80
 _ROUND, _MEMBER, _PLAIN, _TAKER, _DROP = 22, 42, 70, 25, 46
 
 

@@ -73,6 +73,8 @@ class Readers:
         self._transit: deque[_Transit] = deque()
         self._carried = 0.0
         self._tiered = tiered
+        self.forgiving = tiered
+        """Whether any sign of company clears the debt."""
         self.rounds = 0
 
     def adapt(self, link: Link) -> None:
@@ -95,7 +97,7 @@ class Readers:
         """Wanting a stripe that was sent means that it was lost."""
         self._advance(now)
         state = self._stir(user)
-        if self._tiered and self._debt and self._has_company(state):
+        if self.forgiving and self._debt and self._has_company(state):
             self._debt = 0.0
         if self._gathering and not state.queued:
             start = self._gathering[0]
@@ -230,7 +232,7 @@ class Readers:
                 self.wake_at = end
                 return True
             self._gathering = None
-            self._debt += 0 if self._tiered and len(ready) > 1 else self._window
+            self._debt += 0 if self.forgiving and len(ready) > 1 else self._window
         if not any(state.blocked for state in ready.values()):
             return True
         late = [

@@ -75,11 +75,14 @@ def from_weights(sizes: Counts, weights: Reals, crowd: Crowd) -> Forecast:
     return Forecast(sizes[order], weights[order] / (sizes @ weights), crowd)
 
 
-def from_counts(sizes: Counts, counts: Reals, squares: Reals, crowd: Crowd) -> Forecast:
+def from_counts(
+    sizes: Counts, counts: Reals, squares: Reals, crowd: Crowd, trust: float = 0
+) -> Forecast:
     """Counts flatter the lucky, and would make even demand look skewed.
 
     So each request is credited to the rank that its stripe would have had without it, as in the
-    Good-Turing estimate. Ranks are then pooled until the rates only fall.
+    Good-Turing estimate. Ranks are then pooled until the rates only fall. That tells what today's
+    ranking would achieve. The ranking will improve, so a share of `trust` goes to the bare counts.
     """
     order = np.argsort(-counts, kind="stable")
     sizes, counts, squares = sizes[order], counts[order], squares[order]
@@ -96,4 +99,5 @@ def from_counts(sizes: Counts, counts: Reals, squares: Reals, crowd: Crowd) -> F
             pool = pool[0] + requests, pool[1] + stripes
         pools.append(pool)
     rates = np.repeat([total / count for total, count in pools], [count for _, count in pools])
-    return Forecast(sizes, rates / (sizes @ rates), crowd)
+    rates = (1 - trust) * rates / (sizes @ rates) + trust * counts / (sizes @ counts)
+    return Forecast(sizes, rates, crowd)

@@ -24,6 +24,7 @@ from sppda_server.tiers.sizing import HOT, Tier
 
 _LEAST_GAIN, _LEAST_LEARNED_GAIN = 0.02, 0.04
 """Shares of the present cost. Less may be the error of the forecast."""
+_TRUST = 0.5
 _VOUCHED_LIBRARIES = 8
 _FIRST_REQUESTS, _LEAST_PAUSE = 48, 2000
 """Reviews come after half as many requests again, until they are this far apart, or two for each
@@ -112,7 +113,7 @@ class Reviews:
         counts, squares = (
             np.array([records.get(one, _NEVER)[n] for one in stripes]) for n in (0, 1)
         )
-        return from_counts(sizes, counts, squares, crowd) if counts.any() else None
+        return from_counts(sizes, counts, squares, crowd, _TRUST) if counts.any() else None
 
     def _decide(self, verdict: Verdict, forecast: Forecast) -> Verdict:
         curator, horizon = self._curator, self._curator.popularity.horizon
