@@ -67,6 +67,7 @@ class Curator:
             zip(_TIERS, (sum(profile), helpers, sum(profile) + helpers), strict=True)
         )
         self._grace, self._era = grace, 0
+        self._arranged_for: Split | None = None
         self.divide(self.split)
 
     def count(self, digest: bytes) -> None:
@@ -81,6 +82,8 @@ class Curator:
         digest, size = stripe
         tier = self.tiers.get(digest, Tier.COLD)
         if tier > Tier.CODED or digest in self.weights or digest not in self.snapshot.placed:
+            return
+        if self.sizing.weights and self._arranged_for is None:
             return
         if self._era != self.popularity.era:
             self._reorder()
@@ -128,7 +131,8 @@ class Curator:
 
     def arrange(self, weights: Mapping[bytes, float]) -> None:
         """Rank the stripes that have weights. Only new ones may oust those of missing files."""
-        known, self.weights = self.weights if self.gone else {}, weights
+        known = self.weights if self.gone and self._arranged_for == self.split else {}
+        self.weights, self._arranged_for = weights, self.split
         self._reorder()
         for digest in sorted(weights, key=lambda one: (-weights[one], -self.tiers.get(one, 0))):
             tier, location = self.tiers.get(digest), self.snapshot.placed.get(digest)

@@ -70,6 +70,20 @@ def test_only_even_and_overlapping_demand_has_everything_coded(exponent, active,
     assert curator.moves == moves
 
 
+def test_missing_files_keep_their_room_but_do_not_hold_up_a_new_array():
+    weights = {b"f%d" % n: 1 / (n + 1) for n in range(20)}
+    curator, stripes = curator_of([SIZE] * 20, Sizing(6 * SIZE, 2 * SIZE, weights, 1))
+    assert ask(curator, stripes[-1:] * 3) == 1
+    ranks = {stripe.digest: 1 / (20 - n) for n, stripe in enumerate(stripes)}
+    curator.arrange(ranks)
+    curator.follow(stand_in(dict.fromkeys(list(weights)[:19], SIZE), STRIPE_BYTES), 1)
+    curator.arrange(ranks)
+    assert stripes[19].digest in curator.tiers
+    curator.divide(Split(example(), 2 * SIZE))
+    curator.arrange(ranks)
+    assert list(curator.tiers.values()) == [Tier.CODED] * 12
+
+
 def test_steady_demand_comes_to_rest_and_a_change_is_followed():
     curator, stripes = curator_of([SIZE] * 300, Sizing(40 * SIZE, 10 * SIZE))
     best = zipf(300, 1)[50:].sum()
