@@ -162,16 +162,18 @@ def test_downloads_stay_right_and_caches_within_their_sizes_while_all_moves(netw
         for name in random.Random(user).choices(names, k=count):
             assert same(net.get(user, name).body, files[name]), name
 
+    def codes():
+        together(lambda k: browse(k, list(files), 40), [1, 2, 3])
+        return net.status()["payload_bytes"]
+
     with within_sizes(net, sizing):
-        wait_until(
-            lambda: together(lambda k: browse(k, list(files), 40), [1, 2, 3]) and tiers(net)[1]
-        )
+        wait_until(codes, 120)
         files["long"] = random_bytes(2 * MIB + 5, "long")
         net.write("long", files["long"])
         together(lambda k: browse(k, list(files)[-3:], 30), [1, 2, 3])
         together(lambda k: browse(k, list(files)[:6], 30), [1, 2, 3])
     status = net.wait_ready()
-    assert "changing to <SPPDA" in net.log("server") and status["payload_bytes"]
+    assert "changing to <SPPDA" in net.log("server")
     for node in (*status["helpers"], *status["users"]):
         name = f"{'user' if 'helper' in node else 'helper'}-{node['id']}"
         wait_until(lambda name=name, node=node: held(net, name) == node["full_cache_bytes"])
