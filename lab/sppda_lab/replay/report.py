@@ -6,7 +6,7 @@ from typing import NamedTuple
 from rich.console import Console
 
 from sppda_lab.replay.run import Replay
-from sppda_lab.terminal.display import spell_array, spell_files, spell_size, spell_tiers, table
+from sppda_lab.terminal.display import spell_array, spell_count, spell_size, spell_tiers, table
 
 _BAR = 24
 _ALIKE = 0.03
@@ -57,10 +57,20 @@ def _rival(replay: Replay) -> Line:
 
 def print_report(replay: Replay, out: Console) -> None:
     trace, bill, rows = replay.trace, replay.bill, lines(replay)
-    about = (
-        f"{trace.requests:,} requests by {trace.visitors:,} visitors, as {bill.array['K']} users, "
-        f"for {spell_files(len(trace.sizes))} of {spell_size(sum(trace.sizes))} in all. Left out: "
-        f"{trace.other_requests:,} other requests and {trace.unreadable_lines:,} unreadable lines."
+    counts = [
+        spell_count(count, noun)
+        for count, noun in [
+            (trace.requests, "request"),
+            (trace.visitors, "visitor"),
+            (bill.array["K"], "user"),
+            (len(trace.sizes), "file"),
+            (trace.other_requests, "other request"),
+            (trace.unreadable_lines, "unreadable line"),
+        ]
+    ]
+    size = spell_size(sum(trace.sizes))
+    about = "{} by {}, as {}, for {} of {size} in all. Left out: {} and {}.".format(
+        *counts, size=size
     )
     most, asked = max(1, *(row.total for row in rows)), max(1, rows[0].total)
     mark = "\u2588" if out.encoding.startswith("utf") else "#"

@@ -36,7 +36,7 @@ _MOST_ASKED_STRIPES, _MOST_STRIPES, _LEAST_CACHED_STRIPES = 1_000_000, 200_000, 
 caches would hold too few of those."""
 _AHEAD = 4
 # The bytes of messages, without their payloads.
-_MANIFEST, _DIGEST, _UNCHANGED, _GREETING = 105, 32, 16, 80
+_MANIFEST, _DIGEST, _UNCHANGED, _WELCOME, _ADVICE = 105, 32, 16, 50, 60
 _ROUND, _MEMBER, _PLAIN, _TAKER, _DROP = 22, 42, 70, 25, 46
 
 
@@ -135,7 +135,8 @@ class Simulation:
         self._state = Conditions(link=Link(paced=range(layout.array.users + 1)))
         takers = map(Taker._make, ledger.keepers[Tier.CODED].items())
         self._placed_rows = int(rows_of_any(layout, takers).sum())
-        self._placement += self._nodes * (_GREETING + len(pack_cells(layout.array)))
+        self._placement += self._nodes * (_WELCOME + len(pack_cells(layout.array)))
+        self._link += self._nodes * _ADVICE
 
     def _review(self) -> None:
         assert self._reviews and self._curator

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from sppda.errors import InputError, SppdaError
 from sppda_lab.config.logs import Log
+from sppda_lab.terminal.display import spell_count
 
 Request = tuple[int, int, int]
 """The user's number, the file's index, and the bytes asked for."""
@@ -82,8 +83,9 @@ def _load(log: Log, trace: Trace, users: int) -> Trace:
         trace.sizes[index] = max(size, trace.sizes[index])
     if not trace.requests:
         raise InputError(
-            f"{log.path} has no GET with status 200 or 206: {log.others:,} other requests, and "
-            f"{log.unreadable:,} lines that could not be read."
+            f"{log.path} has no GET with status 200 or 206, only "
+            f"{spell_count(log.others, 'other request')} and "
+            f"{spell_count(log.unreadable, 'unreadable line')}."
         )
     database.executescript(_DEAL.format(users=users))
     (trace.visitors,) = database.execute("SELECT count(*) FROM visitors").fetchone()

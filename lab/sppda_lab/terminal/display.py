@@ -40,7 +40,11 @@ def progress_bars() -> progress.Progress:
 
 
 def spell_files(count: int) -> str:
-    return "1 file" if count == 1 else f"{count} files"
+    return spell_count(count, "file")
+
+
+def spell_count(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def spell_seconds(seconds: float) -> str:

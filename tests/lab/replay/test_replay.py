@@ -57,7 +57,7 @@ def test_it_says_when_sppda_would_not_help_and_draws_the_result(log, tmp_path):
 
 @pytest.mark.parametrize(
     ("text", "words"),
-    [("", "neither an access log"), ("time,user,name,size\n1,a,b\n", "1 lines that could not")],
+    [("", "neither an access log"), ("time,user,name,size\n1,a,b\n", "and 1 unreadable line.")],
 )
 def test_a_trace_without_requests_is_refused(log, text, words):
     log.write_text(text)
