@@ -3,7 +3,9 @@
 import json
 import os
 import re
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from sppda.arrays.pda import PDA, SPPDA
 from sppda.atomic import write_atomically
@@ -101,3 +103,9 @@ def _latex(array: PDA) -> str:
     layout = "|".join("c" * size for size in groups if size)
     body = " \\\\\n".join(_lines(array, r"\star", " & ").splitlines())
     return f"\\left[\\begin{{array}}{{{layout}}}\n{body}\n\\end{{array}}\\right]\n"
+
+
+def spell_array(facts: Mapping[str, Any]) -> str:
+    """`parameters`, or a server's status, in one line."""
+    counts = " ".join(f"{key}={facts[key]}" for key in ("K", "F", "Z", "Zh", "S") if key in facts)
+    return f"{counts}, rate {facts['rate']:.4g}"

@@ -106,10 +106,9 @@ class Cache:
 
     def vanished(self) -> list[bytes]:
         """The entries whose files are gone."""
-        expected = self.keys()
-        names = ((whole, _ENTRY.match(file.name)) for whole, file in self._listing())
-        present = {_key(found[1], whole) for whole, found in names if found}
-        return [key for key in expected if key not in present]
+        expected = list(self._entries.items())
+        present = {file.path for _, file in self._listing()}
+        return [key for key, entry in expected if self._path(key, entry) not in present]
 
     def read(self, stripes: Sequence[Stripe], used: Sequence[Ints]) -> Blocks:
         """A `Reader`. Raises OSError for a stripe that is absent or cut short."""

@@ -64,7 +64,7 @@ def plan(
 
 def _plan_tiers(flags: scheme.Flags, library: Path | None, output: Path | None, json: bool) -> None:
     from sppda_lab.replay.preview import preview
-    from sppda_lab.terminal.display import spell_array, spell_tiers
+    from sppda_lab.terminal.display import spell_tiers
 
     array, sizing = scheme.choose(flags)
     if library is None or sizing is None:
@@ -80,7 +80,7 @@ def _plan_tiers(flags: scheme.Flags, library: Path | None, output: Path | None, 
         return print_json({"ok": True, **scheme.parameters(array), **facts})
     print(f"Tiers: {spell_tiers(tiers)}.")
     if tiers["coded"]["bytes"]:
-        print(f"Array: {spell_array(scheme.parameters(array))}.")
+        print(f"Array: {scheme.summary(array)}.")
     return print(f"Once placed, the link should carry {cost:.1%} of the bytes that are asked for.")
 
 

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from sppda import InputError
+from sppda.arrays.writing import spell_array
 from sppda.wire.addresses import parse_url
 from sppda.wire.auth import Access, token_from_environment
 from sppda_lab.cli.options import ServerUrl, TlsCa
@@ -50,7 +51,6 @@ def _waiting(found: dict[str, Any]) -> str:
 def _print(found: dict[str, Any]) -> None:
     from sppda_lab.terminal.display import (
         console,
-        spell_array,
         spell_files,
         spell_size,
         spell_tiers,

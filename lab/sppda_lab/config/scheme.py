@@ -6,7 +6,7 @@ from pathlib import Path
 from sppda import PDA, SPPDA, InputError, Plan, load_array, plan, regroup
 from sppda.arrays.network import as_profile, as_share, spell_profile
 from sppda.arrays.planner.search import DEFAULT_MAX_SUBFILES
-from sppda.arrays.writing import parameters
+from sppda.arrays.writing import parameters, spell_array
 from sppda_lab.config.units import parse_cache_size
 from sppda_lab.terminal.notes import note
 from sppda_server.tiers.sizing import Sizing, bare_array
@@ -16,6 +16,7 @@ __all__ = ["Flags", "choose", "example", "grouped", "parameters", "planned", "re
 _PLAN_USAGE = "--profile P --helper-memory X --private-memory Y"
 _SIZE_USAGE = "--profile P --helper-size SIZE --private-size SIZE"
 _USAGE = f"--array FILE --profile P, or {_PLAN_USAGE}, or {_SIZE_USAGE}"
+_SIZED = ("helper_size", "private_size", "popularity", "active_users")
 
 
 @dataclass(frozen=True)
@@ -35,18 +36,22 @@ class Flags:
 
     @property
     def is_sized(self) -> bool:
-        return bool(self.given("helper_size", "private_size", "popularity", "active_users"))
+        return bool(self.given(*_SIZED))
 
 
 def choose(flags: Flags) -> tuple[SPPDA, Sizing | None]:
     """With sizes the server picks the array, and this one tells only the profile."""
     if not flags.is_sized:
-        shares = {key: getattr(flags, key) for key in ("helper_memory", "private_memory")}
-        return resolve(
-            array=flags.array, profile=flags.profile, max_subfiles=flags.max_subfiles, **shares
-        ), None
+        array = resolve(
+            array=flags.array,
+            profile=flags.profile,
+            helper_memory=flags.helper_memory,
+            private_memory=flags.private_memory,
+            max_subfiles=flags.max_subfiles,
+        )
+        return array, None
     if others := flags.given("array", "helper_memory", "private_memory"):
-        own = flags.given("helper_size", "private_size", "popularity", "active_users")[0]
+        own = flags.given(*_SIZED)[0]
         raise InputError(f"{own} does not go with {others[0]}; give {_SIZE_USAGE}.")
     if flags.profile is None or flags.helper_size is None or flags.private_size is None:
         missing = [one for one in _SIZE_USAGE.split()[::2] if one not in flags.given(*vars(flags))]
@@ -167,5 +172,4 @@ def grouped(array: PDA, profile: str | None, helper_memory: str | None) -> PDA:
 
 def summary(array: PDA) -> str:
     """The array's parameters in one line."""
-    counts = " ".join(f"{key}={value}" for key, value in parameters(array).items() if key != "rate")
-    return f"{counts}, rate {float(array.rate):.4g}"
+    return spell_array(parameters(array))

@@ -20,7 +20,7 @@ from sppda_lab.terminal.display import spell_files, spell_size
 from sppda_lab.terminal.notes import note
 from sppda_lab.testbed.hosts import why_not_sealed
 from sppda_lab.testbed.lab_network import LabNetwork
-from sppda_lab.testbed.probe import Status
+from sppda_lab.testbed.probe import Status, array_of
 from sppda_lab.testbed.samples import write_random
 from sppda_lab.testbed.workspace import check_room
 
@@ -48,10 +48,11 @@ class Daemons:
 
     def bill(self) -> Bill:
         status = self._settled()
-        array = {key: status[key] for key in ("K", "F", "Z", "Zh", "S", "rate")}
         tiers = {key: status["tiers"][key] for key in ("hot", "coded", "cold")}
         kernel = self._site.hosts.sent_bytes()
-        return Bill(status["link_bytes"], status["placement_bytes"], array, tiers, kernel)
+        return Bill(
+            status["link_bytes"], status["placement_bytes"], array_of(status), tiers, kernel
+        )
 
     def close(self) -> None:
         for session in (self._outside, self._inside):

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 from rich.console import Console
 
+from sppda.arrays.writing import spell_array
 from sppda_lab.replay.run import Replay
-from sppda_lab.terminal.display import spell_array, spell_count, spell_size, spell_tiers, table
+from sppda_lab.terminal.display import spell_count, spell_size, spell_tiers, table
 
 _BAR = 24
 _ALIKE = 0.03

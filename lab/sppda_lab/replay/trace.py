@@ -10,11 +10,11 @@ from pathlib import Path
 from sppda.errors import InputError, SppdaError
 from sppda_lab.config.logs import Log
 from sppda_lab.terminal.display import spell_count
+from sppda_server.delivery.readers import GATHER_RENEWALS
 
 Request = tuple[int, int, int]
 """The user's number, the file's index, and the bytes asked for."""
 
-_GATHER_RENEWALS = 10
 _MOST_TOGETHER = 8192
 _SPREADSHEET_DAYS, _MOST_SPREADSHEET_DAYS = range(40_000, 55_000), 400
 """The years 2009 to 2050, which are unlikely as the seconds of so short a trace."""
@@ -136,7 +136,7 @@ class Timeline:
                 waves = []
             if not waves:
                 self.now, turns, count = max(self.now, time), {}, 0
-                last = self.now + _GATHER_RENEWALS * self._window
+                last = self.now + GATHER_RENEWALS * self._window
             until, count = min(last, time + 0.99 * self._window), count + 1
             turn = turns[user] = turns.get(user, -1) + 1
             if turn == len(waves):

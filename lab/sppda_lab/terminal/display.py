@@ -62,10 +62,5 @@ def spell_size(size: float) -> str:
     return f"{size:.1f} TiB"
 
 
-def spell_array(facts: Mapping[str, Any]) -> str:
-    counts = " ".join(f"{key}={facts[key]}" for key in ("K", "F", "Z", "Zh", "S"))
-    return f"{counts}, rate {facts['rate']:.4g}"
-
-
 def spell_tiers(tiers: Mapping[str, Any]) -> str:
     return ", ".join(f"{spell_size(tiers[one]['bytes'])} {one}" for one in ("hot", "coded", "cold"))

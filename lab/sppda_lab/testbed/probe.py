@@ -22,6 +22,11 @@ def fetch_status(url: str, access: Access, *, rescan: bool = False) -> Status:
     return status
 
 
+def array_of(status: Status) -> dict[str, Any]:
+    """The parameters of the array that the server has now."""
+    return {key: status[key] for key in ("K", "F", "Z", "Zh", "S", "rate")}
+
+
 def fetch_metrics(url: str, access: Access) -> dict[str, float]:
     """Samples by name, with their labels as Prometheus writes them."""
     lines = str(_run(_get("daemon", url, "/metrics", access))).splitlines()

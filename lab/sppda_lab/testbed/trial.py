@@ -14,6 +14,7 @@ from sppda.wire.dial import new_session
 from sppda.wire.names import composed, shown
 from sppda_client.get.fetcher import Fetcher
 from sppda_lab.config.deployment import Deployment
+from sppda_lab.testbed.probe import array_of
 from sppda_lab.testbed.site import Site
 from sppda_server.library.naming import is_temporary
 
@@ -130,7 +131,7 @@ def run_trial(
         relay_bytes=relay_bytes,
         links=dict(Counter(after["links"]) - Counter(before["links"])),
         paths=[user["path"] for user in after["users"]],
-        array={key: after[key] for key in ("K", "F", "Z", "Zh", "S", "rate")},
+        array=array_of(after),
         tiers=after["tiers"] if site.deployment.sizing else None,
         cold_bytes=after.get("cold_bytes", 0) - before.get("cold_bytes", 0),
     )

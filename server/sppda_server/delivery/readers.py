@@ -28,7 +28,7 @@ from sppda.coding.layout import Member, Stripe
 from sppda_server.delivery.wants import Wants
 
 _MOST_GATHER_SECONDS = 1.0
-_GATHER_RENEWALS = 10
+GATHER_RENEWALS = 10
 _DEBT_WINDOWS = 3
 _PATIENCE_WINDOWS = 5
 _LEAST_PATIENCE_SECONDS = 0.5
@@ -103,7 +103,7 @@ class Readers:
             start = self._gathering[0]
             self._gathering = (
                 start,
-                min(now, start + _GATHER_RENEWALS * self._window) + self._window,
+                min(now, start + GATHER_RENEWALS * self._window) + self._window,
             )
         elif self._debt < _DEBT_WINDOWS * self._window and self._is_quiet(state):
             worth = min(

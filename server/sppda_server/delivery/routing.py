@@ -47,7 +47,9 @@ class Router:
     def is_cached(self, user: int, digest: bytes) -> bool:
         """Whether the user can read the whole stripe from its caches."""
         caches = self._caches[user][: 1 if user in self.helperless else 2]
-        return any(self._ledger.holds_whole(peer, digest) for peer in caches)
+        return self._ledger.is_tiered and any(
+            self._ledger.holds_whole(peer, digest) for peer in caches
+        )
 
     def is_busy(self, digest: bytes) -> bool:
         if any(digest in lane.transfers for lane in self._lanes.by_path.values()):

@@ -9,7 +9,7 @@ forms, and only the best of them are planned and rated exactly.
 """
 
 from fractions import Fraction
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -102,14 +102,14 @@ class Costs:
         sizing, coded = self._sizing, np.array([max(1, array.subfiles * width)])
         hot = np.array([sum(Split(array, width).hot_room(sizing))])
         memories = np.array([[array.helper_memory], [array.private_memory]], float)
-        return float(self._estimate(hot, coded, memories)[0] - self._grid()[0].min())
+        return float(self._estimate(hot, coded, memories)[0] - self._grid[0].min())
 
     def best(self) -> Rated:
         """Plans the best cuts in each band of hot sizes, and the best that leave nothing cold.
 
         Estimates err on the low side, so cuts that promise no better than a plan are not planned.
         """
-        costs, hot, coded, stripes = self._grid()
+        costs, hot, coded, stripes = self._grid
         bands = np.searchsorted(_BANDS, hot / max(1, self._sizing.helper + self._sizing.private))
         groups = [hot + coded == (hot + coded).max(), *(bands == n for n in range(len(_BANDS) + 1))]
         firsts = {int(np.where(one & (stripes > 0), costs, np.inf).argmin()) for one in groups}
@@ -153,6 +153,7 @@ class Costs:
         shares = (Fraction(share).limit_denominator(10**6) for share in (shared, private))
         return _tradeoff(self._profile, *shares, subfiles)
 
+    @cached_property
     def _grid(self) -> tuple[Reals, Counts, Counts, Counts]:
         """For many pairs of cuts: the estimate, the hot and coded bytes, and the coded stripes."""
         room, wanted = (

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sppda.coding.layout import DIGEST_BYTES
 from sppda.wire.packing import pack_cells
 from sppda_server.library.snapshot import Snapshot
 from sppda_server.tiers.costs import Costs, Rated
@@ -75,7 +76,8 @@ class Reviews:
         elif not weights:
             score = curator.popularity.score
             crowd = self._crowd(
-                snapshot, {n: score(one.stripes[:32]) for n, one in snapshot.files.items()}
+                snapshot,
+                {n: score(one.stripes[:DIGEST_BYTES]) for n, one in snapshot.files.items()},
             )
         verdict = Verdict(snapshot, weights, unmatched, crowd, None, False)
         if forecast := self._forecast(snapshot, weights, crowd):
