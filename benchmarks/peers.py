@@ -110,7 +110,7 @@ class Arena:
 
     def nginx(self, *, cached: bool) -> Run:
         """With caches, a client asks for the one range that it lacks and is given the rest free."""
-        start = self.size * self.array.stars // self.array.subfiles if cached else 0
+        start = self.size * min(self.array.stars_by_user) // self.array.subfiles if cached else 0
         requests = [Request(f"{self.nginx_url}/{file.name}", file, start) for file in self.files]
         return fetch(self.hosts, requests)
 

@@ -32,7 +32,7 @@ _TICKS, _TRIM_SECONDS = 100, 15
 
 def through_nginx(deployment: Deployment, path: Path) -> tuple[int, int]:
     """The kernel's count, and the bytes of the bodies in it."""
-    array, (size, _) = deployment.array, deployment.cache_sizes(0)
+    array, size = deployment.array, min(deployment.cache_sizes(0)[0])
     with scratch() as folder, sealed_hosts() as hosts, contextlib.ExitStack() as stack:
         trace = stack.enter_context(open_trace(path, array.users, folder))
         write_library(folder / "library", trace.sizes)

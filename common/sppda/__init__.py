@@ -10,7 +10,7 @@ from sppda.arrays.families import (
 )
 from sppda.arrays.operations import equivalent, group, stack, trim
 from sppda.arrays.ordering import Ordering, best_order, satisfies_e1, satisfies_e2
-from sppda.arrays.pda import PDA, SPPDA
+from sppda.arrays.pda import PDA, SPPDA, UnevenPDA, UnevenSPPDA
 from sppda.arrays.planner.search import Plan, plan
 from sppda.arrays.product import phi, product, xi
 from sppda.arrays.reading import load_array, parse_array
@@ -34,6 +34,8 @@ __all__ = [
     "Scheme",
     "SppdaError",
     "Subfile",
+    "UnevenPDA",
+    "UnevenSPPDA",
     "array_bound",
     "best_order",
     "cheng_jiang_yan_tang",

@@ -6,7 +6,7 @@ import logging
 from aiohttp import web
 
 from sppda.coding.layout import as_bytes
-from sppda.daemon.tasks import alongside, forever, wait_for_event
+from sppda.daemon.tasks import wait_for_event
 from sppda.daemon.web import new_app, serve
 from sppda.errors import Unavailable
 from sppda.storage.state import claim_state
@@ -19,10 +19,11 @@ from sppda.wire.packing import pack
 from sppda_server.dashboard import Sources, add_routes
 from sppda_server.delivery.throttle import on_the_wire
 from sppda_server.hub import Hub
-from sppda_server.library.catalogue import StripeGone
+from sppda_server.library.catalogue import Catalogue, StripeGone
 from sppda_server.library.folder import Library
 from sppda_server.settings import ServerSettings
 from sppda_server.status import metrics, status
+from sppda_server.succession import Hangups, Loader, Succession
 
 log = logging.getLogger("sppda")
 
@@ -30,8 +31,27 @@ _HEADER_BYTES = 150
 
 
 class _Routes:
-    def __init__(self, hub: Hub) -> None:
-        self._hub, self._catalogue = hub, hub.catalogue
+    def __init__(self, succession: Succession) -> None:
+        self._succession = succession
+
+    @property
+    def _hub(self) -> Hub:
+        return self._succession.hub
+
+    @property
+    def _catalogue(self) -> Catalogue:
+        return self._hub.catalogue
+
+    async def connect(self, request: web.Request) -> web.StreamResponse:
+        return await self._hub.connect(request)
+
+    async def stream(self, request: web.Request) -> web.StreamResponse:
+        return await self._hub.stream(request)
+
+    def sources(self) -> Sources:
+        hub = self._hub
+        parts = (hub.catalogue, hub.nodes, hub.traffic, hub.session)
+        return Sources(*parts, lambda: status(hub), hub.settings.demo_button)
 
     async def status(self, request: web.Request) -> web.Response:
         if "rescan" in request.query:
@@ -107,23 +127,20 @@ def _hex(request: web.Request, key: str) -> bytes:
         raise ProtocolError(f"{key} is not hexadecimal") from None
 
 
-async def run_server(settings: ServerSettings, listen: Address, access: Access) -> None:
-    library = Library(settings.library, settings.exclude)
+async def run_server(
+    settings: ServerSettings, listen: Address, access: Access, load: Loader, hangups: Hangups
+) -> None:
+    Library(settings.library, settings.exclude)  # is refused before a state folder is made
     with claim_state(settings.state, "the server"):
-        hub = Hub(settings, library)
-        app, routes = new_app(access, lambda: metrics(hub)), _Routes(hub)
-        app.router.add_get(f"{API}/node", hub.connect)
-        app.router.add_get(STREAM_ROUTE, hub.stream)
+        succession = Succession(settings, load, hangups)
+        app, routes = new_app(access, lambda: metrics(succession.hub)), _Routes(succession)
+        app.router.add_get(f"{API}/node", routes.connect)
+        app.router.add_get(STREAM_ROUTE, routes.stream)
         app.router.add_get(f"{API}/status", routes.status)
         app.router.add_get(f"{API}/manifest", routes.manifest, allow_head=False)
         app.router.add_get(f"{API}/listing", routes.listing, allow_head=False)
         app.router.add_get(f"{API}/stripe", routes.stripe, allow_head=False)
         app.on_response_prepare.append(routes.charge)
-        parts = (hub.catalogue, hub.nodes, hub.traffic, hub.session)
-        add_routes(app, Sources(*parts, lambda: status(hub), settings.demo_button))
+        add_routes(app, routes.sources)
         async with serve(app, listen, access):
-            log.info("serving %r", hub.layout.array)
-            jobs = [hub.catalogue.run(), hub.run()]
-            jobs += [hub.steward.keep_saving()] if hub.steward else []
-            async with alongside(*jobs, *([hub.multicaster.run()] if hub.multicaster else [])):
-                await forever()
+            await succession.run()

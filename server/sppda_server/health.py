@@ -28,6 +28,8 @@ class Degraded(NamedTuple):
 def waiting_for(hub: Hub) -> list[str]:
     """A helper without users is not needed."""
     array, waiting, hours = hub.layout.array, [], hub.settings.placement_hours
+    if hub.reload.busy:
+        waiting.append("the network file is being taken up")
     if not hub.catalogue.scanned.is_set():
         waiting.append(READING_LIBRARY)
     elif hub.steward and hub.steward.reviews.is_stale:
@@ -79,10 +81,11 @@ def _paths_of(hub: Hub, node: Node) -> Iterator[Degraded]:
 
 
 def _needs_helper(hub: Hub, node: Node) -> bool:
-    sizing = hub.settings.sizing
-    return node.hello.role == "user" and bool(
-        sizing.helper if sizing else hub.layout.array.helper_rows
-    )
+    if node.hello.role != "user":
+        return False
+    array, sizing = hub.layout.array, hub.settings.sizing
+    helper = array.helper_of(node.number)
+    return bool(sizing.capacity(helper, array.profile) if sizing else array.helper_cache(helper))
 
 
 def _helper_of(hub: Hub, node: Node) -> Node | None:

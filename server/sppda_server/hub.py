@@ -4,6 +4,7 @@ import contextlib
 import logging
 import secrets
 import time
+from dataclasses import dataclass
 from functools import partial
 
 from aiohttp import web
@@ -16,7 +17,7 @@ from sppda.wire import signals
 from sppda.wire.channel import ChannelClosed, accept
 from sppda.wire.datagrams import SMALLEST_DATAGRAM
 from sppda.wire.messages import Hello, HelperAt, Message, ProtocolError, Refused, Welcome
-from sppda.wire.packing import pack_cells
+from sppda.wire.packing import pack_array
 from sppda_server.delivery.coded import CodedSender
 from sppda_server.delivery.multicast import Multicaster
 from sppda_server.delivery.nodes import Node, Nodes, reachable
@@ -34,20 +35,35 @@ from sppda_server.placement.ledger import Ledger
 from sppda_server.settings import ServerSettings
 from sppda_server.steward import Steward
 from sppda_server.tiers.sizing import STRIPE_BYTES
+from sppda_server.usher import Usher
 
 log = logging.getLogger("sppda")
 
 _SILENCE_SECONDS = 15
 
 
+@dataclass
+class Reload:
+    busy: bool = False
+    problem: str = ""
+    """Why the last one was refused."""
+
+
 class Hub:
-    def __init__(self, settings: ServerSettings, library: Library) -> None:
-        self.settings = settings
+    """The server under one set of settings. Making one may take seconds, in any thread."""
+
+    def __init__(self, settings: ServerSettings, before: "Hub | None" = None) -> None:
+        library = Library(settings.library, settings.exclude)
+        self.settings, self._closed = settings, False
         self.steward = steward = Steward(settings, settings.sizing) if settings.sizing else None
-        layout = (
-            Layout(steward.curator.split.array, STRIPE_BYTES) if steward else Layout(settings.array)
-        )
-        self.traffic = Traffic()
+        self.usher: Usher | None = None
+        if steward:
+            layout = Layout(steward.curator.split.array, STRIPE_BYTES)
+        else:
+            self.usher = Usher(settings, before.usher if before else None)
+            layout = self.usher.layout
+        self.traffic: Traffic = before.traffic if before else Traffic()
+        self.reload: Reload = before.reload if before else Reload()
         self.session = secrets.token_bytes(8)
         self.catalogue = Catalogue(library, Index(settings.state, layout.stripe_size), layout)
         self.throttle = Throttle(settings.most_bits) if settings.most_bits else None
@@ -62,15 +78,29 @@ class Hub:
         self._assemble(layout)
 
     async def run(self) -> None:
-        """Deliver. When the tiers call for another array, all nodes connect again and get it."""
+        """All but the catalogue, which may have been started long before."""
+        jobs = [self.multicaster.run()] if self.multicaster else []
+        async with alongside(*jobs, *([self.steward.keep_saving()] if self.steward else [])):
+            await self._deliver()
+
+    def close(self) -> None:
+        """The nodes connect again, and find another hub."""
+        self._closed = True
+        self._dismiss()
+
+    def _dismiss(self) -> None:
+        for node in [*self.nodes.caching(), *self.nodes.relays.values()]:
+            node.channel.cut()
+            self._leave(node)
+
+    async def _deliver(self) -> None:
+        """When the tiers call for another array, all nodes connect again and get it."""
         if self.steward is None:
             return await self.delivery.run()
         while True:
             async with alongside(self.delivery.run()):
                 verdict = await self.steward.until_another_array(self.delivery.wake)
-            for node in [*self.nodes.caching(), *self.nodes.relays.values()]:
-                node.channel.cut()
-                self._leave(node)
+            self._dismiss()
             self.steward.adopt(verdict)
             self._assemble(Layout(self.steward.curator.split.array, STRIPE_BYTES))
             self._scanned()
@@ -92,7 +122,8 @@ class Hub:
             layout, self.scheduler, self.ledger, self.nodes, senders, settings.placement_hours
         )
         self.lookups = Lookups(self.catalogue, layout.stripe_size, self.delivery)
-        self._cells = pack_cells(layout.array)
+        self.nodes.follow(layout)
+        self._shape, self._cells = pack_array(layout.array)
 
     async def connect(self, request: web.Request) -> web.StreamResponse:
         async with await accept(request) as channel:
@@ -101,10 +132,12 @@ class Hub:
                 hello, _ = await channel.receive(_SILENCE_SECONDS)
                 if not isinstance(hello, Hello):
                     raise ProtocolError("the first message is not a hello")
+                if self._closed:
+                    raise ChannelClosed
                 number = self.nodes.admit(hello)
                 if isinstance(number, Refused):
                     log.warning("refused %s: %s", who, number.reason)
-                    channel.send(number)
+                    channel.send(replace(number, final=number.final and not self.reload.busy))
                     await channel.flushed()
                 else:
                     who = f"{hello.role} {number}"
@@ -151,12 +184,13 @@ class Hub:
         self.traffic.note_served(node.hello, node.hello.served)
         listens = role == "user" or (role == "helper" and plain)
         group = self.multicaster.group if self.multicaster and listens else None
-        shape = (list(array.profile), array.subfiles, array.helper_rows)
         welcome = Welcome(
-            node.number, self.session, *shape, group, plain=True, timed=True, checks=True
+            node.number, self.session, *self._shape, group, plain=True, timed=True, checks=True
         )
+        welcome = replace(welcome, stripe_size=self.layout.stripe_size)
         if sizing := self.settings.sizing:
-            welcome = replace(welcome, capacity=sizing.of(role), stripe_size=STRIPE_BYTES)
+            size = sizing.capacity(node.number, array.profile) if role == "helper" else None
+            welcome = replace(welcome, capacity=sizing.private if size is None else size)
         node.channel.send(welcome, self._cells, self._placement)
         self.delivery.greet(node)
         if role != "relay":

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from sppda.arrays.bounds import uncoded_rate
+from sppda.arrays.writing import parameters
 from sppda.coding.plain import Peer
 from sppda.daemon.web import Metric
 from sppda.wire.messages import PROTOCOL_VERSION
@@ -25,9 +26,11 @@ def status(hub: Hub) -> dict[str, Any]:
     snapshot = hub.catalogue.snapshot
     degraded = health.degraded(hub)
     causes = {one.node: one.cause for one in reversed(degraded)}  # the first of each node
+    empty = hub.usher.seating.empty_seats() if hub.usher else [0] * len(array.profile)
     helpers = [
-        _cache_node(hub, Peer("helper", number), causes) | {"users": list(array.users_of(number))}
-        for number in range(1, len(array.profile) + 1)
+        _cache_node(hub, Peer("helper", number), causes)
+        | {"users": list(array.users_of(number)), "empty_seats": seats}
+        for number, seats in enumerate(empty, 1)
     ]
     users = [
         _cache_node(hub, Peer("user", number), causes)
@@ -41,13 +44,10 @@ def status(hub: Hub) -> dict[str, Any]:
         "waiting_for": waiting_for,
         "degraded": [one._asdict() for one in degraded],
         "protocol": PROTOCOL_VERSION,
-        "K": array.users,
-        "F": array.subfiles,
-        "Z": array.stars,
-        "Zh": array.helper_rows,
-        "S": array.packets,
-        "rate": float(array.rate),
+        **parameters(array),
         "uncoded_rate": float(uncoded_rate(array)),
+        "fresh_plan": _fresh_plan(hub),
+        "reload_problem": hub.reload.problem,
         "profile": list(array.profile),
         "stripe_bytes": hub.layout.stripe_size,
         "files": len(snapshot.files),
@@ -117,9 +117,32 @@ def metrics(hub: Hub) -> list[Metric]:
         found.append(
             Metric("active_users", "Users taken to download at once.", tiers["active_users"])
         )
+    found.append(Metric("rate", "S/F of the array.", float(hub.layout.array.rate)))
+    found.append(
+        Metric("reload_refused", "Whether the last SIGHUP was refused.", bool(hub.reload.problem))
+    )
+    if fresh := _fresh_plan(hub):
+        found.append(Metric("fresh_rate", "S/F after --replan.", fresh["rate"]))
+        found.append(Metric("replan_bytes", "What --replan would place.", fresh["placement_bytes"]))
     if hub.multicaster:
         found.append(Metric("multicast_bitrate", "The pacing rate.", hub.multicaster.link.bits))
     return found
+
+
+def _fresh_plan(hub: Hub) -> dict[str, Any] | None:
+    """With tiers, the server changes its array by itself when that pays."""
+    if hub.usher is None:
+        return None
+    array, moved = (
+        hub.usher.fresh.array,
+        hub.usher.moved_share * hub.catalogue.snapshot.placed_bytes,
+    )
+    return {
+        "F": array.subfiles,
+        "S": array.packets,
+        "rate": float(array.rate),
+        "placement_bytes": math.ceil(moved),
+    }
 
 
 def _tiers(hub: Hub) -> dict[str, Any]:

@@ -1,23 +1,19 @@
 """Runs the tiers' reviews against the real clock, and keeps what was learned in STATE/tiers."""
 
 import asyncio
-import concurrent.futures
 import logging
 import threading
 import time
-import zlib
 from collections.abc import Callable
+from functools import partial
 
-import msgspec
-
-from sppda.atomic import write_atomically
-from sppda.errors import InputError
-from sppda.wire.messages import ProtocolError
+from sppda.daemon.tasks import in_background
 from sppda_server.library.snapshot import Snapshot
 from sppda_server.settings import ServerSettings
+from sppda_server.state_files import recall, remember
 from sppda_server.tiers.curator import Curator
 from sppda_server.tiers.forecast import unmatched_warning
-from sppda_server.tiers.memory import NewerFormat, dump, restore
+from sppda_server.tiers.memory import dump, restore
 from sppda_server.tiers.review import Reviews, Verdict
 from sppda_server.tiers.sizing import Sizing
 
@@ -32,22 +28,13 @@ _SAVED_A_SECOND = 100_000
 
 class Steward:
     def __init__(self, settings: ServerSettings, sizing: Sizing) -> None:
-        self._path, profile = settings.state / "tiers", settings.array.profile
-        self.curator = Curator(sizing, profile, settings.grace)
-        try:
-            restore(self.curator, self._path.read_bytes())
-        except FileNotFoundError:
-            pass
-        except NewerFormat:
-            raise InputError(
-                f"{self._path} is from a later sppda; upgrade, or give another --state."
-            ) from None
-        except (OSError, ValueError, msgspec.MsgspecError, ProtocolError, zlib.error) as error:
-            log.warning("cannot read %s (%s); the tiers start afresh", self._path, error)
-            self.curator = Curator(sizing, profile, settings.grace)
+        self._path, self._sites = settings.state / "tiers", settings.sites
+        new = partial(Curator, sizing, settings.array.profile, settings.grace)
+        read = partial(restore, new(), self._sites, replan=settings.replan)
+        self.curator = recall(self._path, read, "the tiers start afresh") or new()
         self.reviews = Reviews(self.curator)
         self._scanned = asyncio.Event()
-        self._saved = self._changes
+        self._saved: tuple[object, int] = None, 0
         self._warned: set[bytes] = set()
         self._writing = threading.Lock()
 
@@ -61,7 +48,7 @@ class Steward:
         while True:
             pause = _LOOK_SECONDS
             if self.reviews.is_due:
-                started, verdict = time.monotonic(), await self._review()
+                started, verdict = time.monotonic(), await in_background(self.reviews.review)
                 if verdict.rated and verdict.rated.split.array != self.curator.split.array:
                     log.info(
                         "changing to %r, which will cost fewer bytes", verdict.rated.split.array
@@ -86,11 +73,14 @@ class Steward:
                 await asyncio.sleep(pause)
                 overdue = time.monotonic() - saved_at > _IDLE_SAVE_SECONDS * pause
                 if self._changes[0] != self._saved[0] or (overdue and self._changes != self._saved):
-                    size = await asyncio.to_thread(self._write, self._changes, dump(self.curator))
+                    size = await self.save()
                     saved_at, pause = time.monotonic(), max(_SAVE_SECONDS, size / _SAVED_A_SECOND)
         finally:
             if self._changes != self._saved:
-                self._write(self._changes, dump(self.curator))
+                self._write(self._changes, dump(self.curator, self._sites))
+
+    async def save(self) -> int:
+        return await asyncio.to_thread(self._write, self._changes, dump(self.curator, self._sites))
 
     @property
     def _changes(self) -> tuple[object, int]:
@@ -99,24 +89,5 @@ class Steward:
     def _write(self, changes: tuple[object, int], encode: Callable[[], bytes]) -> int:
         with self._writing:
             data, self._saved = encode(), changes
-            try:
-                write_atomically(self._path, data)
-            except OSError as error:
-                log.warning(
-                    "cannot write %s (%s); a restart will forget", self._path, error.strerror
-                )
+            remember(self._path, data)
         return len(data)
-
-    async def _review(self) -> Verdict:
-        """In a thread that a server which is told to stop does not wait for."""
-        result: concurrent.futures.Future[Verdict] = concurrent.futures.Future()
-
-        def work() -> None:
-            if result.set_running_or_notify_cancel():
-                try:
-                    result.set_result(self.reviews.review())
-                except Exception as error:
-                    result.set_exception(error)
-
-        threading.Thread(target=work, daemon=True).start()
-        return await asyncio.wrap_future(result)

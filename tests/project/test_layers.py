@@ -18,8 +18,9 @@ LAYERS = {
     "": "sppda_lab > sppda_server sppda_relay sppda_helper sppda_client > sppda",
     "sppda": "__init__ > receiving > daemon > storage wire > coding > arrays"
     " > atomic textfile > errors",
-    "sppda_server": "__init__ daemon > status > health > hub > dashboard lookups steward"
-    " > settings > delivery > placement > tiers > library",
+    "sppda_server": "__init__ daemon > status succession > health > hub"
+    " > dashboard lookups steward usher > settings state_files"
+    " > delivery > placement > tiers > library seating",
     "sppda_relay": "__init__ daemon > outbox",
     "sppda_helper": "__init__ daemon > placement",
     "sppda_client": "__init__ daemon > gateway get > core",
@@ -33,6 +34,7 @@ WITHOUT_IO = (
     "sppda_client.core.reading",
     *(f"sppda_server.library.{policy}" for policy in ["dates", "naming", "rules"]),
     "sppda_server.placement.",
+    "sppda_server.seating.",
     "sppda_server.tiers.",
     *(
         f"sppda_server.delivery.{policy}"

@@ -43,9 +43,8 @@ def digest(array):
 @pytest.mark.parametrize("flags", DIGESTS, ids=str)
 def test_a_server_plans_the_released_stars(flags):
     names = ("profile", "helper_memory", "private_memory", "max_subfiles")
-    assert (
-        digest(scheme.resolve(array=None, **dict(zip(names, flags, strict=True)))) == DIGESTS[flags]
-    )
+    chosen = scheme.choose(scheme.Flags(**dict(zip(names, flags, strict=True))))
+    assert digest(chosen.array) == DIGESTS[flags]
 
 
 @pytest.mark.parametrize("flags", DIGESTS, ids=str)

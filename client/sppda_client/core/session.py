@@ -41,6 +41,8 @@ class Session:
         self._layout, self.user = connection.layout, connection.welcome.number
         self._plain, self.tells_checks = connection.welcome.plain, connection.welcome.checks
         self._tiered = connection.welcome.capacity is not None
+        self._asks = self._tiered or len(decoder.missing_rows) > 0
+        """Otherwise its caches hold every row of every stripe."""
         self._helped = len(decoder.helper_rows) > 0
         self.needs_helper = self._helped or self._tiered
         self._decoder, self._helper, self._appetite = decoder, helper, appetite
@@ -67,7 +69,7 @@ class Session:
     def _appetite_now(self) -> Appetite:
         """Nobody should wait for a user that is not going to join a round."""
         appetite = self._appetite()
-        if (self._has_helper or self._plain) and len(self._decoder.missing_rows):
+        if (self._has_helper or self._plain) and self._asks:
             more = appetite.more or self._looking > 0
             return appetite._replace(more=more, helperless=not self._has_helper)
         # A stripe asked for before the helper failed is sent only once a reader is blocked on it.
@@ -81,7 +83,7 @@ class Session:
         if looks and (hot := await self._from_caches(stripe)):
             return hot
         try:
-            if len(self._decoder.missing_rows):
+            if self._asks:
                 return await self._ask(stripe, whole=False)
             nothing = np.empty((0, self._layout.width(stripe)), np.uint8)
             return await self._decode(stripe, Arrival([], nothing), whole=False)

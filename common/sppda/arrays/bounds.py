@@ -1,55 +1,112 @@
 """Bounds on the rate when all users want different files. Each bounds a different thing."""
 
+import operator
+from collections.abc import Sequence
 from fractions import Fraction
 from itertools import accumulate
 
 from sppda.arrays.conditions import bit_sets
-from sppda.arrays.network import ProfileLike, ShareLike, as_memories, as_profile
-from sppda.arrays.pda import PDA
+from sppda.arrays.network import (
+    Profile,
+    ProfileLike,
+    ShareLike,
+    SharesLike,
+    as_profile,
+    as_share,
+    as_shares,
+    in_use,
+)
+from sppda.arrays.pda import UnevenPDA
+from sppda.arrays.row_types import type_bound
 
 _BEAM_STEPS = 200_000
 _MAX_STEPS = 2_000_000
 
 
-def uncoded_rate(array: PDA) -> Fraction:
+def uncoded_rate(array: UnevenPDA) -> Fraction:
     """K(1 - Z/F): what the same caches need without coding, and so an upper bound on S/F."""
-    return Fraction(array.users * (array.subfiles - array.stars), array.subfiles)
+    return array.users - Fraction(sum(array.stars_by_user), array.subfiles)
 
 
 def cut_set_bound(
-    profile: ProfileLike, *, helper_memory: ShareLike, private_memory: ShareLike
+    profile: ProfileLike, *, helper_memory: SharesLike, private_memory: ShareLike
 ) -> Fraction:
     """No scheme of any kind does better on this network, with at least as many files as users.
 
-    s users on h helpers see at most the share h Mh + s Mp of the library, and must be sent the
-    rest of their s files.
+    s users see at most their helpers' shares of the library and s Mp, and must be sent the rest
+    of their s files.
     """
-    shared, private = as_memories(helper_memory, private_memory)
-    sizes = sorted(as_profile(profile), reverse=True)
-    helpers = [count for count, size in enumerate(sizes, 1) for _ in range(size)]
-    cuts = (
-        users * (1 - count * shared - users * private) for users, count in enumerate(helpers, 1)
-    )
-    return max(Fraction(0), *cuts)
+    sizes, private = as_profile(profile), as_share(private_memory, "private memory")
+    best = Fraction(0)
+    for order in _orders(sizes, as_shares(helper_memory, sizes)):
+        seen = accumulate(share for _, share in order)
+        shares = [
+            shared for (size, _), shared in zip(order, seen, strict=True) for _ in range(size)
+        ]
+        best = max(best, *(s * (1 - shared - s * private) for s, shared in enumerate(shares, 1)))
+    return best
 
 
 def array_bound(
-    profile: ProfileLike, *, helper_memory: ShareLike, private_memory: ShareLike
+    profile: ProfileLike,
+    *,
+    helper_memory: SharesLike,
+    private_memory: ShareLike,
+    size_helpers: bool = False,
 ) -> Fraction:
-    """No SP-PDA within these memories does better on this network, whatever its F.
+    """No array within these memories does better on this network, whatever its F.
+
+    With `size_helpers`, that holds however the helpers divide their memory.
+    """
+    sizes, private = as_profile(profile), as_share(private_memory, "private memory")
+    shares = as_shares(helper_memory, sizes)
+    return max(
+        convex_bound(sizes, shares, private, size_helpers),
+        _whole_helpers_bound(sizes, sum(in_use(shares, sizes)) + sum(sizes) * private),
+        type_bound(sizes, shares, private, size_helpers),
+    )
+
+
+def convex_bound(
+    profile: Profile, shares: Sequence[Fraction], private: Fraction, pooled: bool
+) -> Fraction:
+    """In closed form, for networks of any size.
 
     Averaged over all orders of n users, `placement_bound` counts (n - t) / (t + 1) for a row with
     t stars among them, which is convex in t. We apply that to all the users, and to the users of
-    the h largest helpers on the rows that none of those helpers holds.
+    some helpers on the rows that none of those helpers holds.
     """
-    shared, private = as_memories(helper_memory, private_memory)
-    sizes = sorted(as_profile(profile), reverse=True)
-    best = _man_rate(sum(sizes), shared + private)
-    for helpers, users in enumerate(accumulate(sizes), 1):
-        outside = 1 - helpers * shared
-        if outside > 0:
-            best = max(best, outside * _man_rate(users, private / outside))
+    if pooled:  # at worst, the largest helpers have it all
+        total, profile = sum(in_use(shares, profile)), tuple(sorted(profile, reverse=True))
+        shares = [Fraction(min(1, max(0, total - n))) for n in range(len(profile))]
+    users = sum(profile)
+    best = _man_rate(users, sum(map(operator.mul, shares, profile)) / Fraction(users) + private)
+    for order in _orders(profile, shares)[: 1 if pooled else None]:
+        users, outside = 0, Fraction(1 - total if pooled else 1)
+        for size, share in order:
+            users, outside = users + size, outside - (0 if pooled else share)
+            if outside > 0:
+                best = max(best, outside * _man_rate(users, private / outside))
     return best
+
+
+def _whole_helpers_bound(profile: Profile, holders: Fraction) -> Fraction:
+    """For orders of whole helpers, if a row lies at so many of them on average, or at their users.
+
+    A row at t helpers counts the other helpers' users over t + 1, which is convex in t.
+    """
+    sizes, (t, beyond) = sorted(profile, reverse=True), divmod(holders, 1)
+    here, above = (Fraction(sum(sizes[n:]), n + 1) for n in (t, t + 1))
+    return here + beyond * (above - here)
+
+
+def _orders(profile: Profile, shares: Sequence[Fraction]) -> list[list[tuple[int, Fraction]]]:
+    """The helpers' users and memories: the largest first, and the least memory a user first."""
+    helpers = in_use(list(zip(profile, shares, strict=True)), profile)
+    return [
+        sorted(helpers, key=lambda one: (-one[0], one[1])),
+        sorted(helpers, key=lambda one: one[1] / one[0]),
+    ]
 
 
 def _man_rate(users: int, memory: Fraction) -> Fraction:
@@ -60,7 +117,7 @@ def _man_rate(users: int, memory: Fraction) -> Fraction:
     return (1 - beyond) * Fraction(users - t, t + 1) + beyond * Fraction(users - t - 1, t + 2)
 
 
-def placement_bound(array: PDA) -> Fraction:
+def placement_bound(array: UnevenPDA) -> Fraction:
     """No delivery from this array's stars does better. It says nothing of other placements.
 
     For any order of the users, S is at least the sum, over its prefixes, of the rows that the

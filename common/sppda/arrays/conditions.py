@@ -5,6 +5,7 @@ that hold it, and each row the set of columns where it has no star. C3 holds exa
 repeats in a column and, at every cell, those two sets share only the cell's own column.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,7 @@ Integers = NDArray[np.integer[Any]]
 
 
 def check(cells: Cells, *, names: Integers | None = None) -> None:
-    """Raise unless `cells` is a PDA. Messages call label s `names[s]`, as its file did."""
-    _check_stars(cells)
+    """Raise unless `cells` meets C2 and C3. Messages call label s `names[s]`, as its file did."""
     _check_labels(cells)
     clash = _find_clash(cells)
     if clash:
@@ -50,14 +50,14 @@ def bit_sets(flags: NDArray[np.bool_]) -> list[int]:
     return [int.from_bytes(row.tobytes(), "little") for row in pack(flags)]
 
 
-def _check_stars(cells: Cells) -> None:
-    stars = np.count_nonzero(cells == 0, axis=0)
-    usual = stars == np.bincount(stars).argmax()
+def check_stars(stars: Sequence[int]) -> None:
+    usual = np.array(stars) == np.bincount(stars).argmax()
     if not usual.all():
         odd, other = usual.argmin(), usual.argmax()
         raise InputError(
             f"C1 fails: every column needs the same number of stars, but column {odd + 1} has "
-            f"{stars[odd]} and column {other + 1} has {stars[other]}."
+            f"{stars[odd]} and column {other + 1} has {stars[other]}. If that is meant, it is an "
+            "uneven array: use `array check --uneven`, load_array(uneven=True) or UnevenSPPDA."
         )
 
 

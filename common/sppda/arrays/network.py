@@ -2,15 +2,19 @@
 
 import operator
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from fractions import Fraction
+from typing import TypeVar
 
 from sppda.arrays.limits import MAX_USERS, check_users
 from sppda.errors import InputError
 
+T = TypeVar("T")
 Profile = tuple[int, ...]
 ProfileLike = str | Iterable[int]
 ShareLike = str | float | Fraction
+SharesLike = ShareLike | Iterable[ShareLike]
+"""One share for all helpers, or one for each."""
 
 
 def as_profile(profile: ProfileLike) -> Profile:
@@ -47,6 +51,32 @@ def spell_profile(profile: Iterable[int]) -> str:
     return ",".join(map(str, profile))
 
 
+def spell_range(counts: Sequence[int]) -> str:
+    return str(max(counts)) if min(counts) == max(counts) else f"{min(counts)}..{max(counts)}"
+
+
+def split_list(text: str, helpers: int, name: str) -> list[str]:
+    """An amount for each helper, from one for all, or from a list: "1/2,1/4" or "8GB,2GBx3"."""
+    compact = re.sub(r"\s*([x\u00d7/])\s*", r"\1", text.strip().strip("()[]").strip(" ,;"))
+    compact = re.sub(r"\s+(?=[%a-zA-Z])", "", compact)
+    amounts: list[str] = []
+    for part in re.split(r"\s*[,;]\s*|\s+", compact):
+        repeated = re.fullmatch(r"(.+)[xX\u00d7](\d{1,4})", part)
+        amounts += [repeated[1]] * int(repeated[2]) if repeated else [part]
+    if len(amounts) == 1 and "x" not in compact:
+        return [text] * helpers
+    return _one_each(amounts, helpers, name)
+
+
+def _one_each(amounts: list[T], helpers: int, name: str) -> list[T]:
+    if len(amounts) != helpers:
+        raise InputError(
+            f"The {name} lists {len(amounts)} values, and the profile has {helpers} "
+            f"helper{'s' * (helpers > 1)}; give one value for all, or one for each."
+        )
+    return amounts
+
+
 def largest_first(profile: Profile) -> list[int]:
     """Indices of the helpers in the paper's order: by falling size, ties as given."""
     return sorted(range(len(profile)), key=lambda helper: -profile[helper])
@@ -74,5 +104,20 @@ def as_share(share: ShareLike, name: str) -> Fraction:
     return value
 
 
-def as_memories(helper_memory: ShareLike, private_memory: ShareLike) -> tuple[Fraction, Fraction]:
-    return as_share(helper_memory, "helper memory"), as_share(private_memory, "private memory")
+def as_shares(shares: SharesLike, profile: Profile) -> tuple[Fraction, ...]:
+    """Each helper's memory."""
+    listed: Sequence[ShareLike]
+    if isinstance(shares, str):
+        if re.fullmatch(r"\s*0,\d*[1-9]\d+\s*|\s*0,[2-9]\s*", shares):
+            as_share(shares, "helper memory")  # a decimal comma
+        listed = split_list(shares, len(profile), "helper memory")
+    elif isinstance(shares, Iterable):
+        listed = _one_each(list(shares), len(profile), "helper memory")
+    else:
+        listed = [shares] * len(profile)
+    return tuple(as_share(share, "helper memory") for share in listed)
+
+
+def in_use(amounts: Sequence[T], profile: Profile) -> list[T]:
+    """Those of the helpers that have users."""
+    return [amount for amount, users in zip(amounts, profile, strict=True) if users]

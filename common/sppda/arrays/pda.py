@@ -1,34 +1,52 @@
-"""The two array types. Both are immutable, and an instance is always valid."""
+"""The array types. All are immutable, and an instance is always valid.
 
+`PDA` and `SPPDA` meet the paper's conditions. Delivery needs neither C1 nor equal helpers, so the
+uneven types do without those, and the codec and the daemons take an `UnevenSPPDA`.
+"""
+
+import contextlib
 import operator
 from bisect import bisect_left
+from collections.abc import Iterable, Sequence
 from fractions import Fraction
 from itertools import accumulate
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sppda.arrays.conditions import Cells, check
+from sppda.arrays.conditions import Cells, check, check_stars
 from sppda.arrays.limits import check_size
-from sppda.arrays.network import Profile, ProfileLike, as_profile, spell_profile
+from sppda.arrays.network import (
+    Profile,
+    ProfileLike,
+    as_profile,
+    in_use,
+    spell_profile,
+    spell_range,
+)
 from sppda.errors import InputError
 
+Held = tuple[tuple[int, ...], ...]
+"""Each helper's rows, from 1."""
 
-class PDA:
-    """A placement delivery array: a row for each subfile and a column for each user.
 
-    `cells` holds 0 for a star and the labels 1..S. Breaking C1, C2 or C3 raises `InputError`.
+class UnevenPDA:
+    """A row for each subfile and a column for each user. Columns may differ in their stars.
+
+    `cells` holds 0 for a star and the labels 1..S. Breaking C2 or C3 raises `InputError`.
     """
 
-    __slots__ = ("_cells", "_packets")
+    __slots__ = ("_cells", "_packets", "_stars")
     _cells: Cells
     _packets: int
+    _stars: tuple[int, ...]
 
-    def __init__(self, cells: "ArrayLike | PDA") -> None:
-        if isinstance(cells, PDA):
-            self._cells = cells._cells
-        else:
-            self._cells = _frozen(cells)
+    def __init__(self, cells: "ArrayLike | UnevenPDA") -> None:
+        self._cells = cells._cells if isinstance(cells, UnevenPDA) else _frozen(cells)
+        self._stars = tuple(np.count_nonzero(self._cells == 0, axis=0).tolist())
+        if isinstance(self, PDA):
+            check_stars(self._stars)
+        if not isinstance(cells, UnevenPDA):
             check(self._cells)
         self._packets = int(self._cells.max())
 
@@ -48,9 +66,8 @@ class PDA:
         return int(self._cells.shape[0])
 
     @property
-    def stars(self) -> int:
-        """Z, the stars in each column."""
-        return self.subfiles - int(np.count_nonzero(self._cells[:, 0]))
+    def stars_by_user(self) -> tuple[int, ...]:
+        return self._stars
 
     @property
     def packets(self) -> int:
@@ -67,7 +84,7 @@ class PDA:
         return ()
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, PDA):
+        if not isinstance(other, UnevenPDA):
             return NotImplemented
         return self._arguments() == other._arguments() and np.array_equal(self.cells, other.cells)
 
@@ -78,20 +95,35 @@ class PDA:
         return type(self), (self._cells, *self._arguments())
 
     def __repr__(self) -> str:
-        return f"<PDA K={self.users} F={self.subfiles} Z={self.stars} S={self.packets}>"
+        counts = f"K={self.users} F={self.subfiles} Z={spell_range(self._stars)} S={self.packets}"
+        return f"<{type(self).__name__} {counts}>"
 
 
-class SPPDA(PDA):
-    """A PDA whose consecutive columns share helpers, as `profile` counts them.
+class PDA(UnevenPDA):
+    """A placement delivery array. Breaking C1, C2 or C3 raises `InputError`."""
 
-    D2 is checked for the columns as they stand; `regroup` tries other orders. `helper_rows` is Zh,
-    by default the most that every helper can hold. Users, helpers and rows are numbered from 1.
+    __slots__ = ()
+
+    @property
+    def stars(self) -> int:
+        """Z, the stars in each column."""
+        return self._stars[0]
+
+
+class UnevenSPPDA(UnevenPDA):
+    """An array whose consecutive columns share helpers, as `profile` counts them.
+
+    `helper_rows` gives each helper a number of rows, or the rows themselves. By default it holds
+    every row in which all its users have stars. Users, helpers and rows are numbered from 1.
     """
 
-    __slots__ = ("_edges", "_helper_rows", "_profile")
+    __slots__ = ("_edges", "_held", "_profile")
 
     def __init__(
-        self, cells: ArrayLike | PDA, profile: ProfileLike, helper_rows: int | None = None
+        self,
+        cells: ArrayLike | UnevenPDA,
+        profile: ProfileLike,
+        helper_rows: Sequence[int | Iterable[int]] | None = None,
     ) -> None:
         super().__init__(cells)
         self._profile = as_profile(profile)
@@ -101,20 +133,31 @@ class SPPDA(PDA):
                 f"The profile {spell_profile(self._profile)} adds up to {self._edges[-1]} users, "
                 f"but the array has {self.users} columns."
             )
-        most, helper = min(
-            (len(self._shared_rows(helper)), helper)
-            for helper, size in enumerate(self._profile, 1)
-            if size
+        groups = np.split(self._cells, self._edges[1:-1], axis=1)
+        self._held: Held = tuple(
+            tuple((np.flatnonzero(~group.any(axis=1)) + 1).tolist()) if group.size else ()
+            for group in groups
         )
-        self._helper_rows = most if helper_rows is None else operator.index(helper_rows)
-        if self._helper_rows < 0:
-            raise InputError(f"A helper cannot hold {helper_rows} rows.")
-        if self._helper_rows > most:
-            users = self.users_of(helper)
-            raise InputError(
-                f"D2 fails: helper {helper} (columns {users[0]} to {users[-1]}) needs "
-                f"{helper_rows} rows of stars only, but has {most}."
-            )
+        if helper_rows is not None:
+            if not isinstance(helper_rows, Iterable) or len(helper_rows) != len(groups):
+                raise InputError(f"Give the rows of each of the {len(groups)} helpers, as a list.")
+            self._held = tuple(self._chosen(*pair) for pair in enumerate(helper_rows, 1))
+
+    def _chosen(self, helper: int, wanted: int | Iterable[int]) -> tuple[int, ...]:
+        shared, users = self._held[helper - 1], self.users_of(helper)
+        if not users:
+            return ()
+        fault = f"D2 fails: helper {helper} (columns {users[0]} to {users[-1]}) needs"
+        if isinstance(wanted, Iterable):
+            rows = set(map(operator.index, wanted))
+            if strays := rows.difference(shared):
+                raise InputError(f"{fault} stars only in row {min(strays)}.")
+            return tuple(sorted(rows))
+        if wanted < 0:
+            raise InputError(f"A helper cannot hold {wanted} rows.")
+        if wanted > len(shared):
+            raise InputError(f"{fault} {wanted} rows of stars only, but has {len(shared)}.")
+        return shared[:wanted]
 
     @property
     def profile(self) -> Profile:
@@ -122,19 +165,24 @@ class SPPDA(PDA):
         return self._profile
 
     @property
-    def helper_rows(self) -> int:
-        """Zh, the rows that each helper holds."""
-        return self._helper_rows
+    def rows_by_helper(self) -> tuple[int, ...]:
+        """How many rows each helper holds; none without users."""
+        return tuple(map(len, self._held))
+
+    @property
+    def helper_memories(self) -> tuple[Fraction, ...]:
+        """The share of the library in each helper's cache."""
+        return tuple(Fraction(len(rows), self.subfiles) for rows in self._held)
 
     @property
     def helper_memory(self) -> Fraction:
-        """Mh/N, the share of the library in a helper's cache."""
-        return Fraction(self._helper_rows, self.subfiles)
+        """Mh/N, the share of the library in a helper's cache: the mean of those with users."""
+        return Fraction(sum(self.rows_by_helper), self.subfiles * sum(map(bool, self._profile)))
 
     @property
     def private_memory(self) -> Fraction:
-        """Mp/N, the share of the library in a user's own cache."""
-        return Fraction(self.stars - self._helper_rows, self.subfiles)
+        """Mp/N, the share of the library in a user's own cache: the most that any holds."""
+        return Fraction(max(private_rows(self)), self.subfiles)
 
     def helper_of(self, user: int) -> int:
         if not 1 <= user <= self.users:
@@ -148,10 +196,8 @@ class SPPDA(PDA):
         return tuple(range(self._edges[helper - 1] + 1, self._edges[helper] + 1))
 
     def helper_cache(self, helper: int) -> tuple[int, ...]:
-        """The first Zh rows where all of the helper's users have stars; none without users."""
-        if not self.users_of(helper):
-            return ()
-        return tuple(self._shared_rows(helper)[: self._helper_rows])
+        """Unless they were named, the first rows where all of the helper's users have stars."""
+        return self._held[helper - 1] if self.users_of(helper) else ()
 
     def private_cache(self, user: int) -> tuple[int, ...]:
         """The user's star rows that its helper does not hold."""
@@ -159,19 +205,62 @@ class SPPDA(PDA):
         starred = (np.flatnonzero(self._cells[:, user - 1] == 0) + 1).tolist()
         return tuple(row for row in starred if row not in shared)
 
-    def _shared_rows(self, helper: int) -> list[int]:
-        group = self._cells[:, self._edges[helper - 1] : self._edges[helper]]
-        rows: list[int] = (np.flatnonzero(~group.any(axis=1)) + 1).tolist()
-        return rows
-
     def _arguments(self) -> tuple[object, ...]:
-        return self._profile, self._helper_rows
+        return self._profile, self._held
 
     def __repr__(self) -> str:
+        held = in_use(self.rows_by_helper, self._profile)
         return (
-            f"<SPPDA profile={spell_profile(self._profile)} K={self.users} F={self.subfiles} "
-            f"Z={self.stars} Zh={self._helper_rows} S={self.packets}>"
+            f"<{type(self).__name__} profile={spell_profile(self._profile)} K={self.users} "
+            f"F={self.subfiles} Z={spell_range(self._stars)} Zh={spell_range(held)} "
+            f"S={self.packets}>"
         )
+
+
+class SPPDA(PDA, UnevenSPPDA):
+    """A PDA whose helpers all hold `helper_rows`, or Zh, rows: by default the most that all can.
+
+    D2 is checked for the columns as they stand; `regroup` tries other orders.
+    """
+
+    __slots__ = ()
+
+    def __init__(
+        self, cells: ArrayLike | UnevenPDA, profile: ProfileLike, helper_rows: int | None = None
+    ) -> None:
+        super().__init__(cells, profile)
+        most, helper = min(
+            (len(rows), n) for n, rows in enumerate(self._held, 1) if self.users_of(n)
+        )
+        count = most if helper_rows is None else operator.index(helper_rows)
+        self._chosen(helper, count)
+        self._held = tuple(rows[:count] for rows in self._held)
+
+    @property
+    def helper_rows(self) -> int:
+        """Zh, the rows that each helper holds."""
+        return max(self.rows_by_helper)
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return type(self), (self._cells, self._profile, self.helper_rows)
+
+
+def private_rows(array: UnevenSPPDA) -> list[int]:
+    """How many rows each user holds."""
+    helped = np.repeat(array.rows_by_helper, array.profile).tolist()
+    return [stars - held for stars, held in zip(array.stars_by_user, helped, strict=True)]
+
+
+def held_rows(array: UnevenSPPDA) -> Held:
+    return array._held
+
+
+def narrowed(array: UnevenSPPDA) -> UnevenSPPDA:
+    """As an `SPPDA` if it is one, since every release reads those."""
+    with contextlib.suppress(InputError):
+        if (even := SPPDA(array, array.profile, max(array.rows_by_helper))) == array:
+            return even
+    return array
 
 
 def _frozen(cells: ArrayLike) -> Cells:

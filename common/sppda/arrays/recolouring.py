@@ -16,11 +16,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sppda.arrays.conditions import Cells, Integers, bit_sets, pack, renumber
-from sppda.arrays.pda import PDA, SPPDA
+from sppda.arrays.pda import SPPDA, UnevenPDA, UnevenSPPDA, held_rows
 from sppda.arrays.tabu import drop_one_colour
 from sppda.errors import InputError
 
-Array = TypeVar("Array", bound=PDA)
+Array = TypeVar("Array", bound=UnevenPDA)
 
 _BATCH_CELLS = 16_384
 _FEW_FLAGS = 200_000
@@ -45,6 +45,8 @@ def recolour(array: Array, *, seed: int = 0, effort: int = 1) -> Array:
         return array
     if isinstance(array, SPPDA):
         return type(array)(colouring.cells(), array.profile, array.helper_rows)
+    if isinstance(array, UnevenSPPDA):
+        return type(array)(colouring.cells(), array.profile, held_rows(array))
     return type(array)(colouring.cells())
 
 
@@ -78,7 +80,7 @@ class Colouring:
     def improve(self, steps: int, patience: int) -> int:
         """Spend about `steps`, or stop once `patience` passes gain nothing. Return the cost."""
         used = idle = 0
-        fewest = np.count_nonzero(~self._stars[:, 0])  # A column's cells all differ.
+        fewest = np.count_nonzero(~self._stars, axis=0).max()  # A column's cells all differ.
         while used < steps and idle < patience and self.packets > fewest:
             before = self.packets
             used += self._pass(steps - used)

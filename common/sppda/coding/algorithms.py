@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sppda.arrays.pda import SPPDA
+from sppda.arrays.pda import UnevenSPPDA
 from sppda.coding.arguments import AnyKey, Files, Key, as_array, as_demands, as_library, as_number
 from sppda.coding.decode import Decoder, HelperCoder
 from sppda.coding.layout import (
@@ -59,7 +59,7 @@ class Packet:
 class Broadcast:
     """What `deliver` sends. Of the files it knows only their sizes and digests."""
 
-    array: SPPDA
+    array: UnevenSPPDA
     demands: Mapping[int, Key]
     packets: tuple[Packet, ...] = field(repr=False)
     _stripes: Mapping[Key, Stripe] = field(repr=False)
@@ -73,7 +73,7 @@ class Broadcast:
 class Caches:
     """What `place` gives each cache. Every call makes a new dictionary, which is the caller's."""
 
-    def __init__(self, array: SPPDA, files: Mapping[Key, bytes]) -> None:
+    def __init__(self, array: UnevenSPPDA, files: Mapping[Key, bytes]) -> None:
         self._array, self._files = array, files
 
     def helper(self, helper: int) -> dict[Subfile, bytes]:
@@ -90,7 +90,7 @@ class Caches:
         return held
 
 
-def place(array: SPPDA, files: Files[AnyKey]) -> Caches:
+def place(array: UnevenSPPDA, files: Files[AnyKey]) -> Caches:
     """Fill the caches. `files` is a list, numbered from 1, or a dictionary by name.
 
     A file is padded with zeros to F equal subfiles. Files may differ in size.
@@ -99,7 +99,7 @@ def place(array: SPPDA, files: Files[AnyKey]) -> Caches:
 
 
 def deliver(
-    array: SPPDA, files: Files[AnyKey], demands: Sequence[Key] | Mapping[int, Key]
+    array: UnevenSPPDA, files: Files[AnyKey], demands: Sequence[Key] | Mapping[int, Key]
 ) -> Broadcast:
     """The packets for these demands: a file for every user, or a dictionary for some users.
 
@@ -118,7 +118,7 @@ def deliver(
 
     terms: dict[int, list[Subfile]] = {}
     for user, _ in members:
-        cells = (layout.packets[user - 1].tolist(), layout.missing[user - 1].tolist())
+        cells = (layout.packets_of(user).tolist(), layout.missing_rows(user).tolist())
         for packet, row in zip(*cells, strict=True):
             terms.setdefault(packet, []).append(Subfile(wanted[user], row + 1))
     payload, packets, start = plan.encode(members, read), {}, 0

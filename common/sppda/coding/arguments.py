@@ -4,7 +4,7 @@ import operator
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeVar
 
-from sppda.arrays.pda import SPPDA
+from sppda.arrays.pda import UnevenSPPDA
 from sppda.errors import InputError
 
 Key = int | str
@@ -13,10 +13,10 @@ AnyKey = TypeVar("AnyKey", bound=Key)
 Files = Sequence[bytes] | Mapping[AnyKey, bytes]
 
 
-def as_array(array: SPPDA) -> SPPDA:
-    if not isinstance(array, SPPDA):
+def as_array(array: UnevenSPPDA) -> UnevenSPPDA:
+    if not isinstance(array, UnevenSPPDA):
         raise InputError(
-            f"The array must be an SPPDA, not a {type(array).__name__}; "
+            f"The array must be an SPPDA or an UnevenSPPDA, not a {type(array).__name__}; "
             "SPPDA(array, profile) gives an array its helpers."
         )
     return array
@@ -42,7 +42,7 @@ def as_library(files: Files[AnyKey]) -> dict[Key, bytes]:
 
 
 def as_demands(
-    array: SPPDA, demands: Sequence[Key] | Mapping[int, Key], library: Mapping[Key, bytes]
+    array: UnevenSPPDA, demands: Sequence[Key] | Mapping[int, Key], library: Mapping[Key, bytes]
 ) -> dict[int, Key]:
     if isinstance(demands, str | bytes) or not isinstance(demands, Iterable):
         raise InputError("Give the demands as a list of files, or a dictionary of them by user.")

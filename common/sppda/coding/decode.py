@@ -60,7 +60,7 @@ class _Helped:
 
     def places(self, user: int, members: Sequence[Member]) -> Ints:
         has_term = self._cached(tuple(member.user for member in members))
-        return np.flatnonzero(has_term[self._layout.packets[user - 1]])
+        return np.flatnonzero(has_term[self._layout.packets_of(user)])
 
     def _packets_with_a_term(self, users: tuple[int, ...]) -> NDArray[np.bool_]:
         layout, columns = self._layout, np.array(users, np.intp) - 1
@@ -77,6 +77,7 @@ class HelperCoder:
         self.rows = layout.helper_rows(helper)
         self.users = frozenset(layout.array.users_of(helper))
         packets = np.unique(layout.packets[np.array(sorted(self.users), np.intp) - 1])
+        packets = packets[packets >= 0]
         self._count = len(packets)
         self._slot_of = positions(packets, layout.array.packets)
         self._canceller = _Canceller(layout, self.rows, self._slot_of)
@@ -91,7 +92,7 @@ class HelperCoder:
     def share(self, member: Member, members: Sequence[Member], cancelled: Blocks) -> Blocks:
         """The part of `cancel`'s result that one user needs."""
         helped = self._helped.places(member.user, members)
-        slots = self._slot_of[self._layout.packets[member.user - 1][helped]]
+        slots = self._slot_of[self._layout.packets_of(member.user)[helped]]
         return cancelled[slots, : self._layout.width(member.stripe)]
 
 
@@ -119,8 +120,8 @@ class Decoder:
         runs = np.split(self.helper_rows, np.flatnonzero(np.diff(self.helper_rows) > 1) + 1)
         self._helper_runs = [(run[0], run[-1] + 1) for run in runs if len(run)]
         self.private_rows = layout.private_rows(user)
-        self.missing_rows: Ints = layout.missing[user - 1]
-        place_of_packet = positions(layout.packets[user - 1], layout.array.packets)
+        self.missing_rows = layout.missing_rows(user)
+        place_of_packet = positions(layout.packets_of(user), layout.array.packets)
         self._canceller = _Canceller(layout, self.private_rows, place_of_packet)
         self._helped = _Helped(layout, self.helper_rows)
 

@@ -13,7 +13,7 @@ import numpy as np
 from blake3 import blake3
 from numpy.typing import NDArray
 
-from sppda.arrays.pda import SPPDA
+from sppda.arrays.pda import SPPDA, UnevenSPPDA, held_rows
 
 Blocks = NDArray[np.uint8]
 """A matrix of bytes, one block a row."""
@@ -79,7 +79,7 @@ def stripes_of(size: int, digests: bytes, stripe_size: int) -> list[Stripe]:
     ]
 
 
-def full_stripe_size(array: SPPDA) -> int:
+def full_stripe_size(array: UnevenSPPDA) -> int:
     """About 2 MiB, and less where a high rate would make one round large.
 
     Stored caches depend on this choice: changing it would place every library again.
@@ -94,22 +94,27 @@ def full_stripe_size(array: SPPDA) -> int:
 class Layout:
     """An SP-PDA as the indices that placement and delivery need."""
 
-    def __init__(self, array: SPPDA, stripe_size: int = 0) -> None:
+    def __init__(self, array: UnevenSPPDA, stripe_size: int = 0) -> None:
         """Without a `stripe_size`, the array sets it."""
         self.array = array
         self.subfiles = array.subfiles
         self.stripe_size = stripe_size or full_stripe_size(array)
         by_user = array.cells.T
-        shape = (array.users, array.subfiles - array.stars)
-        self.missing = np.nonzero(by_user)[1].reshape(shape)
-        """missing[k - 1] are the rows that user k lacks."""
-        self.packets = by_user[by_user != 0].reshape(shape).astype(np.intp) - 1
-        """packets[k - 1] are the packets that carry those rows."""
+        self.lacking: list[int] = [array.subfiles - stars for stars in array.stars_by_user]
+        """lacking[k - 1] is the number of rows that user k lacks."""
+        real = np.arange(max(self.lacking)) < np.array(self.lacking)[:, None]
+        self.missing: Ints = np.full(real.shape, -1, np.intp)
+        """missing[k - 1] are those rows, and then -1 as far as the longest such list goes."""
+        self.packets: Ints = np.full(real.shape, -1, np.intp)
+        """packets[k - 1] are the packets that carry them, and then -1 likewise."""
+        self.missing[real], self.packets[real] = np.nonzero(by_user)[1], by_user[by_user != 0] - 1
 
     @cached_property
     def scheme_id(self) -> bytes:
-        shape = repr((self.array.cells.shape, self.array.profile, self.array.helper_rows))
-        return digest_of(shape.encode() + self.array.cells.astype("<i4").tobytes())[:8]
+        array = self.array
+        held = array.helper_rows if isinstance(array, SPPDA) else held_rows(array)
+        shape = repr((array.cells.shape, array.profile, held))
+        return digest_of(shape.encode() + array.cells.astype("<i4").tobytes())[:8]
 
     @cached_property
     def groups(self) -> NDArray[np.uint8]:
@@ -128,6 +133,12 @@ class Layout:
 
     def private_rows(self, user: int) -> Ints:
         return np.array(self.array.private_cache(user), np.intp) - 1
+
+    def missing_rows(self, user: int) -> Ints:
+        return self.missing[user - 1, : self.lacking[user - 1]]
+
+    def packets_of(self, user: int) -> Ints:
+        return self.packets[user - 1, : self.lacking[user - 1]]
 
     def check_round(self, members: Sequence[Member]) -> None:
         """Raise ValueError unless these members, as the network gave them, can form a round."""

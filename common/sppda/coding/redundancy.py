@@ -19,16 +19,18 @@ def redundant_packets(
 ) -> dict[int, list[int]]:
     """Map each packet that need not be sent to the sent packets whose XOR it is.
 
-    Member n wants stripe number `stripes[n]` and gets row `rows[n, i]` from `packets[n, i]`.
+    Member n wants stripe number `stripes[n]` and gets row `rows[n, i]` from `packets[n, i]`,
+    unless those are -1.
     """
     # Elimination stays sparse when it pivots on the blocks that the first user to want each
     # stripe lacks, and starts with the packets that serve most of these leaders.
     leaders = np.unique(stripes, return_index=True)[1]
-    lacking = np.bincount(rows[leaders].ravel(), minlength=subfiles)
-    led = np.bincount(packets[leaders].ravel(), minlength=len(lengths))
+    real = rows >= 0
+    lacking = np.bincount(rows[leaders][real[leaders]], minlength=subfiles)
+    led = np.bincount(packets[leaders][real[leaders]], minlength=len(lengths))
     keys = (lacking[rows] * len(leaders) + stripes[:, None]) * subfiles + rows
-    blocks = np.unique(keys.ravel(), return_inverse=True)[1]
-    owners, blocks = _without_lone_blocks(packets.ravel(), blocks, len(lengths))
+    blocks = np.unique(keys[real], return_inverse=True)[1]
+    owners, blocks = _without_lone_blocks(packets[real], blocks, len(lengths))
     if not len(owners):
         return {}
 

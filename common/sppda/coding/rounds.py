@@ -5,6 +5,7 @@ are XORs of others, are left out, and a packet is as long as its longest term. A
 from the array and the list of members, so a payload carries no index of its own.
 """
 
+import operator
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
 
@@ -30,15 +31,16 @@ class RoundPlan:
         self._subfiles, self._users, self._widths = layout.subfiles, users, widths
         columns, wanted = np.array(users) - 1, np.array(stripes)
         self._rows = layout.missing[columns]
-        if coded:
-            self._packets = layout.packets[columns]
-        else:
-            blocks = (wanted[:, None] * layout.subfiles + self._rows).ravel()
-            self._packets = np.unique(blocks, return_inverse=True)[1].reshape(self._rows.shape)
+        self._lacking = [layout.lacking[user - 1] for user in users]
+        self._packets = layout.packets[columns]
+        if not coded:
+            real = self._rows >= 0
+            blocks = (wanted[:, None] * layout.subfiles + self._rows)[real]
+            self._packets[real] = np.unique(blocks, return_inverse=True)[1]
 
         lengths = np.zeros(self._packets.max(initial=-1) + 1, np.intp)
         for n in np.argsort(widths):
-            lengths[self._packets[n]] = widths[n]
+            lengths[self._packets[n, : self._lacking[n]]] = widths[n]
         self._redundant: dict[int, list[int]] = {}
         if coded and len(set(stripes)) < len(stripes):
             self._redundant = redundant_packets(
@@ -55,7 +57,7 @@ class RoundPlan:
         self._shares: dict[int, list[Sums]] = {}
         self.packet_count = len(sent)
         self.payload_size = int(self._lengths.sum())
-        self.uncoded_size = sum(widths) * self._rows.shape[1]
+        self.uncoded_size = sum(map(operator.mul, widths, self._lacking))
 
     def contents(self) -> list[tuple[int, int]]:
         """Each packet of the payload, in order, and its length."""
@@ -77,8 +79,8 @@ class RoundPlan:
             raise ValueError(f"a payload of {len(payload)} bytes should have {self.payload_size}")
         n = self._users.index(user)
         if n not in self._shares:
-            self._shares[n] = self._plan_share(self._packets[n])
-        shape = (self._rows.shape[1], self._widths[n])
+            self._shares[n] = self._plan_share(self._packets[n, : self._lacking[n]])
+        shape = (self._lacking[n], self._widths[n])
         out, start = np.empty((0, shape[1]), np.uint8), 0
         for sums, (length, count) in zip(self._shares[n], self._runs, strict=True):
             run = as_blocks(memoryview(payload)[start : start + length * count], length)

@@ -125,7 +125,10 @@ def _load(batch: _Batch, stripes: Sequence[Stripe], read: Reader) -> Blocks:
 
 
 def positions(items: Ints, size: int) -> Ints:
-    """The inverse of a list of indices: where each of range(size) stands in it, or -1."""
-    inverse = np.full(size, -1, np.intp)
+    """The inverse of a list of indices: where each of range(size) stands in it, or -1.
+
+    The index -1, with which a `Layout` pads, gives -1 too.
+    """
+    inverse = np.full(size + 1, -1, np.intp)
     inverse[items] = np.arange(len(items))
     return inverse

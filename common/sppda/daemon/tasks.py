@@ -1,10 +1,14 @@
 """Small asyncio tools."""
 
 import asyncio
+import concurrent.futures
 import contextlib
-from collections.abc import AsyncIterator, Coroutine
+import threading
+from collections.abc import AsyncIterator, Callable, Coroutine
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 STOP: ContextVar[asyncio.Event | None] = ContextVar("stop", default=None)
 """Set for good once the daemon is to stop. A cancellation alone can get lost."""
@@ -46,3 +50,18 @@ async def wait_for_event(event: asyncio.Event, seconds: float | None) -> bool:
 
 async def forever() -> None:
     await asyncio.Event().wait()
+
+
+async def in_background(work: Callable[[], T]) -> T:
+    """In a thread that a daemon which is told to stop does not wait for."""
+    result: concurrent.futures.Future[T] = concurrent.futures.Future()
+
+    def run() -> None:
+        if result.set_running_or_notify_cancel():
+            try:
+                result.set_result(work())
+            except Exception as error:
+                result.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return await asyncio.wrap_future(result)

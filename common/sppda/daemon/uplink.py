@@ -91,7 +91,7 @@ class Uplink:
 
     async def _greet(self, channel: Channel, hello: Hello) -> Connection:
         hello = replace(hello, url=own_url(hello.url, channel.local_host))
-        hello = replace(hello, tiers=True, served=self._beat().served)
+        hello = replace(hello, tiers=True, uneven=True, served=self._beat().served)
         channel.send(hello)
         asked_at = time.monotonic()
         answer, body = await channel.receive()

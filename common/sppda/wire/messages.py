@@ -42,6 +42,7 @@ class Hello(Tagged, frozen=True):
     `plain`, here and in Welcome, says that the sender knows plain rounds and their messages.
     `timed` says that it knows pings, streams, watches, batches of rounds, Open and withdrawals.
     `checks` says that it knows HelperCheck, and `tiers` that it knows hot stripes.
+    `uneven` says that it knows uneven arrays, and stripes of any size.
     A `relayed` node was given a relay, and an `unshared` one was told to use no shared path.
     `served` is as in Beat.
     """
@@ -57,6 +58,7 @@ class Hello(Tagged, frozen=True):
     checks: bool = False
     tiers: bool = False
     served: Count | None = None
+    uneven: bool = False
 
 
 class Refused(Tagged, frozen=True):
@@ -74,10 +76,10 @@ class Group(Struct, array_like=True, frozen=True):
 
 
 class Welcome(Tagged, frozen=True):
-    """The scheme; the body is `pack_cells`. `session` is new each time the server starts.
+    """The scheme; the body is from `pack_array`. `session` is new each time the server starts.
 
-    With tiers, `capacity` is the most bytes that the node's cache may hold, and stripes have a
-    `stripe_size` that does not follow from the array.
+    With tiers, `capacity` is the most bytes that the node's cache may hold. Without a
+    `stripe_size`, that follows from the array.
     """
 
     number: Count

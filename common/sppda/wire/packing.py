@@ -7,11 +7,13 @@ import msgpack
 import msgspec
 import numpy as np
 
-from sppda.arrays.pda import SPPDA
+from sppda.arrays.pda import SPPDA, UnevenSPPDA, held_rows
 from sppda.wire.fields import Count
 from sppda.wire.messages import Message, ProtocolError
 
 T = TypeVar("T")
+Shape = tuple[list[int], int, int]
+"""The profile, F, and Zh or else 0."""
 
 
 def pack(value: object) -> bytes:
@@ -42,17 +44,29 @@ def unpack_envelope(data: bytes | memoryview) -> tuple[int, Message]:
     return envelope.body_size, envelope.message
 
 
-def pack_cells(array: SPPDA) -> bytes:
-    return zlib.compress(array.cells.astype("<i4").tobytes(), 1)
+def pack_array(array: UnevenSPPDA) -> tuple[Shape, bytes]:
+    """The body has the cells, and for an uneven array then a flag for each helper and row."""
+    data = array.cells.astype("<i4").tobytes()
+    if isinstance(array, SPPDA):
+        return (list(array.profile), array.subfiles, array.helper_rows), zlib.compress(data, 1)
+    held = np.zeros((len(array.profile), array.subfiles + 1), bool)
+    for flags, rows in zip(held, held_rows(array), strict=True):
+        flags[list(rows)] = True
+    body = zlib.compress(data + held[:, 1:].tobytes(), 1)
+    return (list(array.profile), array.subfiles, 0), body
 
 
-def unpack_array(profile: list[int], subfiles: int, helper_rows: int, body: bytes) -> SPPDA:
+def unpack_array(profile: list[int], subfiles: int, helper_rows: int, body: bytes) -> UnevenSPPDA:
     """Rebuild and check the server's array."""
-    size = 4 * subfiles * sum(profile)
+    size, flags = 4 * subfiles * sum(profile), subfiles * len(profile)
     try:
-        if not 0 < size <= 1 << 30:
+        if not 0 < size <= size + flags <= 1 << 30:
             raise ValueError("its size is impossible")
-        cells = np.frombuffer(zlib.decompressobj().decompress(body, size), "<i4")
-        return SPPDA(cells.reshape(subfiles, sum(profile)), profile, helper_rows)
+        data = memoryview(zlib.decompressobj().decompress(body, size + flags))
+        cells = np.frombuffer(data[:size], "<i4").reshape(subfiles, sum(profile))
+        if len(data) == size:
+            return SPPDA(cells, profile, helper_rows)
+        held = np.frombuffer(data[size:], np.uint8).reshape(len(profile), subfiles)
+        return UnevenSPPDA(cells, profile, [(np.flatnonzero(one) + 1).tolist() for one in held])
     except (ValueError, zlib.error) as error:
         raise ProtocolError(f"the server's array is not valid: {error}") from None

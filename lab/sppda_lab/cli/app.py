@@ -5,7 +5,18 @@ from typing import cast
 import typer
 from typer.core import TyperGroup
 
-from sppda_lab.cli import arrays, compose, daemons, demo, files, measure, plan, replay, status
+from sppda_lab.cli import (
+    arrays,
+    compose,
+    daemons,
+    demo,
+    files,
+    measure,
+    plan,
+    replay,
+    server,
+    status,
+)
 
 app = typer.Typer(
     help="Coded file delivery with shared and private caches.",
@@ -24,7 +35,7 @@ def _root() -> None:
 
 for function in (
     demo.demo,
-    daemons.server,
+    server.server,
     daemons.relay,
     daemons.helper,
     daemons.client,

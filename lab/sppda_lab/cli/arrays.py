@@ -7,10 +7,10 @@ import typer
 
 import sppda
 from sppda.arrays.network import spell_profile
-from sppda.arrays.writing import draw
+from sppda.arrays.writing import draw, parameters, summary
 from sppda_lab.cli.output import Json, print_json
 from sppda_lab.cli.scheme_options import Effort, HelperMemory, Output, Profile, Seed
-from sppda_lab.config import scheme
+from sppda_lab.config.given import grouped
 from sppda_lab.terminal.notes import note
 
 app = typer.Typer(help="Build, check, improve and convert arrays.", no_args_is_help=True)
@@ -25,12 +25,12 @@ Q = Annotated[int, _argument("Q", "2 or more.")]
 M = Annotated[int, _argument("M", "1 or more.")]
 
 
-def _emit(array: sppda.PDA, output: Path | None, format: str | None = None) -> None:
+def _emit(array: sppda.UnevenPDA, output: Path | None, format: str | None = None) -> None:
     if output is None:
         print(sppda.format_array(array, format=format or "text"), end="", flush=True)
     else:
         sppda.save_array(array, output, format=format)
-    note(scheme.summary(array) + (f"; written to {output}" if output else ""))
+    note(summary(array) + (f"; written to {output}" if output else ""))
 
 
 @app.command()
@@ -123,7 +123,7 @@ def trim(
 @app.command()
 def recolour(file: File, output: Output = None, seed: Seed = 0, effort: Effort = 1) -> None:
     """Use fewer packets with the same stars."""
-    before = sppda.load_array(file)
+    before = sppda.load_array(file, uneven=True)
     after = sppda.recolour(before, seed=seed, effort=effort)
     least = sppda.placement_bound(after) * after.subfiles
     note(f"Recoloured: S {before.packets} -> {after.packets}; these stars need at least {least}.")
@@ -132,15 +132,25 @@ def recolour(file: File, output: Output = None, seed: Seed = 0, effort: Effort =
 
 @app.command()
 def check(
-    file: File, profile: Profile = None, helper_memory: HelperMemory = None, json: Json = False
+    file: File,
+    profile: Profile = None,
+    helper_memory: HelperMemory = None,
+    uneven: Annotated[
+        bool, typer.Option("--uneven", help="Let columns differ in stars, and helpers in size.")
+    ] = False,
+    json: Json = False,
 ) -> None:
     """Check C1-C3, and D2 with a profile."""
-    array = scheme.grouped(sppda.load_array(file), profile, helper_memory)
+    array = grouped(sppda.load_array(file, uneven=uneven), profile, helper_memory)
+    if not (uneven or isinstance(array, sppda.PDA)):
+        raise sppda.InputError(
+            "D2 gives every helper the same memory; add --uneven to let them differ."
+        )
     if json:
-        print_json({"ok": True, **scheme.parameters(array)})
+        print_json({"ok": True, **parameters(array)})
     else:
-        kind = "SP-PDA" if isinstance(array, sppda.SPPDA) else "PDA"
-        print(f"Valid {kind}: {scheme.summary(array)}")
+        kind = "SP-PDA" if isinstance(array, sppda.UnevenSPPDA) else "PDA"
+        print(f"Valid {'uneven ' * (not isinstance(array, sppda.PDA))}{kind}: {summary(array)}")
 
 
 @app.command()
@@ -158,14 +168,14 @@ def show(
     """Print an array with its helper groups, or export it."""
     if json and (output or format not in (None, "json")):
         raise sppda.InputError("--json prints the array as JSON; give it without --format or -o.")
-    array = scheme.grouped(sppda.load_array(file), profile, helper_memory)
+    array = grouped(sppda.load_array(file, uneven=True), profile, helper_memory)
     if json or format or output:
         _emit(array, output, "json" if json else format)
         return
     print(draw(array))
-    if isinstance(array, sppda.SPPDA):
+    if isinstance(array, sppda.UnevenSPPDA):
         print("H: a star that the helper holds. *: a star that the user holds.")
-    print(scheme.summary(array))
+    print(summary(array))
     print(
         f"No delivery from these stars has a rate below {float(sppda.placement_bound(array)):.4g}."
     )

@@ -42,16 +42,20 @@ FileSize = Annotated[
 ]
 
 
-def choose_deployment(config: Path | None, flags: scheme.Flags, *, or_example: bool) -> Deployment:
+def choose_deployment(
+    config: Path | None, flags: scheme.Flags, *, or_example: bool, kept: bool = False
+) -> Deployment:
     """From a network file or the SCHEME flags, or else the paper's Example 1."""
-    given = flags != scheme.Flags()
     if config is not None:
         from sppda_lab.config.network_file import load_network
 
-        if given:
-            raise InputError("The network file sets the scheme; give --config or a scheme's flags.")
-        return load_network(config)
-    if or_example and not given:
+        check_alone(flags)
+        return load_network(config, kept=kept)
+    if or_example and flags == scheme.Flags():
         return Deployment(scheme.example())
-    array, sizing = scheme.choose(flags)
-    return Deployment(array, sizing=sizing)
+    return scheme.choose(flags, kept=kept)
+
+
+def check_alone(flags: scheme.Flags) -> None:
+    if flags != scheme.Flags():
+        raise InputError("The network file sets the scheme; give --config or a scheme's flags.")

@@ -1,34 +1,45 @@
 """`sppda plan`: the best array found for a network and its memory."""
 
+import math
 import textwrap
+from collections.abc import Sequence
 from fractions import Fraction
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import sppda
 from sppda.arrays.bounds import uncoded_rate
-from sppda.arrays.network import as_memories
-from sppda.arrays.writing import check_destination
-from sppda_lab.cli.options import LibraryFolder
+from sppda.arrays.writing import check_destination, parameters, summary
+from sppda_lab.cli.options import Config, LibraryFolder, check_alone
 from sppda_lab.cli.output import Json, print_json
-from sppda_lab.cli.scheme_options import (
-    Effort,
-    Output,
-    Seed,
-    with_scheme,
-)
+from sppda_lab.cli.scheme_options import Effort, Output, Seed, with_scheme
 from sppda_lab.config import scheme
 from sppda_lab.terminal.notes import note
 
 _BOUNDS = {
     "placement": "any delivery from this array's stars",
-    "array": "any SP-PDA within these memories, at any F",
+    "array": "any array within these memories, at any F",
     "cut_set": "any scheme on this network (cut-set)",
 }
+
+
+class _Result(NamedTuple):
+    plan: sppda.Plan[sppda.UnevenSPPDA]
+    bounds: dict[str, Fraction]
+    taken: sppda.UnevenSPPDA
+    """The array without its spare seats."""
+
+    @property
+    def gap(self) -> Fraction | None:
+        """The most by which the rate can lie above the best, as a share of that."""
+        rate, least = self.plan.array.rate, max(self.bounds["array"], self.bounds["cut_set"])
+        return Fraction(0) if rate == least else rate / least - 1 if least else None
 
 
 @with_scheme(array=None)
 def plan(
     flags: scheme.Flags,
+    config: Config = None,
     library: LibraryFolder = None,
     output: Output = None,
     seed: Seed = 0,
@@ -38,25 +49,35 @@ def plan(
     """Find the best array for a network and its memory."""
     if output is not None:
         check_destination(output)
+    if config is not None:
+        from sppda_lab.config.network_file import load_flags
+
+        check_alone(flags)
+        flags, listed = load_flags(config)
+        library = library or listed
+        if flags.array:
+            raise sppda.InputError(f"{config} gives an array, which leaves nothing to plan.")
     if flags.is_sized:
         return _plan_tiers(flags, library, output, json)
-    given = (flags.helper_memory, flags.private_memory)
-    chosen = scheme.planned(flags.profile, *given, flags.max_subfiles, seed=seed, effort=effort)
-    array = chosen.array
-    shared, private = as_memories(*map(str, given))
-    memories = {"helper_memory": shared, "private_memory": private}
+    chosen = scheme.planned(flags, seed=seed, effort=effort)
+    array, pooled = chosen.array, bool(flags.size_helpers)
+    given: dict[str, Any] = {
+        "helper_memory": flags.helper_memory,
+        "private_memory": flags.private_memory,
+    }
+    built = given | {"helper_memory": array.helper_memories} if pooled else given
     bounds = {
         "placement": sppda.placement_bound(array),
-        "array": sppda.array_bound(array.profile, **memories),
-        "cut_set": sppda.cut_set_bound(array.profile, **memories),
+        "array": sppda.array_bound(array.profile, **given, size_helpers=pooled),
+        "cut_set": sppda.cut_set_bound(array.profile, **built),
     }
-    uncoded = uncoded_rate(array)
+    result = _Result(chosen, bounds, scheme.without_spares(array, flags))
     if output is not None:
         sppda.save_array(array, output)
     if json:
-        print_json(_as_json(chosen, uncoded, bounds))
+        print_json(_as_json(result))
     else:
-        print(_as_text(chosen, uncoded, bounds), flush=True)
+        print(_as_text(result, pooled), flush=True)
     if output is not None:
         note(f"Wrote the array to {output}.")
     return None
@@ -64,57 +85,75 @@ def plan(
 
 def _plan_tiers(flags: scheme.Flags, library: Path | None, output: Path | None, json: bool) -> None:
     from sppda_lab.replay.preview import preview
-    from sppda_lab.terminal.display import spell_tiers
+    from sppda_lab.terminal.display import spell_size, spell_tiers
 
-    array, sizing = scheme.choose(flags)
+    sizing = scheme.choose(flags).sizing
     if library is None or sizing is None:
         raise sppda.InputError(
             "What fits in caches of some size depends on the files; give --library DIR."
         )
-    array, tiers, cost = preview(array.profile, sizing, library)
+    array, tiers, cost, held = preview(flags.users, sizing, library)
     if output is not None:
         sppda.save_array(array, output)
         note(f"Wrote the coded tier's array to {output}.")
     if json:
         facts = {"profile": array.profile, "tiers": tiers, "expected_share": cost}
-        return print_json({"ok": True, **scheme.parameters(array), **facts})
+        return print_json({"ok": True, **parameters(array), **facts, "helper_bytes": held})
     print(f"Tiers: {spell_tiers(tiers)}.")
     if tiers["coded"]["bytes"]:
-        print(f"Array: {scheme.summary(array)}.")
-    return print(f"Once placed, the link should carry {cost:.1%} of the bytes that are asked for.")
+        print(f"Array: {summary(array)}.")
+    print(f"Once placed, the link should carry {cost:.1%} of the bytes that are asked for.")
+    if sizing.pooled or sizing.is_uneven(array.profile):
+        print(*_helper_table(array.profile, "bytes held", list(map(spell_size, held))), sep="\n")
+    return None
 
 
-def _as_json(
-    chosen: sppda.Plan, uncoded: Fraction, bounds: dict[str, Fraction]
-) -> dict[str, object]:
-    def point(array: sppda.PDA | sppda.Scheme) -> dict[str, object]:
+def _as_json(result: _Result) -> dict[str, object]:
+    def point(array: sppda.UnevenPDA | sppda.Scheme) -> dict[str, object]:
         return {"F": array.subfiles, "S": array.packets, "rate": float(array.rate)}
 
+    chosen, gap = result.plan, result.gap
     return {
         "ok": True,
-        **scheme.parameters(chosen.array),
+        **parameters(chosen.array),
         "profile": chosen.array.profile,
+        "helper_memories": list(map(float, chosen.array.helper_memories)),
+        "private_memory": float(chosen.array.private_memory),
         "steps": chosen.steps,
         "paper": {"name": chosen.paper.name, **point(chosen.paper)},
-        "uncoded_rate": float(uncoded),
-        "bounds": {name: float(bound) for name, bound in bounds.items()},
+        "uncoded_rate": float(uncoded_rate(chosen.array)),
+        "rate_without_spares": float(result.taken.rate),
+        "bounds": {name: float(bound) for name, bound in result.bounds.items()},
+        "gap": None if gap is None else float(gap),
         "tradeoff": [point(array) for array in chosen.tradeoff],
     }
 
 
-def _as_text(chosen: sppda.Plan, uncoded: Fraction, bounds: dict[str, Fraction]) -> str:
-    array, paper = chosen.array, chosen.paper
+def _as_text(result: _Result, pooled: bool) -> str:
+    (chosen, bounds, taken), array = result, result.plan.array
+    even = isinstance(array, sppda.SPPDA) and not pooled
+    limits = "these limits" if even else "equal helpers" if pooled else "the smallest helper"
+    paper = f"{chosen.paper.name}, F={chosen.paper.subfiles}"
     rates = [
         (array.rate, "this plan"),
-        (paper.rate, f"the paper's best in these limits: {paper.name}, F={paper.subfiles}"),
-        (uncoded, "the same caches without coding"),
+        *[(taken.rate, "this plan while the spare seats are empty")] * (taken.users < array.users),
+        (chosen.paper.rate, f"the paper's best {'in' if even else 'for'} {limits}: {paper}"),
+        (uncoded_rate(array), "the same caches without coding"),
         *((bound, f"lower bound for {_BOUNDS[name]}") for name, bound in bounds.items()),
     ]
+    shares = [
+        f"{rows}/{array.subfiles} = {rows / array.subfiles:6.2%}" for rows in array.rows_by_helper
+    ]
+    helper, user = _share(array.helper_memory), _share(array.private_memory)
+    holds = f"A helper holds {helper} of the library and a user {user}."
+    if not even:
+        holds = f"A helper holds {helper} of the library on average, and a user at most {user}."
     return "\n".join(
         [
-            scheme.summary(array),
-            f"A helper holds {_share(array.helper_memory)} of the library "
-            f"and a user {_share(array.private_memory)}.",
+            summary(array),
+            holds,
+            _verdict(result.gap),
+            *([] if even else _helper_table(array.profile, "share of the library", shares)),
             "\nHow it was made",
             *(
                 textwrap.fill(step, 100, initial_indent="  - ", subsequent_indent="    ")
@@ -126,6 +165,23 @@ def _as_text(chosen: sppda.Plan, uncoded: Fraction, bounds: dict[str, Fraction])
             *(f"{float(option.rate):10.4f}  F={option.subfiles}" for option in chosen.tradeoff),
         ]
     )
+
+
+def _verdict(gap: Fraction | None) -> str:
+    if gap is None:
+        return "With more subfiles, these memories could hold everything."
+    if not gap:
+        return "This plan is optimal: no array within these memories has a lower rate."
+    if gap < 1:
+        return f"Its rate is at most {math.ceil(1000 * gap) / 10:g}% above the optimal array's."
+    return f"Its rate is at most {math.ceil(10 * gap) / 10 + 1:g} times the optimal array's."
+
+
+def _helper_table(profile: Sequence[int], heading: str, amounts: Sequence[str]) -> list[str]:
+    width = max(map(len, [heading, *amounts]))
+    rows = enumerate(zip(profile, amounts, strict=True), 1)
+    lines = [f"{helper:8}  {users:5}  {amount:>{width}}" for helper, (users, amount) in rows]
+    return [f"\n  helper  users  {heading:>{width}}", *lines]
 
 
 def _share(share: Fraction) -> str:

@@ -20,7 +20,11 @@ Profile = Annotated[
 ]
 HelperMemory = Annotated[
     str | None,
-    option("helper-memory", "SHARE", "Most of the library a helper may hold: 1/2, 0.5 or 50%."),
+    option(
+        "helper-memory",
+        "SHARE",
+        "Most of the library a helper may hold: 1/2 or 50%, or one each: 1/2,1/4.",
+    ),
 ]
 PrivateMemory = Annotated[
     str | None, option("private-memory", "SHARE", "Most of the library a user may hold.")
@@ -36,7 +40,11 @@ _OPTIONS: dict[str, object] = {
     "private_memory": PrivateMemory,
     "helper_size": Annotated[
         str | None,
-        option("helper-size", "SIZE", "Or the most bytes a helper may hold: 112MB, 4GiB."),
+        option(
+            "helper-size",
+            "SIZE",
+            "Or the most bytes a helper may hold: 112MB, or one each: 4GiB,1GiB.",
+        ),
     ],
     "private_size": Annotated[
         str | None, option("private-size", "SIZE", "The most bytes a user may hold.")
@@ -52,6 +60,14 @@ _OPTIONS: dict[str, object] = {
         option("active-users", "N", "With sizes: users downloading at once; else learned."),
     ],
     "max_subfiles": MaxSubfiles,
+    "size_helpers": Annotated[
+        bool | None,
+        option("size-helpers", None, "Divide the helpers' total memory to suit their users."),
+    ],
+    "spare_seats": Annotated[
+        str | None,
+        option("spare-seats", "N", "Plan for N more users at each helper, or one each: 2,0."),
+    ],
 }
 Command = Callable[..., None]
 

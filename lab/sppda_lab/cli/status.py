@@ -1,5 +1,6 @@
 """`sppda status`."""
 
+from collections.abc import Iterator
 from typing import Annotated, Any
 
 import typer
@@ -62,6 +63,8 @@ def _print(found: dict[str, Any]) -> None:
     ready = "Ready, but degraded." if degraded else "Ready."
     out.print(ready if found["ready"] else f"Not ready: {_waiting(found)}.")
     out.print(f"Array:   {spell_array(found)}")
+    for line in _membership(found):
+        out.print(f"         {line}", soft_wrap=True)
     out.print(f"Library: {spell_files(found['files'])}, {spell_size(found['library_bytes'])}")
     for name, reason in found["skipped"].items():
         out.print(f"         not served: {name}: {reason}")
@@ -104,6 +107,26 @@ def _print(found: dict[str, Any]) -> None:
         out.print()
     for one in degraded:
         out.print(f"Degraded {one['path']} path of {one['node']}: {one['cause']}", soft_wrap=True)
+
+
+def _membership(found: dict[str, Any]) -> Iterator[str]:
+    from sppda_lab.terminal.display import spell_count, spell_size
+
+    fresh = found.get("fresh_plan")  # an earlier server tells none of this
+    if fresh and (fresh["placement_bytes"] or fresh["rate"] != found["rate"]):
+        yield (
+            f"a fresh plan has rate {fresh['rate']:.4g} at F={fresh['F']}; "
+            f"--replan would place {spell_size(fresh['placement_bytes'])}"
+        )
+    seats = {
+        one["name"] or f"helper {one['id']}": one.get("empty_seats") for one in found["helpers"]
+    }
+    if any(seats.values()):
+        yield ", ".join(
+            f"{spell_count(n, 'empty seat')} at {name}" for name, n in seats.items() if n
+        )
+    if problem := found.get("reload_problem"):
+        yield f"the last SIGHUP was refused: {problem}"
 
 
 def _placement(placement: dict[str, Any]) -> str:

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from urllib.parse import quote, unquote_to_bytes
 
-from sppda import SPPDA, InputError, format_array, parse_array
+from sppda import SPPDA, InputError, UnevenPDA, UnevenSPPDA, format_array, parse_array
 from sppda_lab.config.deployment import Deployment, ServerOptions
 from sppda_server.tiers.sizing import Sizing
 
@@ -29,7 +29,7 @@ _MOST_VARIABLE_BYTES, _MOST_ARRAY_BYTES = 100_000, 1_500_000
 def to_environment(deployment: Deployment) -> dict[str, str]:
     """All but the library and the transport, which are settings of their own."""
     array, server = deployment.array, deployment.server
-    text = format_array(array)
+    text = format_array(UnevenPDA(array))
     if len(text) > _MOST_ARRAY_BYTES:
         raise InputError(
             f"An array of {array.subfiles:,} rows and {array.users:,} columns is too large for a "
@@ -37,7 +37,7 @@ def to_environment(deployment: Deployment) -> dict[str, str]:
         )
     network: dict[str, object] = {
         "profile": array.profile,
-        "helper_rows": array.helper_rows,
+        "helper_rows": array.helper_rows if isinstance(array, SPPDA) else array.rows_by_helper,
         "helper_names": deployment.helper_names,
         "user_names": deployment.user_names,
         "demands": deployment.demands,
@@ -73,11 +73,11 @@ def from_environment(environment: Mapping[str, str]) -> Deployment:
 
     try:
         network = json.loads(environment[_NETWORK])
-        cells = parse_array(joined(_ARRAY))
+        cells, rows = parse_array(joined(_ARRAY), uneven=True), network["helper_rows"]
         words = joined(_WEIGHTS).split()
         weights = dict(zip(map(unquote_to_bytes, words[::2]), map(float, words[1::2]), strict=True))
         return Deployment(
-            SPPDA(cells, network["profile"], network["helper_rows"]),
+            (SPPDA if isinstance(rows, int) else UnevenSPPDA)(cells, network["profile"], rows),
             helper_names=tuple(network.get("helper_names", ())),
             user_names=tuple(network.get("user_names", ())),
             demands=tuple(network.get("demands", ())),

@@ -21,7 +21,7 @@ from sppda_lab.compose.contract import (
     from_environment,
 )
 from sppda_lab.config.deployment import DEFAULT_GROUP, Deployment, Transport, as_transport
-from sppda_lab.config.network_file import save_network
+from sppda_lab.config.network_writer import save_network
 from sppda_lab.terminal.notes import note
 from sppda_lab.testbed.samples import default_size, make_library, sample_names
 

@@ -6,11 +6,13 @@ from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from pathlib import Path
 
-from sppda import SPPDA, InputError
+from sppda import InputError, UnevenSPPDA
+from sppda.arrays.network import in_use
+from sppda.arrays.writing import summary
 from sppda.wire.addresses import parse_bitrate, parse_group
 from sppda.wire.names import as_name
-from sppda_lab.config.scheme import summary
 from sppda_server.placement.hours import parse_hours
+from sppda_server.seating.terms import Terms
 from sppda_server.tiers.sizing import Sizing
 
 DEFAULT_GROUP = "239.255.87.1:8787"
@@ -75,7 +77,7 @@ class ServerOptions:
 
 @dataclass(frozen=True)
 class Deployment:
-    array: SPPDA
+    array: UnevenSPPDA
     library: Path | None = None
     transport: Transport = Transport.RELAY
     helper_names: tuple[str, ...] = ()
@@ -86,14 +88,17 @@ class Deployment:
     server: ServerOptions = field(default_factory=ServerOptions)
     sizing: Sizing | None = None
     """With it the server picks the array, and `array` tells only the profile."""
+    terms: Terms = field(default_factory=Terms, compare=False)
 
     @property
     def summary(self) -> str:
         if self.sizing is None:
             return summary(self.array)
-        helper, private = self.sizing.helper, self.sizing.private
+        sizes = sorted(in_use(self.sizing.helpers(self.array.profile), self.array.profile))
+        helper = " to ".join(f"{size:,}" for size in dict.fromkeys((sizes[0], sizes[-1])))
         return (
-            f"K={self.array.users}, helpers of {helper:,} bytes and private caches of {private:,}"
+            f"K={self.array.users}, helpers of {helper} bytes{' on average' * self.sizing.pooled} "
+            f"and private caches of {self.sizing.private:,}"
         )
 
     @property
@@ -113,12 +118,13 @@ class Deployment:
     def nodes(self) -> tuple[str, ...]:
         return ("server", *self.relays, *self.helpers, *self.users)
 
-    def cache_sizes(self, library_bytes: int) -> tuple[int, int]:
-        """Of a helper, and of a user."""
-        if self.sizing:
-            return self.sizing.helper, self.sizing.private
+    def cache_sizes(self, library_bytes: int) -> tuple[tuple[int, ...], int]:
+        """Of each helper, and of a user."""
         array = self.array
-        return int(array.helper_memory * library_bytes), int(array.private_memory * library_bytes)
+        if self.sizing:
+            return self.sizing.helpers(array.profile), self.sizing.private
+        helpers = tuple(int(share * library_bytes) for share in array.helper_memories)
+        return helpers, int(array.private_memory * library_bytes)
 
     def with_window(self, seconds: float) -> "Deployment":
         """With this batching window, unless one is set.

@@ -1,48 +1,50 @@
 """The TOML network file, format version 1. docs/configuration.md describes it."""
 
+import contextlib
 import dataclasses
 import difflib
-import json
 import re
 import tomllib
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
 import msgspec
 from msgspec import Struct
 
-from sppda import InputError, save_array
-from sppda.arrays.network import as_profile, spell_profile
-from sppda.atomic import write_atomically
+from sppda import InputError
+from sppda.arrays.network import as_profile, spell_profile, split_list
 from sppda.textfile import read_text
 from sppda.wire.names import as_name, shown
 from sppda_lab.config import scheme
 from sppda_lab.config.deployment import Deployment, ServerOptions, Transport
-from sppda_lab.config.popularity import format_weights
 
 NETWORK_FORMAT = 1
 _TYPED_AS = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u00a0\u202f\u3000", '"""\'\'   ')
+_BARE = r"(?:\d+\s*/\s*\d+|[\d.]+\s*(?:%|[kKmMgG]bit|[kKmMgGtT]i?[bB]?))"
+_BARE_LIST = rf"(?:{_BARE}|[\d.]+)(?:\s*[,x]\s*(?:{_BARE}|[\d.]+))+"
 _BARE_VALUE = re.compile(
     r"^(\s*[\w-]+\s*=\s*)"
-    r"(\d+\s*/\s*\d+|[\d.]+\s*(?:%|[kKmMgG]bit|[kKmMgGtT]i?[bB]?)"
-    r"|\d+(?:\s*[,x]\s*\d+)+|\d+:\d+ ?\S ?\d+:\d+)"
+    rf"({_BARE}|{_BARE_LIST}|\[(?=.*[/%a-zA-Z].*\])\s*{_BARE_LIST}\s*\]|\d+:\d+ ?\S ?\d+:\d+)"
     r"(?=\s*(?:#|$))",
     re.M,
 )
+_Amount = str | int | float
 
 
 class _Scheme(Struct):
     array: str | None = None
     profile: str | int | list[int] | None = None
-    helper_memory: str | int | float | None = None
-    private_memory: str | int | float | None = None
-    helper_size: str | int | None = None
+    helper_memory: _Amount | list[_Amount] | None = None
+    private_memory: _Amount | None = None
+    helper_size: str | int | list[str | int] | None = None
     private_size: str | int | None = None
     popularity: str | None = None
     active_users: float | None = None
     max_subfiles: int | None = None
+    size_helpers: bool | None = None
+    spare_seats: str | int | list[int] | None = None
 
 
 class _Server(Struct):
@@ -61,6 +63,9 @@ class _Server(Struct):
 class _Helper(Struct):
     users: list[str] | int
     name: str = ""
+    memory: _Amount | None = None
+    size: str | int | None = None
+    spare_seats: int | None = None
 
 
 class _File(Struct):
@@ -76,46 +81,25 @@ class _File(Struct):
 Table = TypeVar("Table", bound=Struct)
 
 
-def load_network(path: Path) -> Deployment:
-    """Paths in the file are relative to the file."""
+def load_network(path: Path, *, kept: bool = False) -> Deployment:
+    """Paths in the file are relative to the file. See `scheme.choose` for `kept`."""
+    with _reading(path) as (flags, described):
+        return dataclasses.replace(scheme.choose(flags, kept=kept), **described)
+
+
+def load_flags(path: Path) -> tuple[scheme.Flags, Path | None]:
+    """The scheme, which is not planned yet, and the library."""
+    with _reading(path) as (flags, described):
+        return flags, described["library"]
+
+
+@contextlib.contextmanager
+def _reading(path: Path) -> Iterator[tuple[scheme.Flags, dict[str, Any]]]:
     text = read_text(path)
     try:
-        return _deployment(_parse(text), path.parent)
+        yield _described(_parse(text), path.parent)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-
-
-def save_network(deployment: Deployment, path: Path) -> None:
-    """Write the scheme and the names, as `path` and an array or a popularity file beside it."""
-    array, sizing = deployment.array, deployment.sizing
-    lines = [f"version = {NETWORK_FORMAT}", "", "[scheme]"]
-    if sizing is None:
-        save_array(array, beside := path.with_suffix(".array.txt"))
-        lines += [f"array = {_quoted(beside.name)}", f'helper_memory = "{array.helper_memory}"']
-    else:
-        lines += [f"helper_size = {sizing.helper}", f"private_size = {sizing.private}"]
-        lines += [f"max_subfiles = {sizing.max_subfiles}"]
-        lines += [f"active_users = {sizing.active}"] if sizing.active else []
-        if sizing.weights:
-            write_atomically(
-                beside := path.with_suffix(".popularity.csv"), format_weights(sizing.weights)
-            )
-            lines.append(f"popularity = {_quoted(beside.name)}")
-    for helper, size in enumerate(array.profile, 1):
-        names = [
-            deployment.user_names[k - 1] for k in array.users_of(helper) if deployment.user_names
-        ]
-        lines += ["", "[[helpers]]"]
-        if deployment.helper_names and deployment.helper_names[helper - 1]:
-            lines.append(f"name = {_quoted(deployment.helper_names[helper - 1])}")
-        lines.append(
-            f"users = [{', '.join(map(_quoted, names))}]" if any(names) else f"users = {size}"
-        )
-    write_atomically(path, "\n".join([*lines, ""]).encode())
-
-
-def _quoted(text: str) -> str:
-    return json.dumps(text, ensure_ascii=False)
 
 
 def _parse(text: str) -> dict[str, Any]:
@@ -161,7 +145,8 @@ def _hint(word: str, known: Collection[str]) -> str:
     return f"; use one of {', '.join(known)}."
 
 
-def _deployment(raw: dict[str, Any], folder: Path) -> Deployment:
+def _described(raw: dict[str, Any], folder: Path) -> tuple[scheme.Flags, dict[str, Any]]:
+    """The scheme, and the other fields of a `Deployment`."""
     if str(version := raw.get("version", NETWORK_FORMAT)) != str(NETWORK_FORMAT):
         raise InputError(
             f"it has version {version}, and this sppda reads version {NETWORK_FORMAT}."
@@ -175,8 +160,11 @@ def _deployment(raw: dict[str, Any], folder: Path) -> Deployment:
     if transport not in tuple(Transport):
         known = [one.value for one in Transport]
         raise InputError(f"unknown transport {file.transport!r}{_hint(transport, known)}")
-    amounts = (chosen.helper_memory, chosen.private_memory, chosen.helper_size, chosen.private_size)
-    if chosen.array is None and amounts.count(None) == len(amounts):
+    shared = _each(chosen.helper_memory, [one.memory for one in helpers], "memory", "helper_memory")
+    size = _each(chosen.helper_size, [one.size for one in helpers], "size", "helper_size")
+    spare = _each(chosen.spare_seats, [one.spare_seats for one in helpers], "spare_seats", "", 0)
+    private, private_size = _spelt(chosen.private_memory), _spelt(chosen.private_size)
+    if {chosen.array, shared, private, size, private_size} == {None}:
         raise InputError(
             "[scheme] needs an array, or helper_memory and private_memory, or helper_size and "
             "private_size."
@@ -185,33 +173,43 @@ def _deployment(raw: dict[str, Any], folder: Path) -> Deployment:
     def located(name: str | None) -> Path | None:
         return None if name is None else folder / Path(name).expanduser()
 
-    shared, private, helper_size, private_size = (
-        None if one is None else str(one) for one in amounts
-    )
-    array, sizing = scheme.choose(
-        scheme.Flags(
-            *(located(chosen.array), _profile(chosen, helpers), shared, private),
-            *(helper_size, private_size, located(chosen.popularity), chosen.active_users),
-            chosen.max_subfiles,
-        )
+    flags = scheme.Flags(
+        *(located(chosen.array), _profile(chosen, helpers), shared, private, size, private_size),
+        *(located(chosen.popularity), chosen.active_users, chosen.max_subfiles),
+        *(chosen.size_helpers or None, spare),
     )
     users = [[""] * one.users if isinstance(one.users, int) else one.users for one in helpers]
-    return Deployment(
-        array,
-        located(file.library),
-        Transport(transport),
-        _names([one.name for one in helpers], "helper"),
-        _names([name for names in users for name in names], "user"),
-        tuple(
+    options = ServerOptions(**msgspec.structs.asdict(server))
+    return flags, {
+        "library": located(file.library),
+        "transport": Transport(transport),
+        "helper_names": _names([one.name for one in helpers], "helper"),
+        "user_names": _names([name for names in users for name in names], "user"),
+        "demands": tuple(
             f"{user}={name}"
             for user, names in file.demands.items()
             for name in ([names] if isinstance(names, str) else names)
         ),
-        dataclasses.replace(
-            ServerOptions(**msgspec.structs.asdict(server)), state=located(server.state)
-        ),
-        sizing,
-    )
+        "server": dataclasses.replace(options, state=located(server.state)),
+    }
+
+
+def _spelt(value: object) -> str | None:
+    if isinstance(value, list):
+        return ",".join(map(str, value)) + "x1" * (len(value) == 1)
+    return None if value is None else str(value)
+
+
+def _each(
+    common: object, own: list[Any], key: str, other: str, default: object = None
+) -> str | None:
+    """What [scheme] says of the helpers, unless they say otherwise."""
+    if all(one is None for one in own):
+        return _spelt(common)
+    if (common := default if common is None else common) is None and None in own:
+        raise InputError(f"helper {own.index(None) + 1} needs a {key}, or [scheme] a {other}.")
+    usual = split_list(_spelt(common) or "", len(own), (other or key).replace("_", " "))
+    return _spelt([theirs if one is None else one for one, theirs in zip(own, usual, strict=True)])
 
 
 def _profile(chosen: _Scheme, helpers: list[_Helper]) -> str:
@@ -219,7 +217,7 @@ def _profile(chosen: _Scheme, helpers: list[_Helper]) -> str:
     if chosen.profile is None:
         if not listed:
             raise InputError("list the [[helpers]] with their users, or give [scheme] a profile.")
-        return spell_profile(listed)
+        return spell_profile(as_profile(listed))
     given = as_profile(str(chosen.profile) if isinstance(chosen.profile, int) else chosen.profile)
     if listed and listed != given:
         raise InputError(

@@ -3,15 +3,27 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from sppda import PDA, SPPDA, InputError, Plan, load_array, plan, regroup
-from sppda.arrays.network import as_profile, as_share, spell_profile
+from sppda import PDA, SPPDA, InputError, Plan, UnevenSPPDA, load_array, plan
+from sppda.arrays.network import (
+    Profile,
+    as_profile,
+    as_share,
+    as_shares,
+    in_use,
+    spell_profile,
+    split_list,
+)
+from sppda.arrays.pda import held_rows
 from sppda.arrays.planner.search import DEFAULT_MAX_SUBFILES
-from sppda.arrays.writing import parameters, spell_array
+from sppda.arrays.writing import summary
+from sppda.coding.layout import digest_of
+from sppda_lab.config.deployment import Deployment
+from sppda_lab.config.given import grouped
 from sppda_lab.config.units import parse_cache_size
 from sppda_lab.terminal.notes import note
+from sppda_server.seating.seats import first_seating
+from sppda_server.seating.terms import Terms, sites_of
 from sppda_server.tiers.sizing import Sizing, bare_array
-
-__all__ = ["Flags", "choose", "example", "grouped", "parameters", "planned", "resolve", "summary"]
 
 _PLAN_USAGE = "--profile P --helper-memory X --private-memory Y"
 _SIZE_USAGE = "--profile P --helper-size SIZE --private-size SIZE"
@@ -30,45 +42,91 @@ class Flags:
     popularity: Path | None = None
     active_users: float | None = None
     max_subfiles: int | None = None
+    size_helpers: bool | None = None
+    spare_seats: str | None = None
 
     def given(self, *keys: str) -> list[str]:
         return [f"--{key.replace('_', '-')}" for key in keys if getattr(self, key) is not None]
+
+    def require(self, form: str, usage: str) -> None:
+        wanted = form.split()[::2]
+        if missing := [one for one in wanted if one not in self.given(*vars(self))]:
+            nothing = missing == wanted and form != _SIZE_USAGE
+            raise InputError(
+                f"Give {usage}." if nothing else f"Missing {' and '.join(missing)}; give {usage}."
+            )
 
     @property
     def is_sized(self) -> bool:
         return bool(self.given(*_SIZED))
 
+    @property
+    def subfiles(self) -> int:
+        return DEFAULT_MAX_SUBFILES if self.max_subfiles is None else self.max_subfiles
 
-def choose(flags: Flags) -> tuple[SPPDA, Sizing | None]:
-    """With sizes the server picks the array, and this one tells only the profile."""
-    if not flags.is_sized:
-        array = resolve(
-            array=flags.array,
-            profile=flags.profile,
-            helper_memory=flags.helper_memory,
-            private_memory=flags.private_memory,
-            max_subfiles=flags.max_subfiles,
+    @property
+    def users(self) -> Profile:
+        return as_profile(self.profile or "")
+
+    @property
+    def spare(self) -> Profile:
+        """One number is for each helper that has users."""
+        counts = split_list(self.spare_seats or "0", len(self.users), "spare seats")
+        if not all(count.strip().isdecimal() and len(count) < 9 for count in counts):
+            raise InputError(
+                f"The spare seats {self.spare_seats!r} are not whole numbers, such as 1 or 2,0,1."
+            )
+        for_all = counts[0] == self.spare_seats
+        return tuple(
+            int(n) if size or not for_all else 0 for n, size in zip(counts, self.users, strict=True)
         )
-        return array, None
-    if others := flags.given("array", "helper_memory", "private_memory"):
-        own = flags.given(*_SIZED)[0]
-        raise InputError(f"{own} does not go with {others[0]}; give {_SIZE_USAGE}.")
-    if flags.profile is None or flags.helper_size is None or flags.private_size is None:
-        missing = [one for one in _SIZE_USAGE.split()[::2] if one not in flags.given(*vars(flags))]
-        raise InputError(f"Missing {' and '.join(missing)}; give {_SIZE_USAGE}.")
-    array, active = bare_array(as_profile(flags.profile)), flags.active_users
-    if active is not None and not 1 <= active <= array.users:
-        raise InputError(f"The active users are {active:g}; give a number from 1 to {array.users}.")
-    if (subfiles := DEFAULT_MAX_SUBFILES if flags.max_subfiles is None else flags.max_subfiles) < 1:
-        raise InputError(f"The most subfiles must be 1 or more, not {subfiles}.")
-    helper = parse_cache_size(flags.helper_size, "helper size")
-    private = parse_cache_size(flags.private_size, "private size")
-    weights = {}
-    if flags.popularity:
-        from sppda_lab.config.popularity import load_weights
 
-        weights = load_weights(flags.popularity)
-    return array, Sizing(helper, private, weights, active, subfiles)
+    @property
+    def seats(self) -> Profile:
+        return tuple(map(sum, zip(self.users, self.spare, strict=True)))
+
+
+def choose(flags: Flags, *, kept: bool = False) -> Deployment:
+    """Regroupings and the planner's choice go to standard error.
+
+    For a server, which may have `kept` a given array, that may have other columns than the users.
+    """
+    if flags.is_sized:
+        return _sized(flags)
+    if flags.array is not None:
+        return _given(flags, flags.array, kept)
+    chosen = planned(flags, usage=_USAGE)
+    note(
+        f"Planned {summary(chosen.array)}; the paper's best is {float(chosen.paper.rate):.4g}. "
+        "`sppda plan` shows how."
+    )
+    private = as_share(flags.private_memory or "", "private memory")
+    key = f"private {private}, {flags.subfiles} subfiles" + ", pooled" * bool(flags.size_helpers)
+    memories = as_shares(flags.helper_memory or "", flags.users)
+    return Deployment(
+        without_spares(chosen.array, flags), terms=Terms(key, memories, flags.spare, chosen.array)
+    )
+
+
+def without_spares(array: UnevenSPPDA, flags: Flags) -> UnevenSPPDA:
+    """Without the columns of the spare seats."""
+    return first_seating(array, sites_of(flags.users)).array
+
+
+def planned(
+    flags: Flags, *, usage: str = _PLAN_USAGE, seed: int = 0, effort: int = 1
+) -> Plan[UnevenSPPDA]:
+    """Run the planner for all the seats, or say which of its flags are missing."""
+    flags.require(_PLAN_USAGE, usage)
+    return plan(
+        flags.seats,
+        helper_memory=flags.helper_memory or "",
+        private_memory=flags.private_memory or "",
+        max_subfiles=flags.subfiles,
+        seed=seed,
+        effort=effort,
+        size_helpers=bool(flags.size_helpers),
+    )
 
 
 def example() -> SPPDA:
@@ -84,92 +142,60 @@ def example() -> SPPDA:
     return SPPDA(cells, (3, 2))
 
 
-def resolve(
-    *,
-    array: Path | None,
-    profile: str | None,
-    helper_memory: str | None,
-    private_memory: str | None,
-    max_subfiles: int | None,
-) -> SPPDA:
-    """Load the array or plan one. Regroupings and the planner's choice go to standard error."""
-    if array is not None:
-        if private_memory is not None or max_subfiles is not None:
-            flag = "--max-subfiles" if private_memory is None else "--private-memory"
-            raise InputError(f"An array fixes what {flag} would choose; give {_USAGE}.")
-        loaded = grouped(load_array(array), profile, helper_memory)
-        if not isinstance(loaded, SPPDA):
-            raise InputError(
-                f"--array needs --profile, the users of each helper; they add up to {loaded.users}."
-            )
-        return loaded
-    chosen = planned(profile, helper_memory, private_memory, max_subfiles, usage=_USAGE)
-    note(
-        f"Planned {summary(chosen.array)}; the paper's best is {float(chosen.paper.rate):.4g}. "
-        "`sppda plan` shows how."
-    )
-    return chosen.array
-
-
-def planned(
-    profile: str | None,
-    helper_memory: str | None,
-    private_memory: str | None,
-    max_subfiles: int | None,
-    *,
-    usage: str = _PLAN_USAGE,
-    seed: int = 0,
-    effort: int = 1,
-) -> Plan:
-    """Run the planner, or say which of its flags are missing."""
-    if profile is None or helper_memory is None or private_memory is None:
-        flags = {
-            "profile": profile,
-            "helper-memory": helper_memory,
-            "private-memory": private_memory,
-        }
-        missing = [f"--{flag}" for flag, value in flags.items() if value is None]
-        if len(missing) == len(flags):
-            raise InputError(f"Give {usage}.")
-        raise InputError(f"Missing {' and '.join(missing)}; give {usage}.")
-    return plan(
-        profile,
-        helper_memory=helper_memory,
-        private_memory=private_memory,
-        max_subfiles=DEFAULT_MAX_SUBFILES if max_subfiles is None else max_subfiles,
-        seed=seed,
-        effort=effort,
-    )
-
-
-def grouped(array: PDA, profile: str | None, helper_memory: str | None) -> PDA:
-    """`array` with helpers, if it or `profile` names any, and its columns moved to suit them."""
-    sizes = array.profile if profile is None and isinstance(array, SPPDA) else profile
-    if helper_memory is None:
-        if profile is None:
-            return array
-        grouping = regroup(array, profile)
-    elif sizes is None:
-        raise InputError("--helper-memory needs --profile, the users of each helper.")
-    else:
-        rows = int(as_share(helper_memory, "helper memory") * array.subfiles)
-        grouping = regroup(array, sizes, at_most=rows)
-    result = grouping.array
-    if grouping.moved:
-        groups = " | ".join(
-            spell_profile(grouping.columns[user - 1] for user in result.users_of(helper)) or "-"
-            for helper in range(1, len(result.profile) + 1)
+def _given(flags: Flags, path: Path, kept: bool) -> Deployment:
+    if fixed := flags.given("private_memory", "max_subfiles"):
+        raise InputError(f"An array fixes what {fixed[0]} would choose; give {_USAGE}.")
+    loaded = load_array(path, uneven=True)
+    if not isinstance(loaded, PDA | UnevenSPPDA):
+        note(f"The columns of {path} differ in their stars, so it is taken as an uneven array.")
+    if flags.profile is None and flags.spare_seats is not None:
+        raise InputError("--spare-seats needs --profile, the users that each helper has now.")
+    own = held_rows(loaded) if isinstance(loaded, UnevenSPPDA) else ()
+    facts = repr((loaded.cells.shape, own, flags.helper_memory, bool(flags.size_helpers))).encode()
+    key = f"array {digest_of(facts + loaded.cells.astype('<i4').tobytes()).hex()[:32]}"
+    if flags.profile is not None and sum(flags.seats) != loaded.users:
+        seats = "users and spare seats" if any(flags.spare) else "users"
+        misfit = (
+            f"The profile {spell_profile(flags.users)} adds up to {sum(flags.seats)} {seats}, "
+            f"but the array has {loaded.users} columns."
         )
-        note(
-            f"Regrouped the columns as {groups}, which raises Zh from "
-            f"{SPPDA(array, result.profile).helper_rows} to {result.helper_rows}; "
-            "users are numbered in this order."
+        if not kept:
+            raise InputError(misfit)
+        return Deployment(bare_array(flags.users), terms=Terms(key, (), flags.spare, misfit=misfit))
+    profile = None if flags.profile is None else spell_profile(flags.seats)
+    array = grouped(loaded, profile, flags.helper_memory, average=bool(flags.size_helpers))
+    if not isinstance(array, UnevenSPPDA):
+        raise InputError(
+            f"--array needs --profile, the users of each helper; they add up to {array.users}."
         )
-    if not grouping.exact:
-        note(f"Zh={result.helper_rows} is the best found: the search of groupings hit its bound.")
-    return result
+    if flags.profile is None:
+        return Deployment(array, terms=Terms(key))
+    return Deployment(without_spares(array, flags), terms=Terms(key, (), flags.spare, array))
 
 
-def summary(array: PDA) -> str:
-    """The array's parameters in one line."""
-    return spell_array(parameters(array))
+def _sized(flags: Flags) -> Deployment:
+    if others := flags.given("array", "helper_memory", "private_memory", "spare_seats"):
+        own = flags.given(*_SIZED)[0]
+        raise InputError(f"{own} does not go with {others[0]}; give {_SIZE_USAGE}.")
+    flags.require(_SIZE_USAGE, _SIZE_USAGE)
+    array, active = bare_array(flags.users), flags.active_users
+    if active is not None and not 1 <= active <= array.users:
+        raise InputError(f"The active users are {active:g}; give a number from 1 to {array.users}.")
+    if flags.subfiles < 1:
+        raise InputError(f"The most subfiles must be 1 or more, not {flags.subfiles}.")
+    listed = split_list(flags.helper_size or "", len(flags.users), "helper size")
+    sizes = tuple(parse_cache_size(size, "helper size") for size in listed)
+    private = parse_cache_size(flags.private_size or "", "private size")
+    weights = {}
+    if flags.popularity:
+        from sppda_lab.config.popularity import load_weights
+
+        weights = load_weights(flags.popularity)
+    helper: int | tuple[int, ...] = sizes if len(set(sizes)) > 1 else sizes[0]
+    if flags.size_helpers:
+        used = in_use(sizes, flags.users)
+        helper = sum(used) // len(used)
+    pooled = bool(flags.size_helpers)
+    return Deployment(
+        array, sizing=Sizing(helper, private, weights, active, flags.subfiles, pooled)
+    )

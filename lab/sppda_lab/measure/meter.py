@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from sppda import SPPDA, SppdaError
+from sppda import SppdaError, UnevenSPPDA
 from sppda.wire.auth import Access
 from sppda_lab.config.deployment import Deployment
 from sppda_lab.terminal.notes import note
@@ -40,8 +40,9 @@ class Point:
     private_memory: float
     K: int
     F: int
-    Z: int
-    Zh: int
+    Z: float
+    Zh: float
+    """In an uneven array these two and `helper_memory` are means."""
     S: int
     rate: float
     """In theory: S/F when coded, else K(1 - Z/F). With tiers, that for the coded share and K
@@ -91,7 +92,7 @@ def possible(link: Link) -> Link:
 
 
 def measure(
-    deployment: Deployment, arrays: Sequence[SPPDA], size: int, link: Link, *, baselines: bool
+    deployment: Deployment, arrays: Sequence[UnevenSPPDA], size: int, link: Link, *, baselines: bool
 ) -> list[Point]:
     """`deployment` gives the transport and the server's options; all arrays have its profile."""
     users, points = deployment.array.users, []
@@ -143,9 +144,10 @@ def _point(kind: Kind, network: LabNetwork, names: list[str], link: Link, placed
     if link.sealed:
         network.shape(delay=link.round_trip)
     _check(trial)
-    users, subfiles, stars, shared, packets, rate = trial.array.values()
+    users, subfiles, stars, shared, packets, rate = list(trial.array.values())[:6]
     rate = rate if kind == "coded" else users * (subfiles - stars) / subfiles
-    helper, private = shared / subfiles, (stars - shared) / subfiles
+    own = max(trial.array.get("rows_by_user", [stars - shared]))
+    helper, private = shared / subfiles, own / subfiles
     if tiers := trial.tiers:
         hot, coded, cold = (tiers[one]["bytes"] for one in ("hot", "coded", "cold"))
         total = hot + coded + cold

@@ -3,7 +3,8 @@
 from collections import OrderedDict
 from collections.abc import Sequence
 
-from sppda import SPPDA
+from sppda import UnevenSPPDA
+from sppda.arrays.network import in_use
 from sppda_lab.replay.trace import Request, Trace
 
 
@@ -30,9 +31,9 @@ class _Lru:
 class LruNetwork:
     """A cache at each user, which asks the cache at its helper, which asks the server."""
 
-    def __init__(self, array: SPPDA, helper_size: int, private_size: int) -> None:
+    def __init__(self, array: UnevenSPPDA, helper_sizes: Sequence[int], private_size: int) -> None:
         self.link_bytes = 0
-        helpers = [_Lru(helper_size) for _ in array.profile]
+        helpers = list(map(_Lru, helper_sizes))
         users = range(1, array.users + 1)
         self._caches = {k: (_Lru(private_size), helpers[array.helper_of(k) - 1]) for k in users}
 
@@ -43,22 +44,43 @@ class LruNetwork:
                 self.link_bytes += max(0, size - max(had, helper.read(file, size)))
 
 
-def most_popular(
-    trace: Trace, weights: Sequence[float] | None, helper_size: int, private_size: int
-) -> tuple[int, int]:
-    """The bytes of the misses, and of the one copy that fills all caches.
+class MostPopular:
+    """Users hold the most popular files and helpers the next. One copy fills all caches.
 
-    Users hold the most popular files and helpers the next. Without weights, they know in advance
-    what the trace will ask for.
+    Without weights, they know in advance what the trace will ask for.
     """
-    seen = [asked / (size or 1) for asked, size in zip(trace.asked, trace.sizes, strict=True)]
-    ranks, rooms = weights or seen, [private_size, helper_size]
-    missed = placed = 0
-    for file in sorted(range(len(seen)), key=lambda file: -ranks[file]):
-        size = trace.sizes[file]
-        if (cache := next((n for n, room in enumerate(rooms) if size <= room), None)) is None:
-            missed += trace.asked[file]
-        else:
-            rooms[cache] -= size
-            placed += size
-    return missed, placed
+
+    def __init__(
+        self,
+        array: UnevenSPPDA,
+        helper_sizes: Sequence[int],
+        private_size: int,
+        trace: Trace,
+        weights: Sequence[float] | None,
+    ) -> None:
+        seen = [asked / (size or 1) for asked, size in zip(trace.asked, trace.sizes, strict=True)]
+        ranked = sorted(range(len(seen)), key=(weights or seen).__getitem__, reverse=True)
+        held = {
+            size: _fitting(ranked, trace.sizes, [private_size, size])
+            for size in set(in_use(helper_sizes, array.profile))
+        }
+        users = range(1, array.users + 1)
+        self._held = {k: held[helper_sizes[array.helper_of(k) - 1]] for k in users}
+        self.placed = sum(trace.sizes[file] for file in set().union(*held.values()))
+        self.link_bytes = self.placed
+
+    def serve(self, requests: Sequence[Request]) -> None:
+        for user, file, size in requests:
+            if file not in self._held[user]:
+                self.link_bytes += size
+
+
+def _fitting(ranked: Sequence[int], sizes: Sequence[int], rooms: list[int]) -> set[int]:
+    held = set()
+    for file in ranked:
+        if (
+            cache := next((n for n, room in enumerate(rooms) if sizes[file] <= room), None)
+        ) is not None:
+            rooms[cache] -= sizes[file]
+            held.add(file)
+    return held

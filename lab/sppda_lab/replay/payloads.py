@@ -19,8 +19,9 @@ class Payloads:
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
-        self._packets = [_bits(own, layout.array.packets) for own in layout.packets]
-        self._rows = [_bits(own, layout.subfiles) for own in layout.missing]
+        users = range(1, layout.array.users + 1)
+        self._packets = [_bits(layout.packets_of(user), layout.array.packets) for user in users]
+        self._rows = [_bits(layout.missing_rows(user), layout.subfiles) for user in users]
         self._samples: dict[tuple[int, int], list[int]] = defaultdict(lambda: [0, 0, 0])
         self._cells = _SAMPLED_CELLS
 

@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Mapping
 from pathlib import Path
 
-from sppda import SPPDA, InputError
+from sppda import InputError, UnevenSPPDA
 from sppda.arrays.network import Profile
 from sppda_lab.terminal.notes import note
 from sppda_server.library.folder import Library
@@ -14,7 +14,7 @@ from sppda_server.library.versions import FileEntry, Signature
 from sppda_server.tiers.curator import Curator
 from sppda_server.tiers.forecast import unmatched_warning
 from sppda_server.tiers.review import Reviews
-from sppda_server.tiers.sizing import STRIPE_BYTES, Sizing
+from sppda_server.tiers.sizing import STRIPE_BYTES, Sizing, Tier
 from sppda_server.tiers.tally import Tally, tally
 
 
@@ -27,8 +27,11 @@ def stand_in(sizes: Mapping[bytes, int], stripe_size: int) -> Snapshot:
     return Snapshot(files, stripe_size)
 
 
-def preview(profile: Profile, sizing: Sizing, library: Path) -> tuple[SPPDA, Tally, float]:
-    """The array, the tiers, and the expected link bytes for each byte that is asked for."""
+def preview(
+    profile: Profile, sizing: Sizing, library: Path
+) -> tuple[UnevenSPPDA, Tally, float, list[int]]:
+    """The array, the tiers, the expected link bytes for each byte that is asked for, and the
+    bytes in each helper."""
     sizes = {name: signature.size for name, signature in Library(library).walk()[0].items()}
     if not sizing.weights:
         note("With no --popularity, all files are taken to be equally popular.")
@@ -43,4 +46,12 @@ def preview(profile: Profile, sizing: Sizing, library: Path) -> tuple[SPPDA, Tal
         note(unmatched_warning(verdict.unmatched))
     if verdict.rated is None:
         raise InputError(f"The library {library} has no file with any bytes and a weight.")
-    return curator.split.array, tally(curator), float(verdict.rated.cost)
+    array, (hot, coded) = (
+        curator.split.array,
+        (curator.shelves[one].used for one in (Tier.IN_HELPERS, Tier.CODED)),
+    )
+    held = [
+        hot * bool(users) + rows * coded
+        for rows, users in zip(array.rows_by_helper, profile, strict=True)
+    ]
+    return array, tally(curator), float(verdict.rated.cost), held

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from sppda_lab.config.deployment import Deployment, ServerOptions, Transport
-from sppda_lab.replay.baselines import LruNetwork, most_popular
+from sppda_lab.replay.baselines import LruNetwork, MostPopular
 from sppda_lab.replay.daemons import running
 from sppda_lab.replay.outcome import Bill, Player
 from sppda_lab.replay.simulation import Simulation
@@ -50,6 +50,7 @@ def replay(
             LruNetwork(deployment.array, *sizes),
             Timeline(trace, max(window, 1e-3), bits),
         )
+        popular = MostPopular(deployment.array, *sizes, trace, weights)
         course, requested, sent = [(0, 0, 0.0)], 0, 0.0
         with contextlib.ExitStack() as stack:
             player: Player
@@ -64,6 +65,7 @@ def replay(
             for wave in timeline:
                 timeline.carried(size := player.play(wave, timeline.now))
                 lru.serve(wave)
+                popular.serve(wave)
                 requested, sent = requested + sum([one[2] for one in wave]), sent + size
                 if (
                     requested - course[-1][0] > asked / _MOST_POINTS
@@ -72,9 +74,8 @@ def replay(
                     course.append((requested, lru.link_bytes, sent))
                     bars.update(task, completed=requested)
             bill = player.bill()
-    missed, placed = most_popular(trace, weights, *sizes)
-    baselines = {"no_cache": asked, "lru": lru.link_bytes, "most_popular": missed + placed}
-    return Replay(trace, simulate, bill, baselines, placed, weights is None, course)
+    baselines = {"no_cache": asked, "lru": lru.link_bytes, "most_popular": popular.link_bytes}
+    return Replay(trace, simulate, bill, baselines, popular.placed, weights is None, course)
 
 
 def _for_trace(deployment: Deployment, trace: Trace) -> tuple[Deployment, list[float] | None]:

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from sppda.arrays.writing import parameters
 from sppda.coding.layout import Layout, Member, Stripe
 from sppda.coding.plain import Taker, peers_of, rows_of_any
-from sppda.wire.packing import pack_cells
+from sppda.wire.packing import pack_array
 from sppda_lab.config.deployment import Deployment
 from sppda_lab.replay.outcome import Bill
 from sppda_lab.replay.payloads import Payloads
@@ -51,7 +51,8 @@ class Simulation:
         array, sizing = deployment.array, deployment.sizing
         self._real_stripe = STRIPE_BYTES if sizing else Layout(array).stripe_size
         coarse = max(asked // _MOST_ASKED_STRIPES, sum(sizes) // _MOST_STRIPES)
-        fitting = sum(deployment.cache_sizes(sum(sizes))) // _LEAST_CACHED_STRIPES
+        helpers, private = deployment.cache_sizes(sum(sizes))
+        fitting = (max(helpers) + private) // _LEAST_CACHED_STRIPES
         coarse = max(min(coarse, fitting), coarse // 4)
         self._stripe = self._real_stripe * max(1, coarse // self._real_stripe)
         self._snapshot = snapshot = stand_in(
@@ -120,7 +121,9 @@ class Simulation:
 
     def _share(self, stripe: Stripe) -> float:
         array = self._layout.array
-        return (1, 1 - array.stars / array.subfiles, 0, 0)[self._ledger.tier(stripe.digest)]
+        return (1, sum(self._layout.lacking) / array.cells.size, 0, 0)[
+            self._ledger.tier(stripe.digest)
+        ]
 
     def _assemble(self, layout: Layout) -> None:
         """Nodes report no inventory, so the ledger knows of nothing that they lack."""
@@ -135,7 +138,7 @@ class Simulation:
         self._state = Conditions(link=Link(paced=range(layout.array.users + 1)))
         takers = map(Taker._make, ledger.keepers[Tier.CODED].items())
         self._placed_rows = int(rows_of_any(layout, takers).sum())
-        self._placement += self._nodes * (_WELCOME + len(pack_cells(layout.array)))
+        self._placement += self._nodes * (_WELCOME + len(pack_array(layout.array)[1]))
         self._link += self._nodes * _ADVICE
 
     def _review(self) -> None:

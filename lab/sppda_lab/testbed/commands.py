@@ -6,7 +6,7 @@ from pathlib import Path
 from sppda.wire.addresses import is_loopback
 from sppda.wire.auth import Access
 from sppda_lab.config.deployment import DEFAULT_GROUP
-from sppda_lab.config.network_file import save_network
+from sppda_lab.config.network_writer import save_network
 from sppda_lab.testbed.site import Site
 
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
 
-from sppda import SPPDA, InputError, SppdaError
+from sppda import InputError, SppdaError, UnevenSPPDA
 from sppda.coding.arguments import as_array
 from sppda.wire.addresses import Address, parse_bitrate
 from sppda.wire.auth import Access
@@ -45,7 +45,7 @@ class Network:
 
     def __init__(
         self,
-        array: SPPDA,
+        array: UnevenSPPDA,
         library: str | os.PathLike[str],
         transport: str = "relay",
         *,

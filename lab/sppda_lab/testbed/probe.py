@@ -24,7 +24,8 @@ def fetch_status(url: str, access: Access, *, rescan: bool = False) -> Status:
 
 def array_of(status: Status) -> dict[str, Any]:
     """The parameters of the array that the server has now."""
-    return {key: status[key] for key in ("K", "F", "Z", "Zh", "S", "rate")}
+    keys = ("K", "F", "Z", "Zh", "S", "rate", "stars_by_user", "rows_by_helper", "rows_by_user")
+    return {key: status[key] for key in keys if key in status}
 
 
 def fetch_metrics(url: str, access: Access) -> dict[str, float]:

@@ -46,7 +46,7 @@ class Trial:
     links: dict[str, int]
     paths: list[str]
     array: dict[str, Any]
-    """K, F, Z, Zh, S and the rate, as the server has them."""
+    """Its `parameters`, as the server has them."""
     tiers: dict[str, Any] | None = None
     cold_bytes: int = 0
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from sppda import InputError, SppdaError
+from sppda.arrays.network import in_use
 from sppda_lab.config.deployment import Deployment
 from sppda_lab.terminal.display import spell_size
 
@@ -37,8 +38,9 @@ def check_room(
     folder: Path, deployment: Deployment, library_bytes: int, more_bytes: int = 0
 ) -> None:
     """All caches are on this one machine, and together they are several times the library."""
-    helper, private = (min(size, library_bytes) for size in deployment.cache_sizes(library_bytes))
-    caches = len(deployment.helpers) * helper + len(deployment.users) * private
+    helpers, private = deployment.cache_sizes(library_bytes)
+    sizes = [*in_use(helpers, deployment.array.profile), *[private] * deployment.array.users]
+    caches = sum(min(size, library_bytes) for size in sizes)
     needed, free = caches + more_bytes, shutil.disk_usage(folder).free
     if needed > free:
         raise SppdaError(

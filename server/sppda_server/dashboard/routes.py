@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from sppda import SPPDA
+from sppda import UnevenSPPDA
 from sppda.daemon.tasks import alongside
 from sppda.daemon.web import add_public
 from sppda_server.dashboard.array_view import ArrayView
@@ -53,7 +53,7 @@ class Sources(NamedTuple):
     button: bool
 
 
-def add_routes(app: web.Application, sources: Sources) -> None:
+def add_routes(app: web.Application, sources: Callable[[], Sources]) -> None:
     for file in files(__package__).joinpath("static").iterdir():
         if content_type := _TYPES.get(PurePath(file.name).suffix):
             path = "/" if file.name == "index.html" else f"/dashboard/static/{file.name}"
@@ -62,19 +62,27 @@ def add_routes(app: web.Application, sources: Sources) -> None:
     app.router.add_get("/dashboard/state", routes.state)
     app.router.add_get("/dashboard/cells", routes.cells)
     app.router.add_get("/dashboard/packet", routes.packet)
-    if sources.button:
+    if sources().button:
         app.router.add_post("/dashboard/deliver", routes.deliver)
     app.cleanup_ctx.append(routes.recording)
 
 
 class _Routes:
-    def __init__(self, sources: Sources) -> None:
-        self._sources, self._view_of = sources, lru_cache(1)(ArrayView)
-        self._history = History(sources.traffic, time.monotonic())
-        self._errands = Errands(sources.nodes, sources.catalogue)
+    def __init__(self, sources: Callable[[], Sources]) -> None:
+        self._present = sources
+        self._view_of, self._errands_of = lru_cache(1)(ArrayView), lru_cache(1)(Errands)
+        self._history = History(sources().traffic, time.monotonic())
 
     @property
-    def _array(self) -> SPPDA:
+    def _sources(self) -> Sources:
+        return self._present()
+
+    @property
+    def _errands(self) -> Errands:
+        return self._errands_of(self._sources.nodes, self._sources.catalogue)
+
+    @property
+    def _array(self) -> UnevenSPPDA:
         return self._sources.catalogue.layout.array
 
     @property

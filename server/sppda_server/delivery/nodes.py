@@ -10,7 +10,8 @@ from functools import cached_property
 
 from aiohttp import web
 
-from sppda.coding.layout import Layout
+from sppda.arrays.pda import SPPDA
+from sppda.coding.layout import Layout, full_stripe_size
 from sppda.coding.plain import Peer
 from sppda.errors import InputError
 from sppda.wire.addresses import as_ip, parse_url
@@ -106,7 +107,14 @@ class Nodes:
         self.users: dict[int, Node] = {}
         self.helpers: dict[int, Node] = {}
         self.relays: dict[int, Node] = {}
-        self.multicast, self._array, self._tiered = multicast, array, tiered
+        self.multicast, self._tiered = multicast, tiered
+        self.follow(layout)
+
+    def follow(self, layout: Layout) -> None:
+        """Another array for the same members."""
+        self._array = array = layout.array
+        derived = self._tiered or layout.stripe_size == full_stripe_size(array)
+        self._is_classic = isinstance(array, SPPDA) and derived
 
     def of_role(self, role: str) -> dict[int, Node]:
         return {"user": self.users, "helper": self.helpers, "relay": self.relays}[role]
@@ -124,10 +132,11 @@ class Nodes:
         """The number that a node gets. It may displace an earlier connection of its own."""
         peers = self.of_role(hello.role)
         if self._tiered and not hello.tiers:
-            reason = (
-                "its caches are sized in bytes, and this sppda is too old for tiers; upgrade it"
-            )
-            return Refused(reason, final=True)
+            reason = "its caches are sized in bytes, and this sppda is too old for tiers"
+            return Refused(f"{reason}; upgrade it", final=True)
+        if not (hello.uneven or self._is_classic):
+            reason = "its array is uneven or was extended, and this sppda is too old for that"
+            return Refused(f"{reason}; upgrade it", final=True)
         if hello.role == "relay":
             own = [n for n, relay in peers.items() if relay.hello.instance == hello.instance]
             free = [n for n in range(1, MOST_RELAYS + 1) if n not in peers]

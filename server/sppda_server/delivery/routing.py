@@ -124,6 +124,8 @@ class Router:
         transfer = lane.transfers.get(member.stripe.digest)
         if lane.path.kind == "old" or not (groups or transfer):
             return None
+        if not (groups & ~MISSING or self._layout.lacking[member.user - 1]):
+            return None  # it would take no row
         taker = Taker(peer, groups | MISSING)
         if groups or (transfer and transfer.readers and transfer.covered([taker])):
             return self._lanes.join(lane, member.stripe, taker)
@@ -138,7 +140,7 @@ class Router:
             return WHOLE
         user, helper = self._caches[member.user]
         down = helper in self.departed or helper in state.frozen or member.user in self.helperless
-        groups = HELPER if down and self._layout.array.helper_rows else 0
+        groups = HELPER if down and ledger.rows(helper) else 0
         for stripe in stripes:
             groups |= PRIVATE * ledger.cannot_give(user, stripe.digest)
             groups |= HELPER * ledger.cannot_give(helper, stripe.digest)

@@ -113,7 +113,8 @@ class Delivery:
             len(stripes),
         )
         room = MOST_DEMANDS - self.scheduler.readers.outstanding(user.number)
-        if not (self._layout.array.packets and 0 < len(stripes) <= room):
+        asks = self._ledger.is_tiered or self._layout.lacking[user.number - 1]
+        if not (asks and 0 < len(stripes) <= room):
             return 0
         self._time_path(user)
         self.scheduler.push(user.number, stripes, more or len(stripes) < offered, time.monotonic())

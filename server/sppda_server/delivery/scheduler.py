@@ -183,7 +183,8 @@ class Scheduler:
         return [(lane, one) for lane in lanes for one in lane.transfers.values() if one.readers]
 
     def _about_the_size(self, members: list[Member]) -> int:
-        packets = min(self._layout.array.packets, len(members) * self._layout.missing.shape[1])
+        lacking = sum(self._layout.lacking[member.user - 1] for member in members)
+        packets = min(self._layout.array.packets, lacking)
         return packets * max(self._layout.width(member.stripe) for member in members)
 
     def _readers_piece(self, now: float, state: Conditions) -> Piece | None:

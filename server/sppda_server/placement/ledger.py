@@ -9,8 +9,9 @@ replaced go at once.
 import math
 import operator
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
+from sppda.arrays.pda import private_rows
 from sppda.coding.layout import Layout, Stripe, whole_key
 from sppda.coding.plain import KEEP, KEEP_ALL, Peer, entry_key, peers_of
 from sppda.wire.messages import ProtocolError
@@ -41,7 +42,10 @@ class Ledger:
         self.snapshot = Snapshot({}, layout.stripe_size)
         self.is_tiered = tiers is not None
         self._layout, self._grace, self._tiers = layout, grace, tiers
-        self._private_rows = layout.array.stars - layout.array.helper_rows
+        self._rows: dict[str, Sequence[int]] = {
+            "user": private_rows(layout.array),
+            "helper": layout.array.rows_by_helper,
+        }
         peers = [
             one
             for one in peers_of(layout)
@@ -74,10 +78,7 @@ class Ledger:
 
     def rows(self, peer: Peer) -> int:
         """Of each coded stripe."""
-        array = self._layout.array
-        if peer.role == "user":
-            return self._private_rows
-        return array.helper_rows if array.profile[peer.number - 1] else 0
+        return self._rows[peer.role][peer.number - 1]
 
     def keeps(self, peer: Peer, tier: Tier) -> int:
         return self.keepers[tier].get(peer, 0)

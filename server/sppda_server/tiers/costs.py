@@ -16,13 +16,13 @@ import numpy as np
 
 from sppda.arrays.limits import MAX_CELLS
 from sppda.arrays.network import Profile
-from sppda.arrays.pda import SPPDA
+from sppda.arrays.pda import UnevenSPPDA
 from sppda.arrays.planner.budget import Budget, Counts, Reals
 from sppda.arrays.planner.products import Products
 from sppda.arrays.planner.search import plan
 from sppda.arrays.planner.sharing import rate_planes
 from sppda_server.tiers.forecast import Forecast
-from sppda_server.tiers.sizing import Sizing, bare_array
+from sppda_server.tiers.sizing import Limit, Sizing, bare_array
 
 _LEAST_BLOCK_BYTES = 16
 """Of a stripe of the mean size. Smaller blocks would lose over 3% to padding."""
@@ -37,14 +37,16 @@ _SIZE_PENALTY = 0.002
 
 
 class Split(NamedTuple):
-    array: SPPDA
+    array: UnevenSPPDA
     width: int = 0
     """The room for one row of all coded stripes. The rest of each cache is for hot ones."""
 
     def hot_room(self, sizing: Sizing) -> tuple[int, int]:
         """In a user's cache, and in a helper's."""
-        private, shared = _rows(self.array)
-        return sizing.private - private * self.width, sizing.helper - shared * self.width
+        users, helpers = (
+            int(_room(one, np.array(self.width))) for one in sizing.limits(self.array)
+        )
+        return users, helpers
 
 
 class Rated(NamedTuple):
@@ -54,15 +56,10 @@ class Rated(NamedTuple):
     """Of a byte that is coded."""
 
 
-def most_width(array: SPPDA, sizing: Sizing) -> int:
-    sizes = zip((sizing.private, sizing.helper), _rows(array), strict=True)
-    return min((size // rows for size, rows in sizes if rows), default=0)
-
-
 class Costs:
     def __init__(self, forecast: Forecast, sizing: Sizing, profile: Profile) -> None:
         self._forecast, self._sizing, self._profile = forecast, sizing, profile
-        self._users = sum(profile)
+        self._users, self._smallest = sum(profile), sizing.smallest(profile)
         self._bytes = _running(forecast.sizes)
         self._demand = _running(forecast.sizes * forecast.rates)
         mean = 1 / forecast.rates.sum()
@@ -73,20 +70,18 @@ class Costs:
         self._few = min(self._subfiles, 2 ** round(np.log2(max(16, mean**0.5))))
         """The F at which padding wastes as little memory as whole rows do."""
 
-    def rate(self, array: SPPDA, width: int | None = None) -> Rated:
+    def rate(self, array: UnevenSPPDA, width: int | None = None) -> Rated:
         """With this width, or else the best."""
         sizes, rates, _ = self._forecast
         blocks = -(-sizes // array.subfiles)
         row, padded = _running(blocks), _running(blocks * rates * array.subfiles)
-        most = most_width(array, self._sizing)
+        most = self._sizing.most_width(array)
         widths = (
             np.linspace(0, most, _WIDTHS).astype(np.int64) if width is None else np.array([width])
         )
         hot = np.zeros(len(widths), np.intp)
-        for size, rows in zip(
-            (self._sizing.private, self._sizing.helper), _rows(array), strict=True
-        ):
-            hot = _reach(self._bytes, hot, size - rows * widths)
+        for limits in self._sizing.limits(array):
+            hot = _reach(self._bytes, hot, _room(limits, widths))
         if width is None:  # the coded tier also gets the room that no whole hot stripe fits in
             widths = self._widest(array, hot, widths, most)
         end = _reach(row, hot, widths)
@@ -97,11 +92,11 @@ class Costs:
         best = int(costs.round(9).argmin())
         return Rated(max(0, costs[best]), Split(array, int(widths[best])), float(each[best]))
 
-    def promise(self, array: SPPDA, width: int) -> float:
+    def promise(self, array: UnevenSPPDA, width: int) -> float:
         """By the closed forms alone, what the best cuts would save over this array's."""
         sizing, coded = self._sizing, np.array([max(1, array.subfiles * width)])
         hot = np.array([sum(Split(array, width).hot_room(sizing))])
-        memories = np.array([[array.helper_memory], [array.private_memory]], float)
+        memories = np.array([*array.helper_memories, array.private_memory], float)[:, None]
         return float(self._estimate(hot, coded, memories)[0] - self._grid[0].min())
 
     def best(self) -> Rated:
@@ -110,7 +105,7 @@ class Costs:
         Estimates err on the low side, so cuts that promise no better than a plan are not planned.
         """
         costs, hot, coded, stripes = self._grid
-        bands = np.searchsorted(_BANDS, hot / max(1, self._sizing.helper + self._sizing.private))
+        bands = np.searchsorted(_BANDS, hot / max(1, self._smallest + self._sizing.private))
         groups = [hot + coded == (hot + coded).max(), *(bands == n for n in range(len(_BANDS) + 1))]
         firsts = {int(np.where(one & (stripes > 0), costs, np.inf).argmin()) for one in groups}
         rated = [self.rate(bare_array(self._profile))]
@@ -130,34 +125,32 @@ class Costs:
             key=lambda one: one.cost * (1 + _SIZE_PENALTY * np.log2(one.split.array.subfiles)),
         )
 
-    def _widest(self, array: SPPDA, hot: Counts, widths: Counts, most: int) -> Counts:
-        private, shared = _rows(array)
-        own = _reach(self._bytes, np.zeros_like(hot), self._sizing.private - private * widths)
+    def _widest(self, array: UnevenSPPDA, hot: Counts, widths: Counts, most: int) -> Counts:
+        users, helpers = self._sizing.limits(array)
+        own = self._bytes[_reach(self._bytes, np.zeros_like(hot), _room(users, widths))]
         widest = np.full(len(widths), most)
-        for room, rows in (
-            (self._sizing.private - self._bytes[own], private),
-            (self._sizing.helper - self._bytes[hot] + self._bytes[own], shared),
-        ):
-            widest = np.minimum(widest, room // rows) if rows else widest
+        for limits, taken in ((users, own), (helpers, self._bytes[hot] - own)):
+            for size, rows, caches in limits:
+                widest = np.minimum(widest, (size - caches * taken) // rows) if rows else widest
         return widest.astype(np.int64)
 
-    def _is_crowded_out(self, array: SPPDA, hot: int, coded: int) -> bool:
+    def _is_crowded_out(self, array: UnevenSPPDA, hot: int, coded: int) -> bool:
         """Whether only padding keeps the last stripes that are in demand out of the caches."""
         sizes = self._forecast.sizes[np.searchsorted(self._bytes, hot) :]
         wanted = self._bytes[np.count_nonzero(self._forecast.rates)] - hot
         width = (-(-sizes[: np.searchsorted(sizes.cumsum(), coded) + 1] // array.subfiles)).sum()
-        return bool(coded >= wanted and width > most_width(array, self._sizing))
+        return bool(coded >= wanted and width > self._sizing.most_width(array))
 
-    def _planned(self, hot: int, coded: int, subfiles: int) -> tuple[SPPDA, ...]:
-        shared, private = self._memories(np.array([hot]), np.array([coded]))[:, 0]
-        shares = (Fraction(share).limit_denominator(10**6) for share in (shared, private))
-        return _tradeoff(self._profile, *shares, subfiles)
+    def _planned(self, hot: int, coded: int, subfiles: int) -> tuple[UnevenSPPDA, ...]:
+        memories = self._memories(np.array([hot]), np.array([coded]))[:, 0]
+        *shared, private = (Fraction(share).limit_denominator(10**6) for share in memories)
+        return _tradeoff(self._profile, tuple(shared), private, subfiles, self._sizing.pooled)
 
     @cached_property
     def _grid(self) -> tuple[Reals, Counts, Counts, Counts]:
         """For many pairs of cuts: the estimate, the hot and coded bytes, and the coded stripes."""
         room, wanted = (
-            self._sizing.helper + self._sizing.private,
+            self._smallest + self._sizing.private,
             np.count_nonzero(self._forecast.rates),
         )
         first = np.zeros(1, np.intp)
@@ -170,15 +163,21 @@ class Costs:
         return self._estimate(hot, coded, self._memories(hot, coded)), hot, coded, end - start
 
     def _memories(self, hot: Counts, coded: Counts) -> Reals:
-        """Hot stripes go to the helpers first, since private rows code better."""
-        shared = np.maximum(0, self._sizing.helper - hot)
-        private = np.maximum(0, self._sizing.helper + self._sizing.private - hot - shared)
+        """Each helper's, and then a user's.
+
+        Hot stripes go to the helpers first, since private rows code better.
+        """
+        shared = np.maximum(0, self._smallest - hot)
+        private = np.maximum(0, self._smallest + self._sizing.private - hot - shared)
         whole = np.maximum(np.maximum(coded, 1), (shared + private) / _MOST_MEMORY)
-        memories: Reals = np.stack([shared, private]) / whole
+        more = np.array(self._sizing.helpers(self._profile))[:, None] - self._smallest
+        memories: Reals = np.vstack([np.clip(shared + more, 0, whole - private), private]) / whole
         return memories
 
     def _estimate(self, hot: Counts, coded: Counts, memories: Reals) -> Reals:
-        total, private = memories.sum(axis=0), memories[1]
+        """Helpers that differ count as equal ones, of the size that the average user finds."""
+        private = memories[-1]
+        total = np.minimum(np.array(self._profile) @ memories[:-1] / self._users + private, 0.999)
         planes = _planes(self._profile, self._subfiles)
         rate = (planes @ np.stack([np.ones(len(total)), total, private])).max(axis=0)
         rate = np.clip(rate, 1 - total, self._users * (1 - total))
@@ -196,8 +195,10 @@ class Costs:
         return total / self._users
 
 
-def _rows(array: SPPDA) -> tuple[int, int]:
-    return array.stars - array.helper_rows, array.helper_rows
+def _room(limits: list[Limit], widths: Counts) -> Counts:
+    """For hot stripes."""
+    room: Counts = np.min([(size - rows * widths) // caches for size, rows, caches in limits], 0)
+    return room
 
 
 def _running(values: Reals | Counts) -> Counts:
@@ -217,7 +218,12 @@ def _planes(profile: Profile, subfiles: int) -> Reals:
 
 @lru_cache(maxsize=16)
 def _tradeoff(
-    profile: Profile, shared: Fraction, private: Fraction, subfiles: int
-) -> tuple[SPPDA, ...]:
-    chosen = plan(profile, helper_memory=shared, private_memory=private, max_subfiles=subfiles)
-    return chosen.tradeoff
+    profile: Profile, shared: tuple[Fraction, ...], private: Fraction, subfiles: int, pooled: bool
+) -> tuple[UnevenSPPDA, ...]:
+    return plan(
+        profile,
+        helper_memory=shared,
+        private_memory=private,
+        max_subfiles=subfiles,
+        size_helpers=pooled,
+    ).tradeoff

@@ -59,7 +59,7 @@ class Curator:
         self.requests = self.moves = 0
         self.gone: dict[bytes, float] = {}
         """Until when."""
-        scale = max(sizing.helper + sizing.private, stripe_size // 16)
+        scale = max(sizing.smallest(profile) + sizing.private, stripe_size // 16)
         self.popularity, self.overlap = Popularity(scale), Overlap(sum(profile), scale)
         self.shelves = {tier: Shelf(self._score) for tier in _TIERS}
         helpers = sum(map(bool, profile))
@@ -121,7 +121,8 @@ class Curator:
         if split.array != self.split.array:
             self._drop(list(coded.sizes))
             coded.subfiles = split.array.subfiles
-        self.split, self._missing_rows = split, split.array.subfiles - split.array.stars
+        self.split, array = split, split.array
+        self._missing_rows = array.subfiles - sum(array.stars_by_user) / array.users
         self._reorder()
         for shelf, room in zip(
             self.shelves.values(), (*split.hot_room(self.sizing), split.width), strict=True

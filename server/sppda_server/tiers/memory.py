@@ -1,32 +1,23 @@
 """What a curator remembers across a restart, as bytes. docs/protocol.md has the format."""
 
-import zlib
 from collections.abc import Callable
 from typing import Annotated
 
-import msgspec
-from msgspec import Meta, Struct
+from msgspec import Meta
 
 from sppda.coding.layout import Stripe
 from sppda.wire.fields import Count, Digest
-from sppda.wire.packing import pack_cells, unpack_array
-from sppda_server.tiers.costs import Split, most_width
+from sppda_server.seating.seats import first_seating, reseat
+from sppda_server.seating.stored import FORMAT, StoredArray, Versioned, decode, encode
+from sppda_server.seating.terms import Site, sites_of
+from sppda_server.tiers.costs import Split
 from sppda_server.tiers.curator import Curator
 from sppda_server.tiers.sizing import Tier
 
-_FORMAT = 1
 _Amount = Annotated[float, Meta(ge=0)]
 
 
-class NewerFormat(Exception):
-    """It is left alone."""
-
-
-class _Version(Struct):
-    format: int
-
-
-class _Memory(_Version):
+class _Memory(Versioned):
     profile: list[Count]
     subfiles: Count
     helper_rows: Count
@@ -37,38 +28,47 @@ class _Memory(_Version):
     counts: list[tuple[Digest, _Amount, _Amount, _Amount]]
     totals: tuple[_Amount, _Amount, _Amount]
     overlap: list[_Amount]
+    sites: list[tuple[str, list[str], str]] | None = None
 
 
-def dump(curator: Curator) -> Callable[[], bytes]:
+def dump(curator: Curator, sites: tuple[Site, ...]) -> Callable[[], bytes]:
     """Takes the state now. The function that it returns does the slow part, in any thread."""
     (array, width), overlap, popularity = curator.split, curator.overlap, curator.popularity
     shelves = {tier: shelf.sizes.copy() for tier, shelf in curator.shelves.items()}
     tallies = [overlap.asked, overlap.missed, *overlap.sent]
 
-    def encode() -> bytes:
-        shape = (list(array.profile), array.subfiles, array.helper_rows, pack_cells(array))
+    def finish() -> bytes:
+        one = StoredArray.of(array, sites)
+        shape = (one.profile, one.subfiles, one.helper_rows, one.cells)
         stripes = [(*one, tier) for tier, sizes in shelves.items() for one in sizes.items()]
         learned = (popularity.dump(), popularity.totals(), tallies)
-        memory = _Memory(_FORMAT, *shape, width, curator.coded_cost, stripes, *learned)
-        return zlib.compress(msgspec.msgpack.encode(memory), 0)  # for its checksum
+        return encode(
+            _Memory(FORMAT, *shape, width, curator.coded_cost, stripes, *learned, one.sites)
+        )
 
-    return encode
+    return finish
 
 
-def restore(curator: Curator, data: bytes) -> None:
-    """Into a new curator, whose sizes and profile may be others."""
-    data = zlib.decompress(data)
-    if msgspec.msgpack.decode(data, type=_Version).format > _FORMAT:
-        raise NewerFormat
-    memory = msgspec.msgpack.decode(data, type=_Memory)
+def restore(
+    curator: Curator, sites: tuple[Site, ...], data: bytes, *, replan: bool = False
+) -> Curator:
+    """Into a new curator, whose sizes and members may be others. The array is extended to them."""
+    memory = decode(data, _Memory)
     curator.popularity.restore(memory.counts, memory.totals)
     stripes = [(Stripe(digest, size), tier) for digest, size, tier in memory.stripes]
-    if tuple(memory.profile) == curator.profile:
-        array = unpack_array(memory.profile, memory.subfiles, memory.helper_rows, memory.cells)
-        curator.divide(Split(array, min(memory.width, most_width(array, curator.sizing))))
+    same = tuple(memory.profile) == curator.profile
+    unnamed = [
+        (one.name, list(one.users), "")
+        for one in (sites if same else sites_of(tuple(memory.profile)))
+    ]
+    shape = (memory.profile, memory.subfiles, memory.helper_rows, memory.cells)
+    old = first_seating(*StoredArray(*shape, memory.sites or unnamed).opened())
+    if memory.width and not replan and (kept := reseat(old, sites)):
+        curator.divide(Split(kept.array, min(memory.width, curator.sizing.most_width(kept.array))))
         curator.coded_cost = memory.coded_cost
-        curator.overlap.asked, curator.overlap.missed, *curator.overlap.sent = memory.overlap
     else:
         stripes = [(stripe, tier) for stripe, tier in stripes if tier != Tier.CODED]
+    curator.overlap.asked, curator.overlap.missed, *curator.overlap.sent = memory.overlap
     curator.restore(stripes)
     curator.divide(curator.split)
+    return curator

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sppda.coding.layout import DIGEST_BYTES
-from sppda.wire.packing import pack_cells
+from sppda.wire.packing import pack_array
 from sppda_server.library.snapshot import Snapshot
 from sppda_server.tiers.costs import Costs, Rated
 from sppda_server.tiers.crowd import Crowd, expected_crowd
@@ -139,7 +139,9 @@ class Reviews:
         options = [costs.rate(curator.split.array)]
         overlaps = any(chance for chance, _ in forecast.crowd)
         may_plan = curator.requests >= self._plan_at or (vouched and self.is_stale)
-        if may_plan and (overlaps or curator.split.width):
+        if may_plan and (
+            overlaps or curator.split.width or curator.sizing.is_uneven(curator.profile)
+        ):
             promise = costs.promise(*options[0].split) + present.cost - options[0].cost
             hot = sum(curator.shelves[tier].bytes for tier in HOT)
             worth = promise * horizon > curator.shelves[Tier.CODED].bytes + hot / 2
@@ -159,4 +161,4 @@ class Reviews:
         if array == curator.split.array:
             return moved + array.subfiles * max(0, coded.used - width)
         nodes = array.users + len(array.profile) + 1
-        return moved + coded.bytes + nodes * len(pack_cells(array))
+        return moved + coded.bytes + nodes * len(pack_array(array)[1])

@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
+from typing import NamedTuple
 
-from sppda.arrays.network import Profile
-from sppda.arrays.pda import SPPDA
+from sppda.arrays.network import Profile, in_use
+from sppda.arrays.pda import SPPDA, UnevenSPPDA, private_rows
 from sppda.arrays.planner.search import DEFAULT_MAX_SUBFILES
 
 STRIPE_BYTES = 1 << 20
@@ -22,18 +23,62 @@ class Tier(IntEnum):
 HOT = (Tier.IN_USERS, Tier.IN_HELPERS)
 
 
+class Limit(NamedTuple):
+    """The bytes of some caches, which all hold the same hot stripes, and their coded rows."""
+
+    size: int
+    rows: int
+    caches: int = 1
+
+
 @dataclass(frozen=True)
 class Sizing:
-    helper: int
+    helper: int | tuple[int, ...]
+    """For all helpers, or for each."""
     private: int
     weights: Mapping[bytes, float] = field(default_factory=dict, repr=False)
     """Of files, by name. Without any, popularity is learned."""
     active: float | None = None
     """The users that download at once, unless that is to be learned."""
     max_subfiles: int = DEFAULT_MAX_SUBFILES
+    pooled: bool = False
+    """Whether the helpers divide their bytes as the array suits."""
 
-    def of(self, role: str) -> int:
-        return self.helper if role == "helper" else self.private
+    def __post_init__(self) -> None:
+        if not isinstance(self.helper, int):
+            object.__setattr__(self, "helper", tuple(self.helper))
+
+    def helpers(self, profile: Profile) -> tuple[int, ...]:
+        return self.helper if isinstance(self.helper, tuple) else (self.helper,) * len(profile)
+
+    def smallest(self, profile: Profile) -> int:
+        return min(in_use(self.helpers(profile), profile))
+
+    def is_uneven(self, profile: Profile) -> bool:
+        return self.smallest(profile) < max(in_use(self.helpers(profile), profile))
+
+    def capacity(self, helper: int, profile: Profile) -> int:
+        """The most that a helper may ever have to hold."""
+        sizes = self.helpers(profile)
+        return sum(in_use(sizes, profile)) if self.pooled else sizes[helper - 1]
+
+    def limits(self, array: UnevenSPPDA) -> tuple[list[Limit], list[Limit]]:
+        """On the users, and on the helpers."""
+        sizes, rows = (
+            in_use(one, array.profile)
+            for one in (self.helpers(array.profile), array.rows_by_helper)
+        )
+        helpers = (
+            [Limit(sum(sizes), sum(rows), len(rows))]
+            if self.pooled
+            else [*{*map(Limit, sizes, rows)}]
+        )
+        return [Limit(self.private, max(private_rows(array)))], helpers
+
+    def most_width(self, array: UnevenSPPDA) -> int:
+        """Of one row of all coded stripes."""
+        users, helpers = self.limits(array)
+        return min((size // rows for size, rows, _ in users + helpers if rows), default=0)
 
 
 def bare_array(profile: Profile) -> SPPDA:

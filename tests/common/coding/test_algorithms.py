@@ -78,7 +78,7 @@ def with_first_packet(data):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: sppda.place(sppda.man(2, 1), FILES), "must be an SPPDA, not a PDA"),
+        (lambda: sppda.place(sppda.man(2, 1), FILES), "SPPDA, not a PDA"),
         (lambda: sppda.place(ARRAY, b"one file"), "list of bytes"),
         (lambda: sppda.place(ARRAY, ["text"]), "File 1 must be bytes, not str"),
         (lambda: sppda.place(ARRAY, [6]), "File 1 must be bytes, not int"),

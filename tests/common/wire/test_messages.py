@@ -113,7 +113,7 @@ def test_msgpack_bombs_are_refused(bomb):
 
 @given(st.lists(st.integers(0, 4), max_size=3), st.integers(0, 7), st.integers(0, 7), st.booleans())
 def test_a_welcome_gives_a_checked_array_or_is_refused(profile, subfiles, helper_rows, damaged):
-    body = packing.pack_cells(example())
+    body = packing.pack_array(example())[1]
     welcome = messages.Welcome(1, b"", profile, subfiles, helper_rows)
     with contextlib.suppress(ProtocolError):
         array = packing.unpack_array(

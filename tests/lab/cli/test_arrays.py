@@ -5,8 +5,8 @@ import sys
 import pytest
 
 import sppda
+from sppda.arrays.writing import parameters
 from sppda_lab.cli import main
-from sppda_lab.config import scheme
 from tests.common.arrays.helpers import DATA, counts
 
 
@@ -61,7 +61,7 @@ def test_a_planned_file_is_in_the_order_of_the_profile(run, tmp_path):
     flags = "--profile 1,0,4,2 --helper-memory 50% --private-memory 0.125 --max-subfiles 20"
     report = json.loads(run(f"plan {flags} --json -o {tmp_path}/q.txt").out)
     array = sppda.SPPDA(sppda.load_array(tmp_path / "q.txt"), (1, 0, 4, 2), report["Zh"])
-    assert scheme.parameters(array).items() <= report.items()
+    assert parameters(array).items() <= report.items()
     assert max(report["bounds"].values()) <= report["rate"] <= report["paper"]["rate"]
     assert (
         f"{report['uncoded_rate']:.4f}  the same caches without coding" in run(f"plan {flags}").out

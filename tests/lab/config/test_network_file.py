@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from sppda import InputError
 from sppda_lab.compose.contract import from_environment, to_environment
 from sppda_lab.config.deployment import ServerOptions
-from sppda_lab.config.network_file import load_network, save_network
+from sppda_lab.config.network_file import load_network
+from sppda_lab.config.network_writer import save_network
 from sppda_lab.config.scheme import example
 from tests.support import EXAMPLES
 

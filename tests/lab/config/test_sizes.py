@@ -4,7 +4,8 @@ import pytest
 
 from sppda import InputError
 from sppda_lab.compose.contract import from_environment, to_environment
-from sppda_lab.config.network_file import load_network, save_network
+from sppda_lab.config.network_file import load_network
+from sppda_lab.config.network_writer import save_network
 from sppda_lab.config.scheme import Flags, choose
 from sppda_server.tiers.sizing import Sizing
 from tests.support import distinct_files, make_library, run_json

@@ -34,8 +34,7 @@ def log(tmp_path):
 
 def sized(sizes, helper, private, **more):
     shares = (str(int(share * sum(sizes))) for share in (helper, private))
-    array, sizing = choose(Flags(None, "3,2", None, None, *shares, max_subfiles=64, **more))
-    return Deployment(array, sizing=sizing)
+    return choose(Flags(None, "3,2", None, None, *shares, max_subfiles=64, **more))
 
 
 @pytest.mark.parametrize("how", [["--simulate"], []], ids=["simulated", "real"])
@@ -72,9 +71,9 @@ def test_wrong_bytes_fail_a_real_replay(log, monkeypatch):
 
     real = daemons.Daemons.play
     monkeypatch.setattr(daemons.Daemons, "play", play)
-    array, sizing = choose(Flags(None, "1", None, None, "0", "0"))
+    deployment = choose(Flags(None, "1", None, None, "0", "0"))
     with forked_supervisors(), pytest.raises(SppdaError, match="wrong bytes"):
-        replay(Deployment(array, sizing=sizing), log, simulate=False)
+        replay(deployment, log, simulate=False)
 
 
 def test_requests_run_together_within_a_window_or_while_the_link_is_busy(tmp_path):

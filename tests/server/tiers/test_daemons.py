@@ -48,7 +48,8 @@ def within_sizes(net, sizing):
     finally:
         done.set()
         watcher.join()
-    assert all(0 < most[node] <= sizing.of(node.partition("-")[0]) for node in most), most
+    sizes = [*sizing.helpers(net.site.deployment.array.profile), *[sizing.private] * len(net.users)]
+    assert all(0 < most[node] <= size for node, size in zip(most, sizes, strict=True)), most
 
 
 def fetch(net, user, name, files=FILES):

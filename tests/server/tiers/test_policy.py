@@ -10,6 +10,8 @@ import pytest
 from benchmarks.traces import zipf
 from sppda_lab.config.scheme import example
 from sppda_lab.replay.preview import stand_in
+from sppda_server.seating.stored import NewerFormat
+from sppda_server.seating.terms import sites_of
 from sppda_server.tiers import memory
 from sppda_server.tiers.costs import Costs, Split
 from sppda_server.tiers.crowd import Overlap, active_users, expected_crowd
@@ -174,16 +176,18 @@ def test_what_is_remembered_comes_back_and_fits_smaller_caches_or_other_users():
     curator, stripes = curator_of([SIZE] * 60, sizing := Sizing(20 * SIZE, 10 * SIZE))
     curator.divide(Split(example(), 5 * SIZE))
     ask(curator, drawn(stripes, 0.7, 1000))
-    data = memory.dump(curator)()
+    data = memory.dump(curator, sites_of((3, 2)))()
 
-    def restored(sizing, profile=(3, 2)):
-        memory.restore(fresh := Curator(sizing, profile, 60), data)
-        return fresh
+    def restored(sizing, profile=(3, 2), **how):
+        return memory.restore(Curator(sizing, profile, 60), sites_of(profile), data, **how)
 
     same = restored(sizing)
     assert (same.tiers, same.split) == (curator.tiers, curator.split)
     assert same.popularity.dump() == curator.popularity.dump()
     assert 0 < len(restored(Sizing(4 * SIZE, SIZE)).tiers) <= 7
-    assert set(restored(sizing, (2, 2)).tiers.values()) == set(HOT)
-    with pytest.raises(memory.NewerFormat):
-        memory.restore(same, zlib.compress(msgspec.msgpack.encode({"format": 2})))
+    grown = restored(sizing, (3, 3))
+    assert grown.tiers == curator.tiers and Tier.CODED in grown.tiers.values()
+    assert (grown.split.array.cells[:, :5] == 0).tolist() == (example().cells == 0).tolist()
+    assert set(restored(sizing, replan=True).tiers.values()) == set(HOT)
+    with pytest.raises(NewerFormat):
+        memory.restore(same, (), zlib.compress(msgspec.msgpack.encode({"format": 2})))

@@ -4,8 +4,9 @@ from fractions import Fraction
 from random import Random
 
 from sppda.arrays.conditions import Cells
-from sppda.arrays.pda import SPPDA
-from sppda.arrays.planner.budget import Budget
+from sppda.arrays.network import in_use
+from sppda.arrays.pda import SPPDA, UnevenSPPDA, narrowed, private_rows
+from sppda.arrays.planner.budget import Room
 from sppda.arrays.planner.topup import top_up
 from sppda.arrays.recolouring import Colouring
 from sppda.errors import SppdaError
@@ -14,10 +15,10 @@ from sppda.errors import SppdaError
 class Draft:
     """Holds the array as built and, if it leaves memory unused, a topped-up rival."""
 
-    def __init__(self, cells: Cells, steps: list[str], budget: Budget, seed: int) -> None:
+    def __init__(self, cells: Cells, steps: list[str], room: Room, seed: int) -> None:
         self.subfiles = len(cells)
         self._steps = steps
-        self._budget = budget
+        self._room = room
         self._random = Random(seed)
         self._built_packets = int(cells.max())
         self._plain = Colouring(cells, self._random)
@@ -36,19 +37,22 @@ class Draft:
         used = self._plain.improve(steps // 2, patience)
         if self._plain.packets != self._topped_from:
             self._topped_from = self._plain.packets
-            cells = top_up(self._plain.cells(), self._budget, self._random)
+            cells = top_up(self._plain.cells(), self._room, self._random)
             if cells is not None:
                 used += self.pass_steps
                 self._offer(Colouring(cells, self._random))
         return used + (self._topped or self._plain).improve(steps - used, patience)
 
-    def finish(self) -> tuple[SPPDA, tuple[str, ...]]:
-        """The array, checked against C1-C3, D2 and the budget, and the steps that made it."""
-        budget, best = self._budget, self._best()
-        array = SPPDA(best.cells(), budget.profile)
-        helper_rows = min(array.helper_rows, budget.helper_rows(self.subfiles))
-        array = SPPDA(array, budget.profile, helper_rows)
-        if array.private_memory > budget.private_memory or self.subfiles > budget.max_subfiles:
+    def finish(self) -> tuple[UnevenSPPDA, tuple[str, ...]]:
+        """The array, checked against its conditions and its room, and the steps that made it."""
+        room, best = self._room, self._best()
+        array = UnevenSPPDA(best.cells(), room.profile)
+        held = list(map(min, array.rows_by_helper, room.helper_rows))
+        if room.even:
+            array = SPPDA(array, room.profile, min(in_use(held, room.profile)))
+        else:
+            array = narrowed(UnevenSPPDA(array, room.profile, held))
+        if max(private_rows(array)) > room.private_rows:
             raise SppdaError(f"The planner made {array}, which breaks the budget; this is a bug.")
         if best is self._plain:
             return array, tuple(self._plain_steps())

@@ -14,7 +14,7 @@ def loads(profile: Profile, bins: Bins) -> list[int]:
     return [sum(profile[helper] for helper in members) for members in bins]
 
 
-def balanced(profile: Profile, count: int) -> Bins:
+def balanced(profile: Profile, count: int, *, refine: bool = True) -> Bins:
     """At most `count` bins of helpers, as even in users as we can make them, fullest first."""
     helpers = [helper for helper in largest_first(profile) if profile[helper]]
     if count >= len(helpers):
@@ -25,7 +25,7 @@ def balanced(profile: Profile, count: int) -> Bins:
         load, index = lightest[0]
         bins[index].append(helper)
         heapq.heapreplace(lightest, (load + profile[helper], index))
-    if max(lightest)[0] - min(lightest)[0] <= 1:
+    if not refine or max(lightest)[0] - min(lightest)[0] <= 1:
         return _fullest_first(profile, bins)
     return improved(profile, bins, lambda sizes: sum(size * size for size in sizes))
 

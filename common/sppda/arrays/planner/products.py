@@ -33,12 +33,12 @@ class Products:
 
     def __init__(self, budget: Budget) -> None:
         self._profile = profile = budget.profile
-        self._table = table = FactorTable(profile, budget.max_subfiles)
+        self.table = table = FactorTable(profile, budget.max_subfiles)
         self._helpers = int(np.count_nonzero(profile))
         self._bins = cache(lambda count: merging.balanced(profile, count))
         self._loads = cache(lambda count: np.array(merging.loads(profile, self._bins(count))))
-        self._inner_labels = cache(lambda size: table.labels(slice(None), size))
-        self._factor = cache(self._build_factor)
+        self.inner_labels = cache(lambda size: table.labels(slice(None), size))
+        self.factor = cache(self._build_factor)
         self.build = cache(self._build)
 
         inner_shared = np.array([factor.shared_rows(max(profile)) for factor in table.factors])
@@ -63,26 +63,26 @@ class Products:
         self._outer, self._inner = outer[kept], inner[kept]
 
     def _new_labels(self, outer: int, bins: int) -> Reals:
-        return np.diff(self._table.labels(outer, np.arange(bins + 1)))
+        return np.diff(self.table.labels(outer, np.arange(bins + 1)))
 
     def _estimate(self, outer: int, partners: int) -> Reals:
         """S for one outer factor with each of the first `partners` inner factors."""
-        loads = self._loads(min(int(self._table.users[outer]), self._helpers))
+        loads = self._loads(min(int(self.table.users[outer]), self._helpers))
         weights = np.bincount(loads, self._new_labels(outer, len(loads)))
         total = np.zeros(partners)
         for size in np.flatnonzero(weights).tolist():
-            total += weights[size] * self._inner_labels(size)[:partners]
+            total += weights[size] * self.inner_labels(size)[:partners]
         return total.round(2)
 
     def _build_factor(self, index: int) -> tuple[PDA, Columns]:
-        array = self._table.factors[index].build()
+        array = self.table.factors[index].build()
         return array, Columns(array)
 
     def _merge(self, outer: int, inner: int) -> merging.Bins:
         """The even bins, adjusted to what these two factors charge for each load."""
-        bins = self._bins(min(int(self._table.users[outer]), self._helpers))
+        bins = self._bins(min(int(self.table.users[outer]), self._helpers))
         weights = self._new_labels(outer, len(bins)).tolist()
-        labels = self._table.labels(inner, np.arange(sum(self._profile) + 1)).tolist()
+        labels = self.table.labels(inner, np.arange(sum(self._profile) + 1)).tolist()
         return merging.improved(
             self._profile,
             bins,
@@ -92,8 +92,8 @@ class Products:
     def _build(self, index: int) -> tuple[Cells, str]:
         """The product's cells, and how it was made."""
         outer_index, inner_index = int(self._outer[index]), int(self._inner[index])
-        outer, outer_columns = self._factor(outer_index)
-        inner, inner_columns = self._factor(inner_index)
+        outer, outer_columns = self.factor(outer_index)
+        inner, inner_columns = self.factor(inner_index)
         bins = self._merge(outer_index, inner_index)
         loads = merging.loads(self._profile, bins)
         first, second, _ = best_orders(outer_columns, inner_columns, loads, _EXACT_COLUMNS)
@@ -112,7 +112,7 @@ class Products:
 
     def _describe(self, outer: int, inner: int, bins: merging.Bins, reordered: bool) -> str:
         loads = merging.loads(self._profile, bins)
-        text = f"{self._fitted(outer, len(bins))} x {self._fitted(inner, loads[0])}"
+        text = f"{self.fitted(outer, len(bins))} x {self.fitted(inner, loads[0])}"
         if len(bins) == 1 < self._helpers:
             text += ", all helpers alike"
         elif len(bins) < self._helpers:
@@ -120,8 +120,8 @@ class Products:
             text += f", helpers merged as {merged} (users {spell_profile(loads)})"
         return text + (", columns reordered" if reordered else "")
 
-    def _fitted(self, index: int, columns: int) -> str:
-        factor = self._table.factors[index]
+    def fitted(self, index: int, columns: int) -> str:
+        factor = self.table.factors[index]
         if columns == factor.users:
             return factor.name
         if factor.users == 1:

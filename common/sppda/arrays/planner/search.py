@@ -1,136 +1,146 @@
-"""The planner's entry point: a race between the most promising arrays.
-
-Closed forms cannot foresee what recolouring will gain. So many candidates get a little work, the
-best few get more, and the winner gets the rest. Work is counted, never timed.
-"""
+"""The planner's entry point. It enters the most promising stacks for a race."""
 
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import TYPE_CHECKING, Generic, Literal, TypeVar, overload
 
 import numpy as np
 
 from sppda.arrays.limits import MAX_CELLS
-from sppda.arrays.network import ProfileLike, ShareLike, as_memories, as_profile
-from sppda.arrays.operations import disjoint
-from sppda.arrays.pda import SPPDA
-from sppda.arrays.planner.budget import Budget
-from sppda.arrays.planner.draft import Draft
+from sppda.arrays.network import (
+    ProfileLike,
+    ShareLike,
+    SharesLike,
+    as_profile,
+    as_share,
+    as_shares,
+    in_use,
+)
+from sppda.arrays.pda import SPPDA, UnevenSPPDA
+from sppda.arrays.planner.blocks import Blocks
+from sppda.arrays.planner.budget import Budget, UnevenBudget
+from sppda.arrays.planner.diving import stacks
 from sppda.arrays.planner.products import Products
+from sppda.arrays.planner.race import Finished, Race, Recipe
 from sppda.arrays.planner.sharing import Mixes, mixes
 from sppda.arrays.recolouring import check_effort
 from sppda.arrays.schemes import Scheme, paper_schemes
 from sppda.errors import InputError
 
+if TYPE_CHECKING:
+    import typing_extensions
+
+    Array = typing_extensions.TypeVar("Array", bound=UnevenSPPDA, default=SPPDA, covariant=True)
+else:
+    Array = TypeVar("Array")
+
 DEFAULT_MAX_SUBFILES = 4096
 
-# At effort 1. Steps are those of `Colouring`.
-_ENTRANTS = 40
-_HEAT_STEPS = 400_000
-_HEAT_PASSES = 4
-_ROUNDS = ((6, 300_000, 30), (2, 400_000, 150))  # Drafts kept, their steps together, patience.
 _RANKS_READ = 20_000
 _PER_MAIN_PRODUCT = 3
 
-Recipe = tuple[tuple[int, int], ...]
-
 
 @dataclass(frozen=True)
-class Plan:
+class Plan(Generic[Array]):
     """The planner's choice.
 
     `steps` say how `array` was made. `paper` is the best of the paper's schemes within the same
     limits. `tradeoff` lists checked arrays by rising F and falling rate, and ends with `array`.
     """
 
-    array: SPPDA
+    array: Array
     steps: tuple[str, ...]
     paper: Scheme
-    tradeoff: tuple[SPPDA, ...]
+    tradeoff: tuple[Array, ...]
 
 
+@overload
 def plan(
     profile: ProfileLike,
     *,
     helper_memory: ShareLike,
     private_memory: ShareLike,
+    max_subfiles: int = ...,
+    seed: int = ...,
+    effort: int = ...,
+    size_helpers: Literal[False] = ...,
+) -> Plan[SPPDA]: ...
+@overload
+def plan(
+    profile: ProfileLike,
+    *,
+    helper_memory: SharesLike,
+    private_memory: ShareLike,
+    max_subfiles: int = ...,
+    seed: int = ...,
+    effort: int = ...,
+    size_helpers: bool = ...,
+) -> Plan[UnevenSPPDA]: ...
+def plan(
+    profile: ProfileLike,
+    *,
+    helper_memory: SharesLike,
+    private_memory: ShareLike,
     max_subfiles: int = DEFAULT_MAX_SUBFILES,
     seed: int = 0,
     effort: int = 1,
-) -> Plan:
-    """Find an SP-PDA of low rate. The memories and `max_subfiles` are ceilings.
+    size_helpers: bool = False,
+) -> Plan[UnevenSPPDA]:
+    """Find an array of low rate. The memories and `max_subfiles` are ceilings.
 
-    `effort` multiplies the work. The result depends only on the arguments.
+    One `helper_memory` gives an `SPPDA`. One for each helper, or `size_helpers`, which makes it
+    their average, may give an `UnevenSPPDA`. `effort` multiplies the work. The result depends only
+    on the arguments.
     """
     sizes = as_profile(profile)
-    memories = as_memories(helper_memory, private_memory)
+    shares, private = as_shares(helper_memory, sizes), as_share(private_memory, "private memory")
     check_effort(effort)
     if max_subfiles < 1:
         raise InputError(f"The most subfiles must be 1 or more, not {max_subfiles}.")
-    budget = Budget(sizes, *memories, min(max_subfiles, MAX_CELLS // max(sum(sizes), len(sizes))))
-    products = Products(budget)
-    ranked = mixes(products, budget)
-    race = _Race(products, budget, seed)
-
-    race.heats(_recipes(ranked), effort)
-    for recipe in _smaller(ranked, race.leaders()[0].subfiles):
-        race.enter(recipe)
-    paper = _papers_best(budget)
-    if paper.rate <= race.leaders()[0].rate * Fraction(5, 4):
-        race.add((), Draft(paper.build().cells, [paper.name], budget, seed))
-    for kept, steps, patience in _ROUNDS:
-        for draft in race.leaders()[:kept]:
-            draft.improve(effort * steps // kept, effort * patience)
-
-    finished = [draft.finish() for draft in race.front()]
+    most, used = min(max_subfiles, MAX_CELLS // max(sum(sizes), len(sizes))), in_use(shares, sizes)
+    equal = Budget(
+        sizes, sum(used) / Fraction(len(used)) if size_helpers else min(used), private, most
+    )
+    products, paper = Products(equal), _papers_best(equal)
+    finished = _plan_equal(products, equal, paper, seed, effort)
+    if (
+        finished[-1][0].packets
+        and len(used) > 1
+        and max(used)
+        and (size_helpers or min(used) < max(used))
+    ):
+        budget = UnevenBudget(sizes, shares, private, most, size_helpers)
+        finished = _plan_uneven(Blocks(budget, products, finished), budget, finished, seed, effort)
     return Plan(*finished[-1], paper, tuple(array for array, _ in finished))
 
 
-class _Race:
-    def __init__(self, products: Products, budget: Budget, seed: int) -> None:
-        self._products = products
-        self._budget = budget
-        self._seed = seed
-        self._drafts: dict[Recipe, Draft] = {}
+def _plan_equal(
+    products: Products, budget: Budget, paper: Scheme, seed: int, effort: int
+) -> Finished:
+    ranked, race = mixes(products, budget), Race(products.build, budget, seed)
+    race.heats(_recipes(ranked), effort)
+    for recipe in _smaller(ranked, race.leaders()[0].subfiles):
+        race.enter(recipe)
+    if paper.rate <= race.leaders()[0].rate * Fraction(5, 4):
+        race.add(paper.build().cells, [paper.name])
+    return race.finish(effort)
 
-    def heats(self, recipes: Iterator[Recipe], effort: int) -> None:
-        steps = effort * _HEAT_STEPS
-        for recipe in recipes:
-            steps -= self.enter(recipe)
-            if steps <= 0 or len(self._drafts) >= effort * _ENTRANTS:
-                break
 
-    def enter(self, recipe: Recipe) -> int:
-        """Build a stack and give it a little work. Return the steps used."""
-        if recipe in self._drafts:
-            return 0
-        grids, steps = [], []
-        for index, copies in recipe:
-            cells, how = self._products.build(index)
-            grids += [cells] * copies
-            times = f"{copies} copies of " if copies > 1 else ""
-            steps.append(f"{times}{how}: F={len(cells)}, S={cells.max()}")
-        stacked = np.vstack(disjoint(grids))
-        if len(grids) > 1:
-            steps.append(f"stacked to share memory: F={len(stacked)}, S={stacked.max()}")
-        return self.add(recipe, Draft(stacked, steps, self._budget, self._seed))
-
-    def add(self, recipe: Recipe, draft: Draft) -> int:
-        self._drafts[recipe] = draft
-        steps = min(_HEAT_PASSES * draft.pass_steps, _HEAT_STEPS // 4)
-        return draft.pass_steps + draft.improve(steps, _HEAT_PASSES // 2)
-
-    def leaders(self) -> list[Draft]:
-        return sorted(self._drafts.values(), key=lambda draft: (draft.rate, draft.subfiles))
-
-    def front(self) -> list[Draft]:
-        """The winner, preceded by the best draft at each halving of its F."""
-        front: list[Draft] = []
-        for draft in self.leaders():
-            if not front or 2 * draft.subfiles <= front[-1].subfiles:
-                front.append(draft)
-        return front[::-1]
+def _plan_uneven(
+    blocks: Blocks, budget: UnevenBudget, equal: Finished, seed: int, effort: int
+) -> Finished:
+    """The plan for equal helpers runs too, so the result is never worse."""
+    ranked, race = stacks(blocks, budget, effort), Race(blocks.build, budget, seed)
+    race.add(equal[-1][0].cells, list(equal[-1][1]))
+    race.heats((stack.recipe for stack in ranked), effort)
+    subfiles = race.leaders()[0].subfiles
+    for stack in ranked:
+        if stack.subfiles <= subfiles // 2:
+            race.enter(stack.recipe)
+            subfiles = stack.subfiles
+    return race.finish(effort)
 
 
 def _recipe(ranked: Mixes, rank: int) -> Recipe:

@@ -15,14 +15,15 @@ import numpy as np
 
 from sppda.arrays.planner.budget import Budget, Counts, Reals
 from sppda.arrays.planner.products import Products
+from sppda.arrays.simplex import minimise
 
 _POOL = 320
 _TRIPLES_FROM = 14
 _FEW_COPIES = (1, 2, 3, 5)
 # Filling spare memory removes packets in proportion to the cells that it frees, less this waste.
-_TOP_UP_YIELD = 0.9
+TOP_UP_YIELD = 0.9
 # Doubling F must buy at least this share of the rate.
-_SIZE_PENALTY = 0.001
+SIZE_PENALTY = 0.001
 
 Candidates = tuple[Counts, Counts]
 
@@ -36,7 +37,7 @@ class Mixes(NamedTuple):
 
 
 def mixes(products: Products, budget: Budget) -> Mixes:
-    ladder = list(_shortlists(products, budget))
+    ladder = list(shortlists(products, budget))
     pool = np.unique(np.concatenate([shortlist[: _POOL // len(ladder)] for shortlist in ladder]))
     pool = np.union1d(pool, np.flatnonzero(products.subfiles == 1))
     fitting = budget.spare_rows(products.subfiles, products.stars, products.shared) >= 0
@@ -65,8 +66,8 @@ def _rate(
     spare = budget.spare_rows(subfiles, stars, _total(products.shared, chosen, copies))
     freed = np.clip(spare / np.maximum(subfiles - stars, 1), 0, 1)
     packets = (products.packets[chosen] * copies).sum(axis=0)
-    rates = packets * (1 - _TOP_UP_YIELD * freed) / subfiles
-    scores = (rates * (1 + _SIZE_PENALTY * np.log2(subfiles))).round(7)
+    rates = packets * (1 - TOP_UP_YIELD * freed) / subfiles
+    scores = (rates * (1 + SIZE_PENALTY * np.log2(subfiles))).round(7)
     fits = spare >= 0
     return chosen.T[fits], copies.T[fits], subfiles[fits], scores[fits]
 
@@ -95,13 +96,13 @@ def _ceilings(budget: Budget) -> Reals:
     return np.array([1, total, budget.private_memory], float)
 
 
-def _shortlists(products: Products, budget: Budget) -> Iterator[Counts]:
+def shortlists(products: Products, budget: Budget) -> Iterator[Counts]:
     """For each size on the ladder, the products that suit the budget best."""
     shares, rates = _shares(products), products.packets / products.subfiles
     largest = budget.max_subfiles
     while largest:
         count = int(np.searchsorted(products.subfiles, largest, side="right"))
-        costs, _ = _simplex(shares[:, :count], rates[:count], _ceilings(budget))
+        costs = minimise(shares[:, :count], rates[:count], _ceilings(budget)).reduced
         # Among equals, a product near the budget needs the least help from others.
         distance = np.abs(shares[:, :count] - _ceilings(budget)[:, None]).sum(axis=0)
         yield np.argsort((costs + 1e-4 * distance).round(7), kind="stable")[:_POOL]
@@ -116,27 +117,8 @@ def rate_planes(products: Products, steps: int) -> Reals:
     best = by_rate[firsts]  # the one that caches nothing sorts first
     grid = np.linspace(0, 1, steps + 1) ** 2
     ceilings = [np.array([1, total, total * part]) for total in grid[:-1] for part in grid[::3]]
-    planes = [_simplex(shares[:, best], rates[best], one)[1] for one in ceilings]
+    planes = [minimise(shares[:, best], rates[best], one).prices for one in ceilings]
     return np.unique(np.round(planes, 6), axis=0)
-
-
-def _simplex(shares: Reals, rates: Reals, ceilings: Reals) -> tuple[Reals, Reals]:
-    """The products' reduced costs, and the three rows' prices. The start caches nothing."""
-    matrix = np.hstack([shares, np.eye(3)[:, 1:]])
-    costs = np.append(rates, [0, 0])
-    basis = [0, len(rates), len(rates) + 1]
-    target = ceilings + np.array([0, 2e-7, 1e-7])  # Off any vertex, so that it cannot cycle.
-    for _ in range(100):
-        inverse = np.linalg.inv(matrix[:, basis])
-        prices: Reals = costs[basis] @ inverse
-        reduced: Reals = (costs - prices @ matrix).round(8)
-        entering = int(reduced.argmin())
-        if reduced[entering] > -1e-7:
-            break
-        direction = inverse @ matrix[:, entering]
-        room = np.where(direction > 1e-9, inverse @ target / np.maximum(direction, 1e-9), np.inf)
-        basis[int(room.argmin())] = entering
-    return reduced[:-2], prices
 
 
 def _whole_rows(budget: Budget, subfiles: Counts) -> Counts:

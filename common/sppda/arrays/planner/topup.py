@@ -10,22 +10,21 @@ from random import Random
 import numpy as np
 
 from sppda.arrays.conditions import Cells, Integers, renumber
-from sppda.arrays.planner.budget import Budget, Counts
+from sppda.arrays.planner.budget import Counts, Room
 from sppda.arrays.recolouring import shuffled
 
 _TRIAL_CELLS = 20_000
 _MAX_TRIALS = 8
 
 
-def top_up(cells: Cells, budget: Budget, random: Random) -> Cells | None:
+def top_up(cells: Cells, room: Room, random: Random) -> Cells | None:
     """The array with both memories full, or None if they are full already."""
-    subfiles = len(cells)
-    helper_rows = budget.helper_rows(subfiles)
-    lacking = max(0, subfiles - helper_rows - budget.private_rows(subfiles))
-    if np.count_nonzero(cells[:, 0]) <= lacking:
+    reach = np.repeat(room.helper_rows, room.profile) + room.private_rows
+    lacking = np.maximum(0, len(cells) - reach)
+    if (np.count_nonzero(cells, axis=0) <= lacking).all():
         return None
     cells = cells.copy()
-    _fill_helpers(cells, budget, helper_rows)
+    _fill_helpers(cells, room)
     spare = np.count_nonzero(cells, axis=0) - lacking
     trials = min(_MAX_TRIALS, 1 + _TRIAL_CELLS // cells.size)
     cells[
@@ -33,16 +32,17 @@ def top_up(cells: Cells, budget: Budget, random: Random) -> Cells | None:
     ] = 0
     # C1 needs the rest spent too. Shrinking the smallest packets helps recolouring most.
     sizes = np.bincount(cells.ravel())
-    for column in cells.T:
+    for column, kept in zip(cells.T, lacking, strict=True):
         rows = np.flatnonzero(column)
         cheapest = np.lexsort((column[rows], sizes[column[rows]]))
-        column[rows[cheapest[: len(rows) - lacking]]] = 0
+        column[rows[cheapest[: len(rows) - kept]]] = 0
     return renumber(cells)
 
 
-def _fill_helpers(cells: Cells, budget: Budget, helper_rows: int) -> None:
+def _fill_helpers(cells: Cells, room: Room) -> None:
     """Give each helper the rows that most of its users already hold, which frees their memory."""
-    for start, end in pairwise([0, *accumulate(budget.profile)]):
+    groups = pairwise([0, *accumulate(room.profile)])
+    for (start, end), helper_rows in zip(groups, room.helper_rows, strict=True):
         missing = np.count_nonzero(cells[:, start:end], axis=1)
         cells[np.argsort(missing, kind="stable")[:helper_rows], start:end] = 0
 

@@ -6,6 +6,7 @@ import { showTraffic } from "./chart.js";
 import { showDegraded } from "./degraded.js";
 import { byId, el, setText } from "./dom.js";
 import { count, rounded } from "./format.js";
+import { showMembership } from "./membership.js";
 import { showPlacement } from "./placement.js";
 import { showSaved, showTiers } from "./tiers.js";
 import { showTopology } from "./topology.js";
@@ -25,12 +26,17 @@ function showHealth(kind, text, detail = "") {
   setText(byId("health"), text);
 }
 
+function range(counts) {
+  const ends = new Set([Math.min(...counts), Math.max(...counts)]);
+  return [...ends].map(count).join("–");
+}
+
 function showScheme(state) {
   const facts = [
     ["K", count(state.K), "users"],
     ["F", count(state.F), "rows"],
-    ["Z", count(state.Z), "rows that a user can reach in caches"],
-    ["Zh", count(state.Zh), "rows in each helper"],
+    ["Z", range(state.stars_by_user ?? [state.Z]), "rows that a user can reach in caches"],
+    ["Zh", range(state.rows_by_helper ?? [state.Zh]), "rows in each helper"],
     ["S", count(state.S), "packets in a round"],
     ["Rate", rounded(state.rate), "S/F: files sent when every user asks for one"],
     ["Uncoded", rounded(state.uncoded_rate), "the rate of the same caches without coding"],
@@ -57,6 +63,7 @@ function show(state) {
   arrayPanel.retry();
   showTopology(state);
   showPlacement(state);
+  showMembership(state);
   showTiers(state);
   showSaved(state);
   showDegraded(state);
