@@ -5,7 +5,9 @@ import subprocess
 
 import pytest
 
+from sppda import UnevenSPPDA
 from sppda_server.tiers.sizing import Sizing
+from tests.server.seating.named import Named
 from tests.support import (
     MIB,
     TRIO,
@@ -134,3 +136,29 @@ def test_a_node_that_is_too_old_for_tiers_is_told_so(network, release, old):
     net.start("server", old)
     assert wait_until(net.ended) == {old: 2}
     assert "too old for tiers; upgrade it." in net.log(old)
+
+
+def test_its_state_comes_up_untouched_and_then_grows_with_its_own_nodes(network, release):
+    site = Named(network, distinct_files(6, 600_000))
+    net = site.net
+    net.programs = dict.fromkeys(net.nodes, release.sppda)
+    site.write(north="abc", south="de")
+    net.start("server", "relay")
+    site.settle()
+    stamps = net.cache_stamps()
+    del net.programs["server"]
+    net.restart("server")
+    assert site.settle()["placement_bytes"] < 2000
+    site.write(north="afbc", south="de")
+    site.hang_up()
+    assert site.settle()["placement_bytes"] < 1.2 * site.held("f")
+    assert stamps.items() <= net.cache_stamps().items()
+    site.assert_codes()
+
+
+def test_a_node_that_is_too_old_for_an_uneven_array_is_told_so(network, release):
+    net = network(FILES, UnevenSPPDA([[0, 0, 1], [0, 0, 2], [1, 2, 0]], (2, 1)), start=False)
+    net.programs = {"user-1": release.sppda}
+    net.start("server", "user-1")
+    assert wait_until(net.ended) == {"user-1": 2}
+    assert "uneven or was extended, and this sppda is too old" in net.log("user-1")

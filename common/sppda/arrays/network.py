@@ -71,8 +71,8 @@ def split_list(text: str, helpers: int, name: str) -> list[str]:
 def _one_each(amounts: list[T], helpers: int, name: str) -> list[T]:
     if len(amounts) != helpers:
         raise InputError(
-            f"The {name} lists {len(amounts)} values, and the profile has {helpers} "
-            f"helper{'s' * (helpers > 1)}; give one value for all, or one for each."
+            f"The {name} lists {len(amounts)} value{'s' * (len(amounts) != 1)}, and the profile "
+            f"has {helpers} helper{'s' * (helpers > 1)}; give one value for all, or one for each."
         )
     return amounts
 

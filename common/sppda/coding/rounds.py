@@ -65,7 +65,7 @@ class RoundPlan:
 
     def encode(self, members: Sequence[Member], read: Reader) -> memoryview:
         """The payload, from a reader of whole stripes."""
-        shape = (self.packet_count, max(self._widths))
+        shape = (self.packet_count, int(self._lengths.max(initial=0)))
         packets = self._mixer.total(shape, [member.stripe for member in members], read)
         if len(self._runs) <= 1:
             return as_bytes(packets)

@@ -32,7 +32,7 @@ class _Result(NamedTuple):
     @property
     def gap(self) -> Fraction | None:
         """The most by which the rate can lie above the best, as a share of that."""
-        rate, least = self.plan.array.rate, max(self.bounds["array"], self.bounds["cut_set"])
+        rate, least = self.plan.array.rate, self.bounds["array"]
         return Fraction(0) if rate == least else rate / least - 1 if least else None
 
 
@@ -147,7 +147,8 @@ def _as_text(result: _Result, pooled: bool) -> str:
     helper, user = _share(array.helper_memory), _share(array.private_memory)
     holds = f"A helper holds {helper} of the library and a user {user}."
     if not even:
-        holds = f"A helper holds {helper} of the library on average, and a user at most {user}."
+        user = f"at most {user}" if array.private_memory else "nothing"
+        holds = f"A helper holds {helper} of the library on average, and a user {user}."
     return "\n".join(
         [
             summary(array),

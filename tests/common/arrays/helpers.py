@@ -28,7 +28,7 @@ def counts(array):
     return array.users, array.subfiles, array.stars, array.packets
 
 
-def is_pda(cells):
+def is_pda(cells, uneven=False):
     grid = np.asarray(cells).tolist()
     places = defaultdict(list)
     for j, row in enumerate(grid):
@@ -36,7 +36,7 @@ def is_pda(cells):
             if label:
                 places[label].append((j, k))
     return (
-        len({column.count(0) for column in zip(*grid, strict=True)}) == 1
+        (uneven or len({column.count(0) for column in zip(*grid, strict=True)}) == 1)
         and sorted(places) == list(range(1, len(places) + 1))
         and all(
             j1 != j2 and k1 != k2 and grid[j1][k2] == grid[j2][k1] == 0

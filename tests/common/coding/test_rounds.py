@@ -9,7 +9,7 @@ from sppda.coding import xor
 from sppda.coding.layout import Layout, stripes_of
 from sppda.coding.rounds import cheapest_plan, plan_round
 from sppda_lab.config.scheme import example
-from tests.common.coding.world import World, arrays
+from tests.common.coding.world import World, arrays, uneven_arrays
 from tests.support import random_bytes
 
 
@@ -30,8 +30,8 @@ def test_example_2_has_the_papers_caches_and_three_xors():
     assert world.deliver() == b"".join(packet.to_bytes(4) for packet in packets)
 
 
-@settings(max_examples=250)
-@given(arrays(), st.lists(st.integers(1, 400), min_size=1, max_size=6), st.data())
+@settings(max_examples=400)
+@given(arrays() | uneven_arrays(), st.lists(st.integers(1, 400), min_size=1, max_size=6), st.data())
 def test_any_array_demands_and_sizes_decode(array, sizes, data):
     files = [random_bytes(size, n) for n, size in enumerate(sizes)]
     users = st.integers(1, array.users)
@@ -41,7 +41,7 @@ def test_any_array_demands_and_sizes_decode(array, sizes, data):
     missing = {
         (member.stripe, row)
         for member in world.members
-        for row in world.layout.missing[member.user - 1]
+        for row in world.layout.missing_rows(member.user)
     }
     each_once = sum(world.layout.width(stripe) for stripe, _ in missing)
     assert len(world.deliver(plan_round(world.layout, world.members, coded=False))) == each_once

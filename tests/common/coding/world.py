@@ -83,6 +83,20 @@ def arrays(draw):
     return sppda.SPPDA(array, profile, draw(st.integers(0, array.helper_rows)))
 
 
+@st.composite
+def uneven_arrays(draw, most_rows=7):
+    """Any stars at all. A helper holds any of the rows that its users share."""
+    profile = draw(st.lists(st.integers(0, 3), min_size=1, max_size=4).filter(any))
+    rows = draw(st.integers(1, most_rows))
+    some = st.sets(st.integers(1, rows))
+    held = [draw(some) for _ in profile]
+    stars = [
+        own | draw(some) for own, users in zip(held, profile, strict=True) for _ in range(users)
+    ]
+    missing = np.array([[row not in own for own in stars] for row in range(1, rows + 1)])
+    return sppda.UnevenSPPDA(first_fit(missing.astype(int)), profile, held)
+
+
 def first_fit(cells):
     classes, out = [], np.zeros_like(cells)
     for row, user in zip(*np.nonzero(cells), strict=True):

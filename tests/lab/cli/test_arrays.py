@@ -85,3 +85,21 @@ def test_bad_input_gets_one_line_and_exit_code_2(run, line, message):
     out, err = run(line, 2)
     assert (out, err.count("\n")) == ("", 1)
     assert message in err
+
+
+def test_a_plan_with_sized_helpers_tells_the_shares_and_needs_the_uneven_check(run, tmp_path):
+    flags = "--profile 4,1,1 --helper-memory 1/3 --private-memory 0 --max-subfiles 6 --size-helpers"
+    told = run(f"plan {flags} -o {tmp_path}/a.csv").out
+    assert "1      4          4/6 = 66.67%" in told and "This plan is optimal" in told
+    assert (
+        "C1 fails" in (error := run(f"array check {tmp_path}/a.csv", 2).err) and "--uneven" in error
+    )
+    assert (
+        "Valid uneven SP-PDA: K=6 F=6 Z=1..4" in run(f"array check {tmp_path}/a.csv --uneven").out
+    )
+    assert "{cccc|c|c}" in run(f"array show {tmp_path}/a.csv --format latex").out
+    (tmp_path / "n.toml").write_text(
+        '[scheme]\nprofile = "4,1,1"\nhelper_memory = 2/3, 1/6, 1/6\nprivate_memory = 0'
+    )
+    found = json.loads(run(f"plan --config {tmp_path}/n.toml --json").out)
+    assert (found["rate"], found["gap"], found["rows_by_helper"]) == (1.5, 0, [4, 1, 1])

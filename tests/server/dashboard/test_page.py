@@ -10,6 +10,7 @@ from selenium.webdriver import Keys
 from sppda import SPPDA, man, product
 from sppda_server.tiers.sizing import Sizing
 from tests.server.dashboard.example import EXAMPLE, MARKUP, NAMES, TOKEN
+from tests.server.seating.named import Named
 from tests.support import random_bytes, wait_until
 
 pytestmark = [pytest.mark.browser, pytest.mark.xdist_group("dashboard")]
@@ -225,4 +226,18 @@ def test_the_tiers_and_the_saving_are_shown(page, network):
     net.assert_delivers({"a": files["a"]})
     net.assert_delivers({"a": files["a"]})
     wait_until(lambda: "fewer than the 128 KiB of no cache" in "".join(page.texts("#saved")))
+    page.open("about:blank")
+
+
+def test_an_uneven_array_and_the_cost_of_a_newcomer_are_shown(page, network):
+    site = Named(network, {"a": random_bytes(1 << 16)})
+    site.scheme = 'helper_memory = ["2/3", "1/3"]\nprivate_memory = 0\nmax_subfiles = 12'
+    site.start(north="ab", south="c")
+    page.open(site.net.url("server"))
+    page.expect("#scheme dd", "3", "3", "1\u20132", "1\u20132", "2", "0.667", "1.33")
+    assert page.texts("#membership") == []
+    site.write(north="b", south="c")
+    site.hang_up()
+    wait_until(lambda: "1 empty seat" in "".join(page.texts("#membership")))
+    page.expect("#users .name", "b", "c")
     page.open("about:blank")

@@ -1,6 +1,7 @@
 """Caches sized in bytes, with real processes."""
 
 import contextlib
+import itertools
 import os
 import random
 import threading
@@ -49,7 +50,9 @@ def within_sizes(net, sizing):
         done.set()
         watcher.join()
     sizes = [*sizing.helpers(net.site.deployment.array.profile), *[sizing.private] * len(net.users)]
-    assert all(0 < most[node] <= size for node, size in zip(most, sizes, strict=True)), most
+    assert all(bool(size) <= most[node] <= size for node, size in zip(most, sizes, strict=True)), (
+        most
+    )
 
 
 def fetch(net, user, name, files=FILES):
@@ -178,3 +181,15 @@ def test_downloads_stay_right_and_caches_within_their_sizes_while_all_moves(netw
     for node in (*status["helpers"], *status["users"]):
         name = f"{'user' if 'helper' in node else 'helper'}-{node['id']}"
         wait_until(lambda name=name, node=node: held(net, name) == node["full_cache_bytes"])
+
+
+def test_a_larger_helper_holds_more_even_for_users_who_come_one_at_a_time(network):
+    sizing = Sizing((len(FILES) * SIZE // 2, SIZE), 0, RANKED, 1)
+    net = network(FILES, PROFILE, sizing=sizing)
+    costs = dict.fromkeys((1, 3), 0)
+    with within_sizes(net, sizing):
+        for user, name in itertools.product(costs, FILES):
+            counts = net.assert_delivers({name: FILES[name]}, [user])
+            assert counts["repair"] == 0
+            costs[user] += counts["link"]
+    assert costs[1] < 0.6 * len(FILES) * SIZE and costs[3] < len(FILES) * SIZE

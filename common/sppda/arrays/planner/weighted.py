@@ -64,14 +64,16 @@ class Outer(NamedTuple):
         parts = []
         if self.groups:
             name = f"A({sum(self.weights) // self.depth},{self.depth - 1})"
-            groups = " | ".join("+".join(str(n + 1) for n in sorted(one)) for one in self.groups)
+            pairs = list(zip(map(sorted, self.groups), self.weights, strict=True))
+            listed, weights = zip(*(pairs if self.digits else sorted(pairs)), strict=True)
+            groups = " | ".join("+".join(str(n + 1) for n in one) for one in listed)
             parts.append(
                 f"{name if self.digits else f'Sets({self.depth})'} on helpers {groups} "
-                f"with weights {spell_profile(self.weights)}"
+                f"with weights {spell_profile(weights)}"
             )
         for group, what in ((self.full, "all"), (self.empty, "none")):
-            listed = spell_profile(sorted(helper + 1 for helper in group))
-            parts += [f"{what} in helper{'s' * (len(group) > 1)} {listed}"] if group else []
+            names = spell_profile(sorted(helper + 1 for helper in group))
+            parts += [f"{what} in helper{'s' * (len(group) > 1)} {names}"] if group else []
         return ", ".join(parts)
 
 
