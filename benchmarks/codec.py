@@ -55,7 +55,7 @@ def _reader(data: dict[Stripe, Blocks], rows: Ints | slice) -> Reader:
     return read
 
 
-def _compare(score: Score, array: sppda.SPPDA, target: float) -> None:
+def _compare(score: Score, array: sppda.UnevenSPPDA, target: float) -> None:
     layout, dice = Layout(array), np.random.default_rng(0)
     width = layout.stripe_size // array.subfiles
     files = [dice.integers(0, 256, (array.subfiles, width), np.uint8) for _ in range(array.users)]
@@ -73,7 +73,7 @@ def _compare(score: Score, array: sppda.SPPDA, target: float) -> None:
 
     plan, whole = plan_round(layout, members, coded=True), _reader(data, slice(None))
     payload = plan.encode(members, whole)
-    judge("encode", layout.missing.size, len(payload), _best(lambda: plan.encode(members, whole)))
+    judge("encode", sum(layout.lacking), len(payload), _best(lambda: plan.encode(members, whole)))
 
     helper = HelperCoder(layout, 1)
     shared = _reader(data, helper.rows)
@@ -84,7 +84,7 @@ def _compare(score: Score, array: sppda.SPPDA, target: float) -> None:
     for member in members[: array.profile[0]]:
         spent, used = _decode(layout, data, members, member, payload, helper, cancelled)
         seconds, terms = seconds + spent, terms + used
-    judge("decode", terms, layout.missing.shape[1] * width, seconds)
+    judge("decode", terms, layout.lacking[0] * width, seconds)
 
 
 def _decode(
@@ -107,7 +107,7 @@ def _decode(
 
     if not np.array_equal(job(), data[member.stripe][decoder.missing_rows]):
         raise SystemExit("Decoding gave wrong bytes.")
-    mine = np.isin(layout.packets, layout.packets[member.user - 1])
+    mine = np.isin(layout.packets, layout.packets_of(member.user))
     terms = (
         len(packets)
         + len(helped)
@@ -124,6 +124,17 @@ def large(score: Score) -> None:
     _compare(score, sppda.scheme_2("10,4,2,2,2,2,1,1", 4, 5).build(), 0.25)
 
 
+def uneven(score: Score) -> None:
+    chosen = sppda.plan(
+        "10,4,2,2,2,2,1,1",
+        helper_memory="1/4",
+        private_memory=0,
+        max_subfiles=256,
+        size_helpers=True,
+    )
+    _compare(score, chosen.array, 0.25)
+
+
 if __name__ == "__main__":
     keep_freed_memory()
-    run(small, large)
+    run(small, large, uneven)

@@ -29,6 +29,15 @@ LARGE = [
     ("25x20", "1/20", "1/100"),
     ("100,80,60,50,40,30,25,20,18,15,12,11,10,8,7,5,4,2,2,1", "1/2", "1/10"),
 ]
+HUNDRED = "30,20,12,8,6,5,4,3,2x4,1x4"
+# Profile, average helper memory, private memory, most subfiles, and the rate to beat.
+SIZED = [
+    (SKEWED, "1/4", "0", 256, 4.81),
+    (SKEWED, "1/2", "0", 3000, 1.70),
+    (SKEWED, "1/4", "1/10", 4096, None),
+    (HUNDRED, "1/4", "0", 4096, None),
+    (HUNDRED, "1/4", "1/20", 4096, None),
+]
 BUILD = f"import sppda; array = sppda.scheme_2({SKEWED!r}, 4, 5).build()"
 # The peer: C3 checked pair by pair, as its definition reads.
 AGAINST_PAIRWISE = f"""{BUILD}
@@ -66,9 +75,9 @@ def python(*arguments: str) -> Run:
     return Run(output, time.perf_counter() - start, peak / 1e6)
 
 
-def plan(profile: str, helper: str, private: str, max_subfiles: int) -> tuple[Any, Run]:
+def plan(profile: str, helper: str, private: str, max_subfiles: int, *more: str) -> tuple[Any, Run]:
     flags = f"--helper-memory {helper} --private-memory {private} --max-subfiles {max_subfiles}"
-    run = python("-m", "sppda_lab", "plan", "--json", "--profile", profile, *flags.split())
+    run = python("-m", "sppda_lab", "plan", "--json", "--profile", profile, *flags.split(), *more)
     return json.loads(run.output), run
 
 
@@ -98,6 +107,12 @@ def main() -> int:
         result, run = plan(profile, helper, private, 4096)
         name = f"{profile[:9]} Mh={helper} Mp={private}"
         met.append(report(name, describe(result), (run.seconds, 30, "s")))
+    for profile, helper, private, max_subfiles, wanted in SIZED:
+        equal = plan(profile, helper, private, max_subfiles)[0]["rate"]
+        result, run = plan(profile, helper, private, max_subfiles, "--size-helpers")
+        limits = (result["rate"], wanted or equal, "rate"), (run.seconds, 15, "s")
+        name = f"{profile[:9]} sized, Mh={helper} Mp={private}, F<={max_subfiles}"
+        met.append(report(name, f"{describe(result)}, equal helpers {equal:.3f}", *limits))
 
     ratio = float(python("-c", AGAINST_PAIRWISE).output)
     figures = f"built and checked; the check is {ratio:.0f} times as fast as pairwise Python"

@@ -17,6 +17,8 @@ from sppda_server.state_files import recall, remember
 log = logging.getLogger("sppda")
 
 FILE = "array"
+_MOST_ROUND_BYTES = 32 << 20
+"""Stripes keep their size as the rate grows, and a round must fit the queues."""
 
 
 class _Kept(Versioned):
@@ -51,9 +53,7 @@ class Usher:
         fresh = first_seating(planned, settings.sites)
         self.fresh = self.layout = Layout(fresh.array)
         """What `--replan` would serve, and what is served."""
-        kept = (
-            earlier and not settings.replan and reseat(earlier.seating, settings.sites, terms.spare)
-        )
+        kept = _kept(earlier, settings, self.fresh) if earlier and not settings.replan else None
         self.seating = kept or fresh
         if earlier and kept:
             self.layout = Layout(kept.array, earlier.stripe_size)
@@ -72,6 +72,19 @@ class Usher:
             key, stripe_size, (array, sites, plan, seats) = self._saved = self._now
             arrays = StoredArray.of(array, sites), StoredArray.of(plan, seats)
             remember(self._path, encode(_Kept(FORMAT, key, stripe_size, *arrays)))
+
+
+def _kept(earlier: _Earlier, settings: ServerSettings, fresh: Layout) -> Seating | None:
+    """Raises InputError if the network has grown past what its array can carry."""
+    outgrown = "The network has outgrown its array; start the server with --replan."
+    try:
+        kept = reseat(earlier.seating, settings.sites, settings.terms.spare)
+    except InputError as error:
+        raise InputError(f"{error} {outgrown}") from None
+    most = max(_MOST_ROUND_BYTES, 2 * fresh.array.rate * fresh.stripe_size)
+    if kept and kept is not earlier.seating and kept.array.rate * earlier.stripe_size > most:
+        raise InputError(outgrown)
+    return kept
 
 
 def _read(data: bytes) -> _Earlier:

@@ -21,6 +21,8 @@ from sppda.arrays.row_types import type_bound
 
 _BEAM_STEPS = 200_000
 _MAX_STEPS = 2_000_000
+_LEAST_GAIN = Fraction(1, 400)
+"""For less, a closed form's simple fraction is not given up for one of five or six digits."""
 
 
 def uncoded_rate(array: UnevenPDA) -> Fraction:
@@ -60,11 +62,12 @@ def array_bound(
     """
     sizes, private = as_profile(profile), as_share(private_memory, "private memory")
     shares = as_shares(helper_memory, sizes)
-    return max(
+    simple = max(
         convex_bound(sizes, shares, private, size_helpers),
         _whole_helpers_bound(sizes, sum(in_use(shares, sizes)) + sum(sizes) * private),
-        type_bound(sizes, shares, private, size_helpers),
     )
+    tight = type_bound(sizes, shares, private, size_helpers)
+    return tight if tight > simple * (1 + _LEAST_GAIN) else simple
 
 
 def convex_bound(

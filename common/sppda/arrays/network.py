@@ -16,6 +16,8 @@ ShareLike = str | float | Fraction
 SharesLike = ShareLike | Iterable[ShareLike]
 """One share for all helpers, or one for each."""
 
+_WITH_COMMAS = re.compile(r"0,\d{1,4}|\d{1,3}(,\d{3})+[a-zA-Z]*|\d+,\d{1,2}[a-zA-Z%]+")
+
 
 def as_profile(profile: ProfileLike) -> Profile:
     """Users per helper, from numbers or from text such as "3,2", "3x8" or "10,4,2x4,1,1"."""
@@ -55,17 +57,20 @@ def spell_range(counts: Sequence[int]) -> str:
     return str(max(counts)) if min(counts) == max(counts) else f"{min(counts)}..{max(counts)}"
 
 
-def split_list(text: str, helpers: int, name: str) -> list[str]:
-    """An amount for each helper, from one for all, or from a list: "1/2,1/4" or "8GB,2GBx3"."""
-    compact = re.sub(r"\s*([x\u00d7/])\s*", r"\1", text.strip().strip("()[]").strip(" ,;"))
+def split_list(text: str, helpers: int, name: str, *, whole: bool = False) -> list[str]:
+    """An amount for each helper, from one for all, or from a list: "1/2,1/4" or "8GB,2GBx3".
+
+    Unless the amounts are `whole` numbers, what may be one number with commas is not split.
+    """
+    compact = re.sub(r"\s*([xX\u00d7/])\s*", r"\1", text.strip().strip("()[]").strip(" ,;"))
     compact = re.sub(r"\s+(?=[%a-zA-Z])", "", compact)
-    amounts: list[str] = []
-    for part in re.split(r"\s*[,;]\s*|\s+", compact):
-        repeated = re.fullmatch(r"(.+)[xX\u00d7](\d{1,4})", part)
-        amounts += [repeated[1]] * int(repeated[2]) if repeated else [part]
-    if len(amounts) == 1 and "x" not in compact:
+    parts = re.split(r"\s*[,;]\s*|\s+", compact)
+    repeats = [re.fullmatch(r"(.+)[xX\u00d7](\d{1,4})", part) for part in parts]
+    if repeats == [None] or (not whole and _WITH_COMMAS.fullmatch(compact)):
         return [text] * helpers
-    return _one_each(amounts, helpers, name)
+    pairs = zip(parts, repeats, strict=True)
+    listed = ([found[1]] * int(found[2]) if found else [part] for part, found in pairs)
+    return _one_each([amount for some in listed for amount in some], helpers, name)
 
 
 def _one_each(amounts: list[T], helpers: int, name: str) -> list[T]:
@@ -108,8 +113,6 @@ def as_shares(shares: SharesLike, profile: Profile) -> tuple[Fraction, ...]:
     """Each helper's memory."""
     listed: Sequence[ShareLike]
     if isinstance(shares, str):
-        if re.fullmatch(r"\s*0,\d*[1-9]\d+\s*|\s*0,[2-9]\s*", shares):
-            as_share(shares, "helper memory")  # a decimal comma
         listed = split_list(shares, len(profile), "helper memory")
     elif isinstance(shares, Iterable):
         listed = _one_each(list(shares), len(profile), "helper memory")

@@ -196,7 +196,7 @@ def _described(raw: dict[str, Any], folder: Path) -> tuple[scheme.Flags, dict[st
 
 def _spelt(value: object) -> str | None:
     if isinstance(value, list):
-        return ",".join(map(str, value)) + "x1" * (len(value) == 1)
+        return ", ".join(map(str, value)) + "x1" * (len(value) == 1)
     return None if value is None else str(value)
 
 
@@ -208,7 +208,9 @@ def _each(
         return _spelt(common)
     if (common := default if common is None else common) is None and None in own:
         raise InputError(f"helper {own.index(None) + 1} needs a {key}, or [scheme] a {other}.")
-    usual = split_list(_spelt(common) or "", len(own), (other or key).replace("_", " "))
+    usual = split_list(
+        _spelt(common) or "", len(own), (other or key).replace("_", " "), whole=not other
+    )
     return _spelt([theirs if one is None else one for one, theirs in zip(own, usual, strict=True)])
 
 

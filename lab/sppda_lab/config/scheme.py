@@ -71,7 +71,7 @@ class Flags:
     @property
     def spare(self) -> Profile:
         """One number is for each helper that has users."""
-        counts = split_list(self.spare_seats or "0", len(self.users), "spare seats")
+        counts = split_list(self.spare_seats or "0", len(self.users), "spare seats", whole=True)
         if not all(count.strip().isdecimal() and len(count) < 9 for count in counts):
             raise InputError(
                 f"The spare seats {self.spare_seats!r} are not whole numbers, such as 1 or 2,0,1."

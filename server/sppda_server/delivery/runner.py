@@ -79,7 +79,8 @@ class Delivery:
 
     def demand(self, user: Node, demand: Demand) -> None:
         now, whole = time.monotonic(), set(demand.whole if user.hello.plain else ())
-        if not (self._layout.array.packets or whole.issuperset(demand.wanted)):
+        asks = self._ledger.is_tiered or self._layout.array.packets
+        if not (asks or whole.issuperset(demand.wanted)):
             raise ProtocolError("a demand for packets, where the array has none")
         caches = (user.peer, Peer("helper", self._layout.array.helper_of(user.number)))
         for digest in demand.settled:

@@ -47,17 +47,22 @@ def first_seating(plan: UnevenSPPDA, sites: tuple[Site, ...]) -> Seating:
 
 
 def reseat(old: Seating, sites: tuple[Site, ...], spare: Sequence[int] = ()) -> Seating | None:
-    """None if a helper's memory has changed, which no choice of seats can follow."""
+    """None if a helper's memory has changed, or if nobody would get a seat of the old plan."""
     if sites == old.sites:
         return old
     if (homes := _homes(old, sites)) is None:
         return None
+    if not any(
+        n is not None and site.users and old.seats[n].users
+        for site, n in zip(sites, homes, strict=True)
+    ):
+        return None
     seats = [Site("", site.users, site.memory) for site in old.seats]
     for site, home in zip(sites, homes, strict=True):
-        if home is None:
-            seats.append(site)
-        else:
+        if home is not None:
             seats[home] = site._replace(users=_sit(seats[home].users, site.users))
+        elif site.users:
+            seats.append(site)
     names = {site.name for site in sites}
     for n, site in enumerate(old.seats):  # a helper that has left may return
         if n not in homes and site.name not in names:
@@ -128,10 +133,6 @@ def _grown(
             if helper <= len(plan.profile):
                 columns = plan.users_of(helper)
                 kept.append((helper, [columns[n] for n in places if n < len(columns)]))
-    if not any(users for _, users in kept):  # nobody stays, but the new need a model
-        helper = plan.helper_of(1)
-        kept.insert(0, (helper, list(plan.users_of(helper))))
-        left.insert(0, Site("", ("",) * len(kept[0][1]), seats[helper - 1].memory))
     usual = sum(held := in_use(plan.rows_by_helper, plan.profile)) // len(held)
     known = {site.memory for site, size in zip(seats, plan.profile, strict=False) if size}
     rows = [

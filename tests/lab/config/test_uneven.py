@@ -58,6 +58,8 @@ def test_uneven_helpers_reach_a_testbeds_server_and_a_container(tmp_path, parts)
     ("parts", "message"),
     [
         (["private_memory = 0", "memory = 0.5"], "helper 2 needs a memory"),
+        (['private_size = 0\nhelper_size = "1,5GB"'], "'1,5GB' is not a size"),
+        (['private_size = 0\nhelper_size = "500,000"'], "'500,000' is not a size"),
         (["private_memory = 0\nhelper_memory = [0.5]"], "lists 1 value"),
         (["private_size = 0\nhelper_size = 1\nspare_seats = 1"], "does not go with --spare-seats"),
         (["private_memory = 0\nhelper_memory = 0", "spare_seats = -1"], "not whole numbers"),

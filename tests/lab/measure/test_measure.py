@@ -96,8 +96,9 @@ def test_bad_options_are_refused_before_anything_runs(tmp_path):
 @pytest.mark.root
 def test_helpers_sized_to_their_load_deliver_at_their_rate_by_the_kernels_count():
     scheme = ["--profile", "10,4,2,2,2,2,1,1", "--helper-memory", "1/4", "--private-memory", "0"]
-    scheme += ["--size-helpers", "--max-subfiles", "256"]
+    scheme += ["--size-helpers", "--max-subfiles", "256", "--link-rate", "50mbit"]
     (point,) = run_json("measure", *scheme, "--file-size", 221 * 8000, "--no-baselines")["points"]
     assert point["rate"] <= 4.81 and (point["helper_memory"], point["private_memory"]) == (0.25, 0)
     assert point["payload_bytes"] == point["S"] * point["file_bytes"] // point["F"]
-    assert point["kernel_bytes"] < 1.06 * point["payload_bytes"]
+    assert point["link_bytes"] < 1.002 * point["payload_bytes"]
+    assert point["link_bytes"] < point["kernel_bytes"] < 1.12 * point["payload_bytes"]

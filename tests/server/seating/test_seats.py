@@ -10,6 +10,7 @@ from sppda.arrays import growth
 from sppda.coding.layout import Layout
 from sppda_lab.config.scheme import example
 from sppda_server.seating.seats import first_seating, moved_share, reseat
+from sppda_server.seating.stored import StoredArray
 from sppda_server.seating.terms import Site, sites_of
 from tests.common.arrays.helpers import is_pda
 from tests.common.coding.world import uneven_arrays
@@ -139,5 +140,10 @@ def test_any_comings_and_goings_leave_the_others_caches_alone(array, data):
         for _ in range(4):
             members = named(data.draw(changes))
             spare = [data.draw(st.integers(0, 1))] * len(members)
-            seating = assert_kept(seating, reseat(seating, members, spare))
+            if (new := reseat(seating, members, spare)) is None:
+                assert not caches(seating).keys() & {site.name for site in members if site.users}
+                continue
+            seating = assert_kept(seating, new)
+            for pair in (seating[:2], seating[2:]):
+                assert StoredArray.of(*pair).opened() == pair
             assert min(seating.empty_seats()) >= 0
