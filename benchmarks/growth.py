@@ -22,28 +22,29 @@ from sppda_server.tiers.sizing import bare_array
 
 MIB = 1 << 20
 BITS = 50e6
+SHARED = (Transport.RELAY, Transport.MULTICAST)
 
 
 def sized(score: Score) -> None:
     for memory, most in (("1/4", 256), ("1/2", 3000)):
         flags = Flags(None, "10,4,2,2,2,2,1,1", memory, "0", max_subfiles=most, size_helpers=True)
         array = choose(flags).array
-        for transport in (Transport.RELAY, Transport.MULTICAST):
+        for transport in SHARED:
             deployment = Deployment(array, transport=transport)
             (point,) = measure(deployment, [array], 4 * MIB, Link(BITS), baselines=False)
             what = f"average memory {memory}, {transport}: kernel over S/F"
             score.at_most(what, point.wire_rate / point.rate, 1.06, f"F={point.F}")
 
 
-def _join(before: str, after: str, library: int) -> tuple[float, float, Status]:
+def _join(before: str, after: str, transport: Transport) -> tuple[float, float, Status]:
     """The kernel's count over the newcomers' caches, the seconds until the server has the new
     array, and the status. A newcomer is listed first among its helper's users."""
     old, new = as_profile(before), as_profile(after)
     names = [[f"u{n}-{k}" for k in range(size, 0, -1)] for n, size in enumerate(new)]
     with scratch() as folder:
-        make_library(folder / "library", 4, library // 4)
+        make_library(folder / "library", 4, 12 * MIB)
         network = LabNetwork(
-            Deployment(bare_array(new), folder / "library"), sealed=True, start=False
+            Deployment(bare_array(new), folder / "library", transport), sealed=True, start=False
         )
         nodes = dict(zip((name for own in names for name in own), network.users, strict=True))
         for name, node in nodes.items():
@@ -62,7 +63,7 @@ def _join(before: str, after: str, library: int) -> tuple[float, float, Status]:
             }
 
         with network:
-            network.start("server", "relay", *(first := listed(old)))
+            network.start("server", *network.site.deployment.relays, *(first := listed(old)))
             network.site.wait_ready()
             network.shape(BITS)
             newcomers, sent, started = listed(new) - first, network.sent_bytes(), time.monotonic()
@@ -81,17 +82,12 @@ def _join(before: str, after: str, library: int) -> tuple[float, float, Status]:
 
 
 def joining(score: Score) -> None:
-    for before, after, mebibytes in (
-        ("3,2", "4,2", 48),
-        ("3,2", "3,2,2", 48),
-        ("3x8", "4,3x7", 48),
-        ("4,3x7", "4,4,3x6", 48),
-        ("4,3x7", "4,4,3x6", 480),
-    ):
-        ratio, seconds, status = _join(before, after, mebibytes * MIB)
-        fresh = status["fresh_plan"]
-        detail = f"F={status['F']}, rate {status['rate']:.3f}, fresh {fresh['rate']:.3f}, {seconds:.1f} s"
-        score.at_most(f"{before} to {after}, {mebibytes} MiB: over new caches", ratio, 1.2, detail)
+    for before, after in (("3,2", "4,2"), ("3,2", "3,2,2"), ("3x8", "4,3x7"), ("4,3x7", "4,4,3x6")):
+        for transport in SHARED:
+            ratio, seconds, status = _join(before, after, transport)
+            rates = f"rate {status['rate']:.3f}, fresh {status['fresh_plan']['rate']:.3f}"
+            detail = f"F={status['F']}, {rates}, {seconds:.1f} s"
+            score.at_most(f"{before} to {after}, {transport}: over new caches", ratio, 1.2, detail)
         if before == "3x8":
             score.at_most("its rate, against a greedy column's", status["rate"], 1.075)
 

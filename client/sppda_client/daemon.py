@@ -22,6 +22,7 @@ async def run_client(
         async with new_session(access) as http:
             user = User(http, access, settings)
             uplink = Uplink(http, settings.server, user.beat)
+            uplink.copy.neighbour = settings.relay
             app = new_app(access, lambda: [*uplink.metrics(), *user.metrics()])
             Gateway(user.server, user.downloads, index_pages=index_pages).add_routes(app)
             async with serve(app, listen, access) as url, alongside(user.helper.watch()):

@@ -20,7 +20,7 @@ from sppda.wire.addresses import Address
 from sppda.wire.auth import Access
 from sppda.wire.bodies import Assist, Hot, Suspect
 from sppda.wire.dial import new_session
-from sppda.wire.messages import API, Beat, Hello, ProtocolError
+from sppda.wire.messages import API, ARRAY_ROUTE, Beat, Hello, ProtocolError
 from sppda.wire.packing import unpack
 from sppda.wire.udp import find_interface
 from sppda_helper.placement import PathChoice, take_placement
@@ -170,6 +170,8 @@ async def run_helper(
             app.router.add_post(f"{API}/assist", helper.assist)
             app.router.add_post(f"{API}/hot", helper.hot)
             app.router.add_post(f"{API}/suspect", helper.suspect)
+            app.router.add_get(ARRAY_ROUTE, uplink.copy.hand_on)
+            uplink.copy.neighbour = path.relay
             async with serve(app, listen, access) as url:
                 instance, relayed = uplink.instance, bool(path.relay)
                 hello = Hello(

@@ -79,6 +79,7 @@ class _Follower:
 
     async def _follow(self, relay_urls: list[str]) -> None:
         connection, choice = self._connection, self._choice
+        connection.copy.neighbour = relay_urls[0] if relay_urls else ""
         if relay_urls:
             await follow_relay(self._http, relay_urls, connection, self._recipient)
         elif group := connection.welcome.group:

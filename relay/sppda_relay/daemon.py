@@ -25,6 +25,7 @@ from sppda.wire.channel import Channel, ChannelClosed, accept
 from sppda.wire.dial import new_session
 from sppda.wire.messages import (
     API,
+    ARRAY_ROUTE,
     Attached,
     Beat,
     Hello,
@@ -163,6 +164,7 @@ async def run_relay(*, server: str, listen: Address, access: Access) -> None:
         uplink = Uplink(http, server, relay.beat)
         app = new_app(access, lambda: [*uplink.metrics(), *relay.metrics()])
         app.router.add_get(f"{API}/attach", relay.attach)
+        app.router.add_get(ARRAY_ROUTE, uplink.copy.hand_on)
         async with serve(app, listen, access) as url:
             hello = Hello("relay", "", uplink.instance, url, plain=True, timed=True)
             await uplink.run(hello, relay.session)

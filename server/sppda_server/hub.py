@@ -16,8 +16,7 @@ from sppda.wire import messages as wire
 from sppda.wire import signals
 from sppda.wire.channel import ChannelClosed, accept
 from sppda.wire.datagrams import SMALLEST_DATAGRAM
-from sppda.wire.messages import Hello, HelperAt, Message, ProtocolError, Refused, Welcome
-from sppda.wire.packing import pack_array
+from sppda.wire.messages import HelperAt, Message, ProtocolError, Refused
 from sppda_server.delivery.coded import CodedSender
 from sppda_server.delivery.multicast import Multicaster
 from sppda_server.delivery.nodes import Node, Nodes, reachable
@@ -27,6 +26,7 @@ from sppda_server.delivery.runner import Delivery
 from sppda_server.delivery.scheduler import Scheduler
 from sppda_server.delivery.throttle import TCP_FRAMING_BYTES, Throttle
 from sppda_server.delivery.traffic import Traffic
+from sppda_server.greeting import SILENCE_SECONDS, Greeter
 from sppda_server.library.catalogue import Catalogue
 from sppda_server.library.folder import Library
 from sppda_server.library.index import Index
@@ -38,8 +38,6 @@ from sppda_server.tiers.sizing import STRIPE_BYTES
 from sppda_server.usher import Usher
 
 log = logging.getLogger("sppda")
-
-_SILENCE_SECONDS = 15
 
 
 @dataclass
@@ -123,15 +121,13 @@ class Hub:
         )
         self.lookups = Lookups(self.catalogue, layout.stripe_size, self.delivery)
         self.nodes.follow(layout)
-        self._shape, self._cells = pack_array(layout.array)
+        self._greeter = Greeter(layout, self.session, settings.sizing, self._placement)
 
     async def connect(self, request: web.Request) -> web.StreamResponse:
         async with await accept(request) as channel:
             who = f"a node at {request.remote}"
             try:
-                hello, _ = await channel.receive(_SILENCE_SECONDS)
-                if not isinstance(hello, Hello):
-                    raise ProtocolError("the first message is not a hello")
+                hello = await self._greeter.hello(channel)
                 if self._closed:
                     raise ChannelClosed
                 number = self.nodes.admit(hello)
@@ -153,7 +149,7 @@ class Hub:
         """One more connection of a node that was asked to widen its path."""
         async with await accept(request) as channel:
             with contextlib.suppress(ProtocolError, ChannelClosed):
-                hello, _ = await channel.receive(_SILENCE_SECONDS)
+                hello, _ = await channel.receive(SILENCE_SECONDS)
                 nodes = (*self.nodes.relays.values(), *self.nodes.users.values())
                 if node := next((one for one in nodes if one.hello == hello), None):
                     channel.throttle = self.throttle
@@ -167,7 +163,7 @@ class Hub:
         try:
             async with alongside(node.streams.run()):
                 while True:
-                    message, _ = await node.channel.receive(_SILENCE_SECONDS + node.slack)
+                    message, _ = await node.channel.receive(SILENCE_SECONDS + node.slack)
                     node.heard_at = time.monotonic()
                     if self.throttle:
                         self.throttle.book(TCP_FRAMING_BYTES)  # the kernel's acknowledgement
@@ -176,22 +172,13 @@ class Hub:
             self._leave(node)
 
     def _enter(self, node: Node) -> None:
-        array, (role, plain) = self.layout.array, (node.hello.role, node.hello.plain)
+        array, role = self.layout.array, node.hello.role
         if earlier := self.nodes.of_role(role).get(node.number):
             earlier.channel.cut()
             self._leave(earlier)
         self.nodes.of_role(role)[node.number] = node
         self.traffic.note_served(node.hello, node.hello.served)
-        listens = role == "user" or (role == "helper" and plain)
-        group = self.multicaster.group if self.multicaster and listens else None
-        welcome = Welcome(
-            node.number, self.session, *self._shape, group, plain=True, timed=True, checks=True
-        )
-        welcome = replace(welcome, stripe_size=self.layout.stripe_size)
-        if sizing := self.settings.sizing:
-            size = sizing.capacity(node.number, array.profile) if role == "helper" else None
-            welcome = replace(welcome, capacity=sizing.private if size is None else size)
-        node.channel.send(welcome, self._cells, self._placement)
+        self._greeter.welcome(node, self.multicaster.group if self.multicaster else None)
         self.delivery.greet(node)
         if role != "relay":
             self.ledger.open(node.peer, partial(node.drop, self._placement))

@@ -81,7 +81,7 @@ def _kept(earlier: _Earlier, settings: ServerSettings, fresh: Layout) -> Seating
         kept = reseat(earlier.seating, settings.sites, settings.terms.spare)
     except InputError as error:
         raise InputError(f"{error} {outgrown}") from None
-    most = max(_MOST_ROUND_BYTES, 2 * fresh.array.rate * fresh.stripe_size)
+    most = max(_MOST_ROUND_BYTES, int(2 * fresh.array.rate * fresh.stripe_size))
     if kept and kept is not earlier.seating and kept.array.rate * earlier.stripe_size > most:
         raise InputError(outgrown)
     return kept

@@ -19,7 +19,7 @@ LAYERS = {
     "sppda": "__init__ > receiving > daemon > storage wire > coding > arrays"
     " > atomic textfile > errors",
     "sppda_server": "__init__ daemon > status succession > health > hub"
-    " > dashboard lookups steward usher > settings state_files"
+    " > dashboard greeting lookups steward usher > settings state_files"
     " > delivery > placement > tiers > library seating",
     "sppda_relay": "__init__ daemon > outbox",
     "sppda_helper": "__init__ daemon > placement",

@@ -14,7 +14,6 @@ import aiohttp
 from sppda.coding.decode import Decoder
 from sppda.coding.layout import Stripe
 from sppda.coding.plain import Peer
-from sppda.daemon.inlet import Inlet
 from sppda.daemon.keeper import Keeper
 from sppda.daemon.tasks import alongside, wait_for_event
 from sppda.daemon.uplink import Connection
@@ -102,7 +101,7 @@ class User:
         self._connected.set()
         try:
             async with alongside(*jobs):
-                await self._listen(connection.inlet, session, recipient, multicast)
+                await self._listen(connection, session, recipient, multicast)
         finally:
             self._session, self._alone_since = None, time.monotonic()
             self._connected.clear()
@@ -110,13 +109,13 @@ class User:
 
     async def _listen(
         self,
-        inlet: Inlet,
+        connection: Connection,
         session: Session,
         recipient: Recipient,
         multicast: MulticastRoute | None,
     ) -> None:
         while True:
-            message, body = await inlet.receive()
+            message, body = await connection.inlet.receive()
             match message:
                 case wire.Share() | wire.Plain():
                     recipient.arrive(message, body)
@@ -132,6 +131,7 @@ class User:
                 case wire.Place() | wire.Drop():
                     await session.keeper.apply(message, body)
                 case wire.HelperAt():
+                    connection.copy.neighbour = self._settings.relay or message.url
                     self.helper.moved_to(message.url, session.user if session.needs_helper else 0)
                 case wire.Fetch():
                     if self._errand is None or self._errand.done():

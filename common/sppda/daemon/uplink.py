@@ -12,6 +12,7 @@ import aiohttp
 from msgspec.structs import replace
 
 from sppda.coding.layout import Layout
+from sppda.daemon.array_copy import ArrayCopy
 from sppda.daemon.inlet import Inlet
 from sppda.daemon.tasks import alongside
 from sppda.daemon.web import Metric
@@ -19,7 +20,16 @@ from sppda.errors import InputError
 from sppda.wire.advertising import own_url
 from sppda.wire.channel import Channel
 from sppda.wire.dial import NETWORK_ERRORS, Backoff, dial, explain, unreachable
-from sppda.wire.messages import API, STREAM_ROUTE, Beat, Hello, ProtocolError, Refused, Welcome
+from sppda.wire.messages import (
+    API,
+    STREAM_ROUTE,
+    Beat,
+    Hello,
+    Offer,
+    ProtocolError,
+    Refused,
+    Welcome,
+)
 from sppda.wire.packing import unpack_array
 
 log = logging.getLogger("sppda")
@@ -41,6 +51,7 @@ class Connection(NamedTuple):
     """Receive from this, not from the channel."""
     round_trip: float
     """As the greeting found it."""
+    copy: ArrayCopy
 
 
 class Uplink:
@@ -50,6 +61,7 @@ class Uplink:
         """Tells this process from another that claims to be the same node."""
         self.problem = "it has not answered yet"
         """Why there is no connection; empty while there is one."""
+        self.copy = ArrayCopy(http)
         self._http, self._beat = http, beat
         self._connections = 0
 
@@ -92,9 +104,15 @@ class Uplink:
     async def _greet(self, channel: Channel, hello: Hello) -> Connection:
         hello = replace(hello, url=own_url(hello.url, channel.local_host))
         hello = replace(hello, tiers=True, uneven=True, served=self._beat().served)
+        hello = replace(hello, array=self.copy.digest, neighbour=bool(self.copy.neighbour))
         channel.send(hello)
         asked_at = time.monotonic()
         answer, body = await channel.receive()
+        if isinstance(answer, Offer):
+            await self.copy.fetch(answer.array)
+            channel.send(hello := replace(hello, array=self.copy.digest))
+            asked_at = time.monotonic()
+            answer, body = await channel.receive()
         round_trip = time.monotonic() - asked_at
         if isinstance(answer, Refused):
             if answer.final and not self._connections:
@@ -102,6 +120,7 @@ class Uplink:
             raise ProtocolError(answer.reason)
         if not isinstance(answer, Welcome):
             raise ProtocolError("the server sent no welcome")
+        self.copy.keep(body := body or self.copy.body)
         shape = (answer.profile, answer.subfiles, answer.helper_rows)
         layout = await asyncio.to_thread(
             lambda: Layout(unpack_array(*shape, body), answer.stripe_size)
@@ -109,7 +128,7 @@ class Uplink:
         url = self.url + STREAM_ROUTE
         dial_stream = partial(dial, self._http, url, _STREAM_HEARTBEAT_SECONDS, _MOST_DIAL_SECONDS)
         inlet = Inlet(channel, hello, dial_stream)
-        return Connection(channel, answer, layout, self.instance, inlet, round_trip)
+        return Connection(channel, answer, layout, self.instance, inlet, round_trip, self.copy)
 
     async def _keep_beating(self, channel: Channel) -> None:
         last, quiet = Beat(), 0.0

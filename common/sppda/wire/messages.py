@@ -29,6 +29,7 @@ from sppda.wire.fields import (
 PROTOCOL_VERSION = 1
 API = f"/v{PROTOCOL_VERSION}"
 STREAM_ROUTE = f"{API}/stream"
+ARRAY_ROUTE = f"{API}/array"
 MOST_BATCHED = 64
 
 
@@ -44,7 +45,8 @@ class Hello(Tagged, frozen=True):
     `checks` says that it knows HelperCheck, and `tiers` that it knows hot stripes.
     `uneven` says that it knows uneven arrays, and stripes of any size.
     A `relayed` node was given a relay, and an `unshared` one was told to use no shared path.
-    `served` is as in Beat.
+    `served` is as in Beat. `array` is the digest of the packed array that the node has, and with
+    a `neighbour` it may be able to get another there.
     """
 
     role: Role
@@ -59,11 +61,19 @@ class Hello(Tagged, frozen=True):
     tiers: bool = False
     served: Count | None = None
     uneven: bool = False
+    array: Token = b""
+    neighbour: bool = False
 
 
 class Refused(Tagged, frozen=True):
     reason: Text
     final: bool
+
+
+class Offer(Tagged, frozen=True):
+    """The digest of the packed array. The node looks for it nearby, and says Hello again."""
+
+    array: Digest
 
 
 class Group(Struct, array_like=True, frozen=True):
@@ -76,8 +86,9 @@ class Group(Struct, array_like=True, frozen=True):
 
 
 class Welcome(Tagged, frozen=True):
-    """The scheme; the body is from `pack_array`. `session` is new each time the server starts.
+    """The scheme; the body is from `pack_array`, unless the node has that.
 
+    `session` is new each time the server starts or takes up other settings.
     With tiers, `capacity` is the most bytes that the node's cache may hold. Without a
     `stripe_size`, that follows from the array.
     """
@@ -271,7 +282,8 @@ class Fetch(Tagged, frozen=True):
 Message = (
     Hello | Refused | Welcome | Holding | Place | Stored | Drop | Lost | Beat | HelperAt | Route
     | Attached | Demand | Declined | Round | Share | Fetch | RelayAt | Plain | Took | Open | Opened
-    | HelperCheck | signals.Probe | signals.Poll | signals.Lacking | signals.Watch | signals.Heard
+    | HelperCheck | Offer
+    | signals.Probe | signals.Poll | signals.Lacking | signals.Watch | signals.Heard
     | signals.Ping | signals.Pong | signals.Widen | signals.Chunk | signals.Got
 )  # fmt: skip
 """What can travel on a WebSocket."""

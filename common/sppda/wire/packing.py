@@ -12,6 +12,8 @@ from sppda.wire.fields import Count
 from sppda.wire.messages import Message, ProtocolError
 
 T = TypeVar("T")
+SMALL_ARRAY_BYTES = 2048
+"""Up to this size, it is not worth a round trip to have a node get the array from a neighbour."""
 Shape = tuple[list[int], int, int]
 """The profile, F, and Zh or else 0."""
 

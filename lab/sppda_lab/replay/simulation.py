@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from sppda.arrays.writing import parameters
 from sppda.coding.layout import Layout, Member, Stripe
 from sppda.coding.plain import Taker, peers_of, rows_of_any
-from sppda.wire.packing import pack_array
+from sppda.wire.packing import SMALL_ARRAY_BYTES, pack_array
 from sppda_lab.config.deployment import Deployment
 from sppda_lab.replay.outcome import Bill
 from sppda_lab.replay.payloads import Payloads
@@ -138,7 +138,10 @@ class Simulation:
         self._state = Conditions(link=Link(paced=range(layout.array.users + 1)))
         takers = map(Taker._make, ledger.keepers[Tier.CODED].items())
         self._placed_rows = int(rows_of_any(layout, takers).sum())
-        self._placement += self._nodes * (_WELCOME + len(pack_array(layout.array)[1]))
+        size = len(pack_array(layout.array)[1])
+        self._placement += self._nodes * _WELCOME + size * (
+            1 if size > SMALL_ARRAY_BYTES else self._nodes
+        )
         self._link += self._nodes * _ADVICE
 
     def _review(self) -> None:

@@ -18,6 +18,7 @@ MEMBERS = [Member(1, Stripe(DIGEST, 5))]
 SAMPLES = [
     messages.Hello("user", "1", b"i", "http://127.0.0.1:1", True),
     messages.Refused("no", True),
+    messages.Offer(DIGEST),
     messages.Welcome(1, b"s", [3, 2], 6, 3, messages.Group("239.1.1.1", 1, 1472, DIGEST)),
     messages.Holding([DIGEST], True),
     messages.Place([(DIGEST, 5)]),

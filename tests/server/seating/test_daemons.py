@@ -3,6 +3,8 @@ import signal
 
 import pytest
 
+from sppda import SPPDA, man, save_array, stack
+from sppda.wire.packing import pack_array
 from tests.server.seating.named import Named
 from tests.support import EXAMPLES, MIB, distinct_files, random_bytes, run_sppda, same, wait_until
 
@@ -105,3 +107,25 @@ def test_with_sizes_the_coded_tier_stays_where_it_is(network, tmp_path):
     site = Named(network, FILES, scheme=scheme + 'helper_size = "2.5MB"\nprivate_size = "0.9MB"')
     assert site.start(north="ab", south="c")["tiers"]["coded"]["stripes"] == 8
     change(site, ["d"], north="ab", south="dc")
+
+
+@pytest.mark.parametrize(("transport", "copies"), [("relay", 1), ("direct", 2)])
+def test_a_large_array_crosses_only_for_nodes_with_no_neighbour(
+    network, tmp_path, transport, copies
+):
+    array = SPPDA(stack([man(6, 3), man(6, 2)] * 60), (3, 3))
+    save_array(array, tmp_path / "large.txt")
+    site = Named(network, {"f1": FILES["f1"]}, transport, f'array = "{tmp_path / "large.txt"}"')
+    before = site.start(north="abc", south="def")["placement_bytes"]
+    site.write(north="cba", south="def")
+    site.hang_up()
+    size = len(pack_array(array)[1])
+    assert (site.settle()["placement_bytes"] - before) / size == pytest.approx(copies, abs=0.3)
+    site.net.restart("server")
+    assert site.settle()["placement_bytes"] < size / 4
+    if transport == "relay":
+        site.net.kill("relay")
+        site.write(north="abc", south="def")
+        site.hang_up()
+        assert site.net.site.wait_ready(60)["placement_bytes"] > 7.5 * size
+    assert same(site.net.request(site.nodes["a"], "/files/f1").body, FILES["f1"])
