@@ -156,12 +156,13 @@ def _tiers(hub: Hub) -> dict[str, Any]:
             | {"planning": False}
         )
     curator = steward.curator
+    given = curator.weights if steward.reviews.last else curator.sizing.weights
     learned = active_users(curator.overlap.crowd(), hub.layout.array.users)
     return tiers | {
         "helper_size": curator.sizing.helper,
         "private_size": curator.sizing.private,
         "active_users": curator.sizing.active or round(learned, 1),
-        "popularity": "given" if curator.weights else "learned",
+        "popularity": "given" if given else "learned",
         "planning": steward.reviews.is_due,
     }
 

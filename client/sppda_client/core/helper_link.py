@@ -17,7 +17,7 @@ from sppda_client.core.demands import Undecodable
 log = logging.getLogger("sppda")
 
 _SILENCE_SECONDS = 5
-_CHECK_SECONDS = 5
+_CHECK_SECONDS, _DOUBT_SECONDS = 5, 0.5
 
 
 class HelperLink:
@@ -73,7 +73,7 @@ class HelperLink:
                 await self._client.post(f"{API}/suspect", pack(Suspect(digests)))
 
     async def watch(self) -> None:
-        backoff = Backoff()
+        backoff, doubted = Backoff(), False
         while True:
             if self._problem:
                 await backoff.wait()
@@ -82,8 +82,13 @@ class HelperLink:
                 try:
                     await client.post(f"{API}/suspect", pack(Suspect([], self._user)))
                 except (Rejected, OSError) as error:
+                    # When users are renumbered, the two hear of it a moment apart.
+                    if not doubted and isinstance(error, Rejected) and error.status == 421:
+                        doubted = not await wait_for_event(self._look_again, _DOUBT_SECONDS)
+                        continue
                     self._found(client, error)
                 else:
+                    doubted = False
                     self._found(client, None)
             if not self._problem:
                 backoff.reset()

@@ -57,7 +57,8 @@ def check_stars(stars: Sequence[int]) -> None:
         raise InputError(
             f"C1 fails: every column needs the same number of stars, but column {odd + 1} has "
             f"{stars[odd]} and column {other + 1} has {stars[other]}. If that is meant, it is an "
-            "uneven array: use `array check --uneven`, load_array(uneven=True) or UnevenSPPDA."
+            "uneven array, which no construction takes; check it with `array check --uneven`, "
+            "load_array(uneven=True) or UnevenSPPDA."
         )
 
 

@@ -2,7 +2,7 @@
 
 import operator
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Set
 from fractions import Fraction
 from typing import TypeVar
 
@@ -66,7 +66,12 @@ def split_list(text: str, helpers: int, name: str, *, whole: bool = False) -> li
     compact = re.sub(r"\s+(?=[%a-zA-Z])", "", compact)
     parts = re.split(r"\s*[,;]\s*|\s+", compact)
     repeats = [re.fullmatch(r"(.+)[xX\u00d7](\d{1,4})", part) for part in parts]
-    if repeats == [None] or (not whole and _WITH_COMMAS.fullmatch(compact)):
+    if not whole and _WITH_COMMAS.fullmatch(compact):
+        raise InputError(
+            f"The {name} {text!r} could be one number or a list; write a number such as 0.5 with "
+            "no comma, and a list with a space after each comma."
+        )
+    if repeats == [None]:
         return [text] * helpers
     pairs = zip(parts, repeats, strict=True)
     listed = ([found[1]] * int(found[2]) if found else [part] for part, found in pairs)
@@ -114,6 +119,8 @@ def as_shares(shares: SharesLike, profile: Profile) -> tuple[Fraction, ...]:
     listed: Sequence[ShareLike]
     if isinstance(shares, str):
         listed = split_list(shares, len(profile), "helper memory")
+    elif isinstance(shares, Mapping | Set):
+        raise InputError("Give the helpers' memories as a list, in the order of the profile.")
     elif isinstance(shares, Iterable):
         listed = _one_each(list(shares), len(profile), "helper memory")
     else:

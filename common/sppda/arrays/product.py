@@ -39,7 +39,7 @@ def product(outer: PDA, inner: PDA, profile: ProfileLike) -> SPPDA:
     the order of the profile as given.
     """
     profile = as_profile(profile)
-    check_factors(outer, inner, profile)
+    check_factors(outer := PDA(outer), inner := PDA(inner), profile)
     column = {helper: n for n, helper in enumerate(largest_first(profile))}
     seats = [(column[helper], seat) for helper, size in enumerate(profile) for seat in range(size)]
     return SPPDA(expand(outer.cells, inner.cells, seats), profile, outer.stars * inner.subfiles)

@@ -41,7 +41,7 @@ def regroup(array: PDA, profile: ProfileLike, *, at_most: int | None = None) -> 
     """
     if at_most is not None and at_most < 0:
         raise InputError(f"A helper cannot hold {at_most} rows.")
-    best = SPPDA(array, profile)
+    array = best = SPPDA(array, profile)
     columns, exact = list(range(array.users)), True
     stars = bit_sets(array.cells.T == 0)
     ceiling = high = array.stars if at_most is None else min(at_most, array.stars)

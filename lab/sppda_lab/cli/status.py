@@ -86,7 +86,7 @@ def _print(found: dict[str, Any]) -> None:
         saved = found["saved_bytes"]
         balance = f"{spell_size(abs(saved))} {'fewer' if saved >= 0 else 'more'}"
         out.print(
-            f"Saved:   {balance} than the {spell_size(served)} of no cache, placement included"
+            f"Sent:    {balance} than the {spell_size(served)} of no cache, placement included"
         )
     named = {one["node"] for one in degraded}
     rows = [
@@ -115,7 +115,8 @@ def _membership(found: dict[str, Any]) -> Iterator[str]:
     fresh = found.get("fresh_plan")  # an earlier server tells none of this
     if fresh and (fresh["placement_bytes"] or fresh["rate"] != found["rate"]):
         yield (
-            f"a fresh plan has rate {fresh['rate']:.4g} at F={fresh['F']}; "
+            f"a fresh plan has rate {fresh['rate']:.4g} at F={fresh['F']}"
+            f"{', which is no better' * (fresh['rate'] >= found['rate'])}; "
             f"--replan would place {spell_size(fresh['placement_bytes'])}"
         )
     seats = {

@@ -14,7 +14,7 @@ from sppda.arrays.network import (
     split_list,
 )
 from sppda.arrays.pda import held_rows
-from sppda.arrays.planner.search import DEFAULT_MAX_SUBFILES
+from sppda.arrays.planner.search import DEFAULT_MAX_SUBFILES, ONE_AVERAGE
 from sppda.arrays.writing import summary
 from sppda.coding.layout import digest_of
 from sppda_lab.config.deployment import Deployment
@@ -157,8 +157,8 @@ def _given(flags: Flags, path: Path, kept: bool) -> Deployment:
         seats = "users and spare seats" if any(flags.spare) else "users"
         misfit = (
             f"The profile {spell_profile(flags.users)} adds up to {sum(flags.seats)} {seats}, "
-            f"but the array has {loaded.users} columns."
-        )
+            f"but the array has {loaded.users} columns"
+        ) + ("; --spare-seats can name the rest." if sum(flags.seats) < loaded.users else ".")
         if not kept:
             raise InputError(misfit)
         return Deployment(bare_array(flags.users), terms=Terms(key, (), flags.spare, misfit=misfit))
@@ -185,16 +185,22 @@ def _sized(flags: Flags) -> Deployment:
         raise InputError(f"The most subfiles must be 1 or more, not {flags.subfiles}.")
     listed = split_list(flags.helper_size or "", len(flags.users), "helper size")
     sizes = tuple(parse_cache_size(size, "helper size") for size in listed)
+    bare = [one for one in listed if one.strip().isdecimal() and int(one)]
+    if bare and any(one.strip()[-1].isalpha() for one in listed):
+        raise InputError(
+            f"The helper size {bare[0]} needs its own unit, as the others in the list have."
+        )
+    if flags.size_helpers and len(set(in_use(sizes, flags.users))) > 1:
+        raise InputError(ONE_AVERAGE)
     private = parse_cache_size(flags.private_size or "", "private size")
     weights = {}
     if flags.popularity:
         from sppda_lab.config.popularity import load_weights
 
         weights = load_weights(flags.popularity)
-    helper: int | tuple[int, ...] = sizes if len(set(sizes)) > 1 else sizes[0]
-    if flags.size_helpers:
-        used = in_use(sizes, flags.users)
-        helper = sum(used) // len(used)
+    helper: int | tuple[int, ...] = (
+        sizes if len(set(used := in_use(sizes, flags.users))) > 1 else used[0]
+    )
     pooled = bool(flags.size_helpers)
     return Deployment(
         array, sizing=Sizing(helper, private, weights, active, flags.subfiles, pooled)

@@ -5,7 +5,7 @@ has nothing to fetch. A newcomer takes an empty seat of its helper, which costs 
 there is none is the plan extended. Nodes get the array of the seats that are taken.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -46,11 +46,20 @@ def first_seating(plan: UnevenSPPDA, sites: tuple[Site, ...]) -> Seating:
     )
 
 
-def reseat(old: Seating, sites: tuple[Site, ...], spare: Sequence[int] = ()) -> Seating | None:
-    """None if a helper's memory has changed, or if nobody would get a seat of the old plan."""
+def reseat(
+    old: Seating,
+    sites: tuple[Site, ...],
+    spare: Sequence[int] = (),
+    rows: Mapping[str, int] | None = None,
+) -> Seating | None:
+    """None if a helper's memory has changed, or if nobody would get a seat of the old plan.
+
+    A new helper holds its `rows`, or else its memory, or else as much as the others do.
+    """
+    rows = rows or {}
     if sites == old.sites:
         return old
-    if (homes := _homes(old, sites)) is None:
+    if (homes := _homes(old, sites, rows)) is None:
         return None
     if not any(
         n is not None and site.users and old.seats[n].users
@@ -69,7 +78,7 @@ def reseat(old: Seating, sites: tuple[Site, ...], spare: Sequence[int] = ()) -> 
             seats[n] = site
     plan = old.plan
     if sum(len(site.users) for site in seats) > plan.users:
-        plan, seats = _grown(plan, seats, sites, spare or [0] * len(sites))
+        plan, seats = _grown(plan, seats, sites, spare or [0] * len(sites), rows)
     array = _taken(plan, seats, sites)
     if array.users < plan.users:
         array = tightened(_better(array, old, sites))
@@ -86,7 +95,9 @@ def moved_share(old: Layout, new: Layout) -> Fraction:
     return Fraction(int(moved.sum()), new.subfiles)
 
 
-def _homes(old: Seating, sites: tuple[Site, ...]) -> list[int | None] | None:
+def _homes(
+    old: Seating, sites: tuple[Site, ...], rows: Mapping[str, int]
+) -> list[int | None] | None:
     """Each helper's place in the plan: by its name, its users' names, its number, or else any."""
     homes: list[int | None] = [None] * len(sites)
     free, serving = dict(enumerate(old.seats)), {site.name for site in old.sites if site.users}
@@ -95,9 +106,11 @@ def _homes(old: Seating, sites: tuple[Site, ...]) -> list[int | None] | None:
         shared = sum(not user.isdigit() for user in set(site.users).intersection(other.users))
         return site.name == other.name and not site.name.isdigit(), shared, site.name == other.name
 
+    held = old.plan.rows_by_helper
     pairs = [(likeness(site, free[m]), -n, -m) for n, site in enumerate(sites) for m in free]
     for like, n, m in ((like, -n, -m) for like, n, m in sorted(pairs, reverse=True)):
-        if homes[n] is None and m in free and (any(like) or sites[n].users):
+        fits = held[m] <= rows.get(sites[n].name, held[m])
+        if homes[n] is None and m in free and (any(like) or (sites[n].users and fits)):
             if sites[n].memory == free[m].memory or not free[m].users:
                 homes[n] = m
                 del free[m]
@@ -118,7 +131,11 @@ def _sit(seats: tuple[str, ...], users: tuple[str, ...]) -> tuple[str, ...]:
 
 
 def _grown(
-    plan: UnevenSPPDA, seats: list[Site], sites: tuple[Site, ...], spare: Sequence[int]
+    plan: UnevenSPPDA,
+    seats: list[Site],
+    sites: tuple[Site, ...],
+    spare: Sequence[int],
+    rows: Mapping[str, int],
 ) -> tuple[UnevenSPPDA, list[Site]]:
     """Empty seats would hinder the colouring, so only those that were asked for stay."""
     wanted = {site.name: (set(site.users), count) for site, count in zip(sites, spare, strict=True)}
@@ -135,13 +152,14 @@ def _grown(
                 kept.append((helper, [columns[n] for n in places if n < len(columns)]))
     usual = sum(held := in_use(plan.rows_by_helper, plan.profile)) // len(held)
     known = {site.memory for site, size in zip(seats, plan.profile, strict=False) if size}
-    rows = [
-        usual
-        if site.memory is None or (isinstance(plan, SPPDA) and known == {site.memory})
-        else int(site.memory * plan.subfiles)
-        for site in left
-    ]
-    return extended(seated(plan, kept), tuple(len(site.users) for site in left), rows), left
+
+    def rows_for(site: Site) -> int:
+        if site.memory is None or (isinstance(plan, SPPDA) and known == {site.memory}):
+            return min(rows.get(site.name, usual), plan.subfiles)
+        return int(site.memory * plan.subfiles)
+
+    profile = tuple(len(site.users) for site in left)
+    return extended(seated(plan, kept), profile, list(map(rows_for, left))), left
 
 
 def _taken(plan: UnevenSPPDA, seats: Sequence[Site], sites: Sequence[Site]) -> UnevenSPPDA:

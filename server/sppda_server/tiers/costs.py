@@ -176,8 +176,10 @@ class Costs:
 
     def _estimate(self, hot: Counts, coded: Counts, memories: Reals) -> Reals:
         """Helpers that differ count as equal ones, of the size that the average user finds."""
-        private = memories[-1]
-        total = np.minimum(np.array(self._profile) @ memories[:-1] / self._users + private, 0.999)
+        users, shared, private = np.array(self._profile), memories[:-1], memories[-1]
+        if self._sizing.pooled:  # it is divided about as the users are
+            shared = np.outer(users / self._users, shared[users > 0].sum(axis=0))
+        total = np.minimum(users @ np.minimum(shared + private, 1) / self._users, 0.999)
         planes = _planes(self._profile, self._subfiles)
         rate = (planes @ np.stack([np.ones(len(total)), total, private])).max(axis=0)
         rate = np.clip(rate, 1 - total, self._users * (1 - total))

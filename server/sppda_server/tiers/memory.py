@@ -63,8 +63,13 @@ def restore(
     ]
     shape = (memory.profile, memory.subfiles, memory.helper_rows, memory.cells)
     old = first_seating(*StoredArray(*shape, memory.sites or unnamed).opened())
-    if memory.width and not replan and (kept := reseat(old, sites)):
-        curator.divide(Split(kept.array, min(memory.width, curator.sizing.most_width(kept.array))))
+    sizing, rows = curator.sizing, {}
+    if memory.width and isinstance(sizing.helper, tuple):  # what fits beside the hot stripes
+        hot = sum(stripe.size for stripe, tier in stripes if tier == Tier.IN_HELPERS)
+        sizes = zip(sites, sizing.helper, strict=True)
+        rows = {site.name: max(0, size - hot) // memory.width for site, size in sizes}
+    if memory.width and not replan and (kept := reseat(old, sites, rows=rows)):
+        curator.divide(Split(kept.array, min(memory.width, sizing.most_width(kept.array))))
         curator.coded_cost = memory.coded_cost
     else:
         stripes = [(stripe, tier) for stripe, tier in stripes if tier != Tier.CODED]

@@ -55,7 +55,8 @@ class Sizing:
         return min(in_use(self.helpers(profile), profile))
 
     def is_uneven(self, profile: Profile) -> bool:
-        return self.smallest(profile) < max(in_use(self.helpers(profile), profile))
+        """Whether some helpers will hold more than others."""
+        return len(set(in_use(profile if self.pooled else self.helpers(profile), profile))) > 1
 
     def capacity(self, helper: int, profile: Profile) -> int:
         """The most that a helper may ever have to hold."""

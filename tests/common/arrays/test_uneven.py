@@ -51,7 +51,10 @@ def test_each_helper_holds_all_that_its_users_share_unless_told_otherwise():
         (lambda: UnevenSPPDA(CELLS, (2, 1), [2]), "each of the 2 helpers"),
         (lambda: UnevenSPPDA(CELLS, (2, 1), 1), "each of the 2 helpers"),
         (lambda: as_shares("1/2,1/4,0", (2, 1)), "lists 3 values, and the profile has 2"),
-        (lambda: as_shares("0,5", (2, 1)), "not '0,5'"),
+        (lambda: as_shares("0,5", (2, 1)), "one number or a list"),
+        (lambda: as_shares({1: 0.5, 2: 0.1}, (2, 1)), "as a list"),
+        (lambda: sppda.product(ARRAY, sppda.man(2, 1), "2x3"), "C1 fails"),
+        (lambda: checked_plan((2, 1), "1/2,1/4", 0, 9, pooled=True), "one average"),
         (lambda: as_shares("1/2,lots", (2, 1)), "not 'lots'"),
     ],
 )

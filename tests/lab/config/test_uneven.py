@@ -38,7 +38,7 @@ def test_a_network_file_gives_each_helper_its_memory(tmp_path, parts):
     "parts",
     [
         ['helper_memory = "1/2,1/4"\nprivate_memory = "1/4"\nmax_subfiles = 8'],
-        ['helper_size = ["2 MB", 1000]\nprivate_size = 0'],
+        ['helper_size = ["2 MB", 0]\nprivate_size = 0'],
         ['helper_size = "2MB"\nsize_helpers = true\nprivate_size = 0'],
         ["private_size = 0", "size = 4GiB", 'size = "1GB"'],
     ],
@@ -58,8 +58,9 @@ def test_uneven_helpers_reach_a_testbeds_server_and_a_container(tmp_path, parts)
     ("parts", "message"),
     [
         (["private_memory = 0", "memory = 0.5"], "helper 2 needs a memory"),
-        (['private_size = 0\nhelper_size = "1,5GB"'], "'1,5GB' is not a size"),
-        (['private_size = 0\nhelper_size = "500,000"'], "'500,000' is not a size"),
+        (['private_size = 0\nhelper_size = "1,5GB"'], "'1,5GB' could be one number"),
+        (['private_size = 0\nhelper_size = "500,000"'], "'500,000' could be one number"),
+        (['private_size = 0\nhelper_size = "40, 20GB"'], "40 needs its own unit"),
         (["private_memory = 0\nhelper_memory = [0.5]"], "lists 1 value"),
         (["private_size = 0\nhelper_size = 1\nspare_seats = 1"], "does not go with --spare-seats"),
         (["private_memory = 0\nhelper_memory = 0", "spare_seats = -1"], "not whole numbers"),

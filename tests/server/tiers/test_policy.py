@@ -188,6 +188,8 @@ def test_what_is_remembered_comes_back_and_fits_smaller_caches_or_other_users():
     grown = restored(sizing, (3, 3))
     assert grown.tiers == curator.tiers and Tier.CODED in grown.tiers.values()
     assert (grown.split.array.cells[:, :5] == 0).tolist() == (example().cells == 0).tolist()
+    small = restored(Sizing((20 * SIZE, 20 * SIZE, 11 * SIZE), 10 * SIZE), (3, 2, 1))
+    assert small.tiers == curator.tiers and small.split.array.rows_by_helper == (3, 3, 1)
     assert set(restored(sizing, replan=True).tiers.values()) == set(HOT)
     with pytest.raises(NewerFormat):
         memory.restore(same, (), zlib.compress(msgspec.msgpack.encode({"format": 2})))

@@ -37,6 +37,9 @@ else:
     Array = TypeVar("Array")
 
 DEFAULT_MAX_SUBFILES = 4096
+ONE_AVERAGE = (
+    "Sizing the helpers would overrule what each is given; give one average, or only the list."
+)
 
 _RANKS_READ = 20_000
 _PER_MAIN_PRODUCT = 3
@@ -100,9 +103,9 @@ def plan(
     if max_subfiles < 1:
         raise InputError(f"The most subfiles must be 1 or more, not {max_subfiles}.")
     most, used = min(max_subfiles, MAX_CELLS // max(sum(sizes), len(sizes))), in_use(shares, sizes)
-    equal = Budget(
-        sizes, sum(used) / Fraction(len(used)) if size_helpers else min(used), private, most
-    )
+    if size_helpers and min(used) < max(used):
+        raise InputError(ONE_AVERAGE)
+    equal = Budget(sizes, min(used), private, most)
     products, paper = Products(equal), _papers_best(equal)
     finished = _plan_equal(products, equal, paper, seed, effort)
     if (
