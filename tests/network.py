@@ -119,17 +119,25 @@ class FileNetwork(LabNetwork):
     def cache_stamps(self):
         """A file that is placed again gets a new inode or time."""
         paths = [path for node in (*self.helpers, *self.users) for path in self.cache_files(node)]
-        stats = {path: path.stat() for path in paths if path.name[0] != "."}  # those come and go
-        return {path: (stat.st_ino, stat.st_mtime_ns) for path, stat in stats.items()}
+        stamps = {}
+        for path in (path for path in paths if path.name[0] != "."):  # those come and go
+            with contextlib.suppress(FileNotFoundError):
+                stamps[path] = (stat := path.stat()).st_ino, stat.st_mtime_ns
+        return stamps
 
 
 class Proxy(Door):
     """Counts what its target sends, and can limit it to `rate` bytes a second."""
 
     def __init__(self, target, rate=None):
-        self.sent, self.rate = 0, rate
+        self.sent, self.rate, self.connections = 0, rate, 0
         self._lock, self._free_at = threading.Lock(), 0.0
-        super().__init__(lambda: socket.create_connection(target))
+
+        def connect():
+            self.connections += 1
+            return socket.create_connection(target)
+
+        super().__init__(connect)
         self.url = f"http://{self.address}"
 
     def __enter__(self):
