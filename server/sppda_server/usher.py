@@ -45,12 +45,12 @@ class Usher:
         self._saved = earlier
         if earlier and earlier.key != terms.key:
             earlier = None
-        if terms.misfit and not earlier:
+        if not terms.misfit:
+            fresh = first_seating(terms.plan or settings.array, settings.sites, settings.array)
+        elif earlier:
+            fresh = first_seating(_planned(settings, earlier.seating.plan), settings.sites)
+        else:
             raise InputError(terms.misfit)
-        planned = terms.plan or settings.array
-        if earlier and terms.misfit:
-            planned = _planned(settings, earlier.seating.plan)
-        fresh = first_seating(planned, settings.sites)
         self.fresh = self.layout = Layout(fresh.array)
         """What `--replan` would serve, and what is served."""
         kept = _kept(earlier, settings, self.fresh) if earlier and not settings.replan else None

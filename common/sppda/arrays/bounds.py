@@ -79,15 +79,18 @@ def convex_bound(
     t stars among them, which is convex in t. We apply that to all the users, and to the users of
     some helpers on the rows that none of those helpers holds.
     """
-    if pooled:  # at worst, the largest helpers have it all
-        total, profile = sum(in_use(shares, profile)), tuple(sorted(profile, reverse=True))
-        shares = [Fraction(min(1, max(0, total - n))) for n in range(len(profile))]
     users = sum(profile)
+    if pooled:  # at worst, the largest helpers have it all
+        total, profile = sum(in_use(shares, profile), Fraction()), tuple(sorted(profile)[::-1])
+        shares = [min(Fraction(1), max(Fraction(), total - n)) for n in range(len(profile))]
+        orders = [[(users, total)]]
+    else:
+        orders = _orders(profile, shares)
     best = _man_rate(users, sum(map(operator.mul, shares, profile)) / Fraction(users) + private)
-    for order in _orders(profile, shares)[: 1 if pooled else None]:
-        users, outside = 0, Fraction(1 - total if pooled else 1)
+    for order in orders:
+        users, outside = 0, Fraction(1)
         for size, share in order:
-            users, outside = users + size, outside - (0 if pooled else share)
+            users, outside = users + size, outside - share
             if outside > 0:
                 best = max(best, outside * _man_rate(users, private / outside))
     return best

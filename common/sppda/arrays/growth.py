@@ -17,8 +17,8 @@ from numpy.typing import NDArray
 from sppda.arrays.conditions import Cells, Integers, renumber
 from sppda.arrays.limits import check_size
 from sppda.arrays.network import Profile
-from sppda.arrays.pda import UnevenSPPDA, held_rows, narrowed, private_rows
-from sppda.arrays.recolouring import Colouring, shuffled
+from sppda.arrays.pda import UnevenSPPDA, narrowed, private_rows
+from sppda.arrays.recolouring import Colouring, relabelled, shuffled
 
 Flags = NDArray[np.bool_]
 
@@ -39,9 +39,7 @@ def seated(array: UnevenSPPDA, seats: Sequence[tuple[int, Sequence[int]]]) -> Un
 def tightened(array: UnevenSPPDA) -> UnevenSPPDA:
     """Recoloured briefly, as is worth while once some columns have gone."""
     (colouring := Colouring(array.cells, Random(0))).improve(*_LIGHT)
-    if colouring.packets == array.packets:
-        return array
-    return narrowed(UnevenSPPDA(colouring.cells(), array.profile, held_rows(array)))
+    return relabelled(array, colouring)
 
 
 def extended(array: UnevenSPPDA, profile: Profile, helper_rows: Sequence[int]) -> UnevenSPPDA:

@@ -42,13 +42,16 @@ class UnevenPDA:
     _stars: tuple[int, ...]
 
     def __init__(self, cells: "ArrayLike | UnevenPDA") -> None:
-        self._cells = cells._cells if isinstance(cells, UnevenPDA) else _frozen(cells)
-        self._stars = tuple(np.count_nonzero(self._cells == 0, axis=0).tolist())
+        if isinstance(cells, UnevenPDA):
+            self._cells, self._stars, self._packets = cells._cells, cells._stars, cells._packets
+        else:
+            self._cells = _frozen(cells)
+            self._stars = tuple(np.count_nonzero(self._cells == 0, axis=0).tolist())
+            self._packets = int(self._cells.max())
         if isinstance(self, PDA):
             check_stars(self._stars)
         if not isinstance(cells, UnevenPDA):
             check(self._cells)
-        self._packets = int(self._cells.max())
 
     @property
     def cells(self) -> Cells:

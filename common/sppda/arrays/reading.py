@@ -22,7 +22,8 @@ _STARS = {*"*\u2605\u2606\u22c6\u2217\u204e\u2731\u2733\u2b50\u066d", "star"}
 _STARS |= {r"\star", r"\ast", r"\bigstar", r"\*"}
 _LABEL = re.compile(r"\+?([0-9]{1,18})(?:[.,]0{1,2})?")
 _HELPER = re.compile(
-    r"(?im)^\W*[#%]\W*helper\W+(\d{1,9})\W+has\W+(\d{1,9})\W+users?\W+and\W+holds\W+(\d{1,9})\W+rows?"
+    r"(?im)^[^\w\n]*[#%][^\w\n]*helper\W+(\d{1,9})"
+    r"\W+has\W+(\d{1,9})\W+users?\W+and\W+holds\W+(\d{1,9})\W+rows?"
 )
 
 

@@ -41,6 +41,11 @@ def recolour(array: Array, *, seed: int = 0, effort: int = 1) -> Array:
     check_effort(effort)
     colouring = Colouring(array.cells, Random(seed))
     colouring.improve(effort * max(_STEPS_PER_EFFORT, colouring.pass_steps), effort * _PATIENCE)
+    return relabelled(array, colouring)
+
+
+def relabelled(array: Array, colouring: "Colouring") -> Array:
+    """With the labels of a colouring of its stars, and with its helpers as they are."""
     if colouring.packets == array.packets:
         return array
     if isinstance(array, SPPDA):

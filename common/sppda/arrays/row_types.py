@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sppda.arrays.network import Profile
+from sppda.arrays.network import Profile, in_use
 from sppda.arrays.simplex import Reals, sift
 
 Numbers = NDArray[Any]
@@ -184,7 +184,7 @@ def type_bound(
     profile: Profile, shares: Sequence[Fraction], private: Fraction, pooled: bool
 ) -> Fraction:
     """0 if the network is too large. With `pooled`, only the sum of the shares is a limit."""
-    total = sum((share for share, users in zip(shares, profile, strict=True) if users), Fraction())
+    total = sum(in_use(shares, profile), Fraction())
     if not (kinds := _fitting(profile, [total] * len(profile) if pooled else shares)):
         return Fraction(0)
     states = [

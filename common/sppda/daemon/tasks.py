@@ -48,10 +48,6 @@ async def wait_for_event(event: asyncio.Event, seconds: float | None) -> bool:
     return event.is_set()
 
 
-async def forever() -> None:
-    await asyncio.Event().wait()
-
-
 async def in_background(work: Callable[[], T]) -> T:
     """In a thread that a daemon which is told to stop does not wait for."""
     result: concurrent.futures.Future[T] = concurrent.futures.Future()

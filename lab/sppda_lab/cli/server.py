@@ -106,25 +106,22 @@ def server(
     flags = ServerOptions(listen, state, window, multicast, interface, *limits, exclude or ())
     if not 0 <= ttl <= 255:
         raise InputError(f"--ttl is {ttl}; give 0 to 255.")
-    first: list[tuple[Address, Path]] = []
 
-    def load() -> ServerSettings:
+    def load() -> tuple[ServerSettings, Address]:
         deployment = choose_deployment(config, scheme, or_example=False, kept=True)
         chosen, folder = deployment.server.overridden_by(flags), library or deployment.library
         if folder is None or chosen.state is None:
             raise InputError(f"The server needs --{'state' if folder else 'library'} DIR.")
-        first.append((parse_address(chosen.listen or "8700"), chosen.state))
-        if first[1:] and first.pop() != first[0]:
-            raise InputError("`listen` and `state` change only with a restart.")
+        address = parse_address(chosen.listen or "8700")
         group = None
         if chosen.multicast or deployment.transport == Transport.MULTICAST:
             group = MulticastSettings(
                 parse_group(chosen.multicast or DEFAULT_GROUP),
-                _interface(chosen.interface, first[0][0]),
+                _interface(chosen.interface, address),
                 ttl,
                 offload=not no_offload,
             )
-        return ServerSettings(
+        settings = ServerSettings(
             deployment.array,
             folder,
             chosen.state,
@@ -145,10 +142,18 @@ def server(
             idle_skipped=idle_skipped,
             terms=deployment.terms,
         )
+        return settings, address
 
-    settings, address = dataclasses.replace(load(), replan=replan), first[0][0]
+    def reload() -> ServerSettings:
+        settings, listening = load()
+        if (listening, settings.state) != (address, first.state):
+            raise InputError("`listen` and `state` change only with a restart.")
+        return settings
+
+    first, address = load()
     access = access_of(address, insecure, allow_host, tls_cert, tls_key, None)
-    run_daemon("server", run_server(settings, address, access, load, hangups), log_level, lifeline)
+    main = run_server(dataclasses.replace(first, replan=replan), address, access, reload, hangups)
+    run_daemon("server", main, log_level, lifeline)
 
 
 def _interface(wanted: str | None, listen: Address) -> "Interface":

@@ -35,15 +35,17 @@ class Seating(NamedTuple):
         return [counts.get(site.name, 0) - len(site.users) for site in self.sites]
 
 
-def first_seating(plan: UnevenSPPDA, sites: tuple[Site, ...]) -> Seating:
-    """Each helper's users take its first seats."""
+def first_seating(
+    plan: UnevenSPPDA, sites: tuple[Site, ...], array: UnevenSPPDA | None = None
+) -> Seating:
+    """Each helper's users take its first seats. `array` is theirs, if that was made already."""
     seats = tuple(
         site._replace(users=site.users + ("",) * (size - len(site.users)))
         for site, size in zip(sites, plan.profile, strict=True)
     )
-    return Seating(
-        plan if seats == sites else tightened(_taken(plan, seats, sites)), sites, plan, seats
-    )
+    if array is None:
+        array = plan if seats == sites else tightened(_taken(plan, seats, sites))
+    return Seating(array, sites, plan, seats)
 
 
 def reseat(

@@ -33,7 +33,7 @@ _BANDS = (0.15, 0.35, 0.6)
 _RECOLOURING, _WORTH_A_PLAN = 0.1, 0.02
 """Recolouring may beat the estimate, so one plan is tried even if that is somewhat behind."""
 _SIZE_PENALTY = 0.002
-"""Doubling F must buy this share: every node is sent the array, and decodes by it."""
+"""Doubling F must buy this share: every node gets the array, and decodes by it."""
 
 
 class Split(NamedTuple):

@@ -11,7 +11,10 @@ from tests.support import MIB, distinct_files
 DAEMON = """
 import asyncio, contextlib, signal, threading
 from sppda.daemon import process
-from sppda.daemon.tasks import alongside, forever
+from sppda.daemon.tasks import alongside
+
+async def forever():
+    await asyncio.Event().wait()
 
 async def deaf():
     with contextlib.suppress(asyncio.CancelledError):

@@ -1,12 +1,22 @@
 import os
 import signal
+import subprocess
 
 import pytest
 
 from sppda import SPPDA, man, save_array, stack
 from sppda.wire.packing import pack_array
 from tests.server.seating.named import Named
-from tests.support import EXAMPLES, MIB, distinct_files, random_bytes, run_sppda, same, wait_until
+from tests.support import (
+    EXAMPLES,
+    MIB,
+    SPPDA_COMMAND,
+    distinct_files,
+    random_bytes,
+    run_sppda,
+    same,
+    wait_until,
+)
 
 FILES = distinct_files(8, 600_000)
 
@@ -129,3 +139,17 @@ def test_a_large_array_crosses_only_for_nodes_with_no_neighbour(
         site.hang_up()
         assert site.net.site.wait_ready(60)["placement_bytes"] > 7.5 * size
     assert same(site.net.request(site.nodes["a"], "/files/f1").body, FILES["f1"])
+
+
+def test_another_state_folder_takes_a_restart(network, tmp_path):
+    net = network({}, start=False)
+    path, listen = tmp_path / "n.toml", net.site.addresses["server"]
+    text = '[scheme]\nprofile = 1\nhelper_memory = 0\nprivate_memory = 0\n[server]\nstate = "{}"'
+    path.write_text(text.format("first"))
+    flags = ["--config", path, "--library", net.library, "--listen", str(listen), "--lifeline"]
+    with subprocess.Popen([*SPPDA_COMMAND, "server", *flags], stdin=subprocess.PIPE) as server:
+        net.site.wait_listening("server")
+        path.write_text(text.format("second"))
+        server.send_signal(signal.SIGHUP)
+        assert "only with a restart" in wait_until(lambda: net.status()["reload_problem"])
+    assert not (tmp_path / "second").exists()

@@ -54,8 +54,9 @@ class Blocks:
         rows = np.array([one.subfiles for one in self._outers])[outer]
         self.subfiles: Counts = rows * table.subfiles[inner]
         self.packets: Reals = np.concatenate(packets).round(2)
-        self.private: Counts = (rows - held[used][:, outer]) * table.stars[inner]
-        self.stars: Counts = held[used][:, outer] * table.subfiles[inner] + self.private
+        held = held[used][:, outer]
+        self.private: Counts = (rows - held) * table.stars[inner]
+        self.stars: Counts = held * table.subfiles[inner] + self.private
         self._others: list[Callable[[], tuple[Cells, str]]] = []
         self._add_equal(equal)
         self.build = cache(self._build)

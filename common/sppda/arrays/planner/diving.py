@@ -49,8 +49,7 @@ class _Search:
     def __init__(self, blocks: Blocks, budget: UnevenBudget) -> None:
         self.work = self.most = 0
         self._blocks, self._budget = blocks, budget
-        self._users = np.array(in_use(budget.profile, budget.profile))
-        self._helpers = helpers = len(self._users)
+        self._helpers = helpers = len(blocks.stars)
         self._rates = blocks.packets / blocks.subfiles
         self._needs: Counts = np.vstack([blocks.subfiles, blocks.stars, blocks.private])
         self._shortlist = np.flatnonzero(blocks.subfiles == 1)
@@ -84,7 +83,7 @@ class _Search:
         return None if (left < 0).any() else left
 
     def _solve(self, columns: Counts, limits: Reals, most: int) -> Solution:
-        """Over these blocks, of which the first is block 0. Its columns index `columns`."""
+        """Over these blocks, of which the first is block 0. Its `reduced` are in their order."""
         shares = self._needs[:, columns] / self._blocks.subfiles[columns]
         matrix = np.hstack([np.vstack([shares, np.zeros(len(columns))]), self._draws])[self._rows]
         costs = np.append(self._rates[columns], np.zeros(self._draws.shape[1]))
@@ -124,8 +123,11 @@ class _Search:
 
     def _dive(self, total: int, best: Solution) -> Counter[int]:
         room, sizes, copies = self._room(total), self._blocks.subfiles, Counter[int]()
-        for _ in range(_MOST_DEPTH):
-            rows = room[0]
+        for depth in range(_MOST_DEPTH):
+            if not (rows := room[0]):
+                break
+            if depth:
+                best = self._solve(self._fitting(room), room / rows, _WORK // 100)
             for n in np.argsort(-best.weights.round(7), kind="stable"):
                 index = int(best.columns[n])
                 count = int(best.weights[n] * rows / sizes[index] + 1e-6) or int(room[0] == rows)
@@ -134,10 +136,6 @@ class _Search:
                     if tried > 0 and left is not None:
                         room, copies[index] = left, copies[index] + tried
                         break
-            if not room[0]:
-                break
-            columns = self._fitting(room)
-            best = self._solve(columns, room / room[0], _WORK // 100)
         return copies + Counter({0: int(room[0])})
 
     def _fitting(self, room: Counts) -> Counts:

@@ -13,6 +13,7 @@ from sppda.arrays.operations import disjoint
 from sppda.arrays.pda import UnevenSPPDA
 from sppda.arrays.planner.budget import Budget, UnevenBudget
 from sppda.arrays.planner.draft import Draft
+from sppda.errors import SppdaError
 
 # At effort 1. Steps are those of `Colouring`.
 _ENTRANTS = 40
@@ -73,4 +74,6 @@ class Race:
         for draft in self.leaders():
             if not front or 2 * draft.subfiles <= front[-1].subfiles:
                 front.append(draft)
+        if front[0].subfiles > self._budget.max_subfiles:
+            raise SppdaError(f"The planner made {front[0].subfiles} rows, too many; this is a bug.")
         return [draft.finish() for draft in reversed(front)]
