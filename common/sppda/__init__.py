@@ -1,4 +1,4 @@
-"""Shared and private placement delivery arrays. Only the names in `__all__` are public."""
+"""Shared and private placement delivery arrays. `__all__` and `__version__` are public."""
 
 from sppda.arrays.bounds import array_bound, cut_set_bound, placement_bound
 from sppda.arrays.families import (
@@ -20,6 +20,7 @@ from sppda.arrays.schemes import Scheme, scheme_1, scheme_2, scheme_a
 from sppda.arrays.writing import format_array, save_array
 from sppda.coding.algorithms import Broadcast, Caches, Packet, Subfile, decode, deliver, place
 from sppda.errors import InputError, SppdaError
+from sppda.version import __version__ as __version__
 
 __all__ = [
     "PDA",

@@ -7,6 +7,7 @@ from sppda.arrays.bounds import uncoded_rate
 from sppda.arrays.writing import parameters
 from sppda.coding.plain import Peer
 from sppda.daemon.web import Metric
+from sppda.version import __version__
 from sppda.wire.messages import PROTOCOL_VERSION
 from sppda.wire.names import shown
 from sppda_server import health
@@ -44,6 +45,7 @@ def status(hub: Hub) -> dict[str, Any]:
         "waiting_for": waiting_for,
         "degraded": [one._asdict() for one in degraded],
         "protocol": PROTOCOL_VERSION,
+        "version": __version__,
         **parameters(array),
         "uncoded_rate": float(uncoded_rate(array)),
         "fresh_plan": _fresh_plan(hub),
@@ -173,6 +175,7 @@ def _node(number: int, node: Node | None) -> dict[str, Any]:
         "connected": node is not None,
         "silent": node is not None and node.silent,
         "url": node.url if node else "",
+        "version": node.hello.version or None if node else None,
         "served_bytes": node.beat.served if node else 0,
     }
 

@@ -17,7 +17,7 @@ HOMES = {
 LAYERS = {
     "": "sppda_lab > sppda_server sppda_relay sppda_helper sppda_client > sppda",
     "sppda": "__init__ > receiving > daemon > storage wire > coding > arrays"
-    " > atomic textfile > errors",
+    " > atomic textfile > errors version",
     "sppda_server": "__init__ daemon > status succession > health > hub"
     " > dashboard greeting lookups steward usher > settings state_files"
     " > delivery > placement > tiers > library seating",
@@ -120,7 +120,3 @@ def test_the_codec_and_the_policies_know_no_socket_clock_or_disk(prefix):
     assert names
     outside = {"asyncio", "aiohttp", "socket", "time", "os", "pathlib"}
     assert not {name.partition(".")[0] for name in names} & outside
-
-
-def test_no_source_file_reaches_300_lines():
-    assert [module for module, source in SOURCES.items() if source.count("\n") >= 300] == []

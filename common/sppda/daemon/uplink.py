@@ -17,6 +17,7 @@ from sppda.daemon.inlet import Inlet
 from sppda.daemon.tasks import alongside
 from sppda.daemon.web import Metric
 from sppda.errors import InputError
+from sppda.version import __version__
 from sppda.wire.advertising import own_url
 from sppda.wire.channel import Channel
 from sppda.wire.dial import NETWORK_ERRORS, Backoff, dial, explain, unreachable
@@ -102,7 +103,7 @@ class Uplink:
             await backoff.wait()
 
     async def _greet(self, channel: Channel, hello: Hello) -> Connection:
-        hello = replace(hello, url=own_url(hello.url, channel.local_host))
+        hello = replace(hello, url=own_url(hello.url, channel.local_host), version=__version__)
         hello = replace(hello, tiers=True, uneven=True, served=self._beat().served)
         hello = replace(hello, array=self.copy.digest, neighbour=bool(self.copy.neighbour))
         channel.send(hello)

@@ -46,7 +46,7 @@ class Hello(Tagged, frozen=True):
     `uneven` says that it knows uneven arrays, and stripes of any size.
     A `relayed` node was given a relay, and an `unshared` one was told to use no shared path.
     `served` is as in Beat. `array` is the digest of the packed array that the node has, and with
-    a `neighbour` it may be able to get another there.
+    a `neighbour` it may be able to get another there. `version` is only ever shown.
     """
 
     role: Role
@@ -63,6 +63,7 @@ class Hello(Tagged, frozen=True):
     uneven: bool = False
     array: Token = b""
     neighbour: bool = False
+    version: Annotated[str, Meta(max_length=64)] = ""
 
 
 class Refused(Tagged, frozen=True):

@@ -1,10 +1,11 @@
 """The table of commands. Each command imports its machinery only when it runs."""
 
-from typing import cast
+from typing import Annotated, cast
 
 import typer
 from typer.core import TyperGroup
 
+from sppda import __version__
 from sppda_lab.cli import (
     arrays,
     compose,
@@ -28,8 +29,19 @@ app = typer.Typer(
 )
 
 
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"sppda {__version__}")
+        raise typer.Exit
+
+
 @app.callback()
-def _root() -> None:
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", is_eager=True, callback=_print_version, help="Show the version."),
+    ] = False,
+) -> None:
     """Coded file delivery with shared and private caches."""
 
 
