@@ -18,7 +18,7 @@ from sppda_lab.testbed.lab_network import LabNetwork
 from sppda_lab.testbed.probe import Status
 from sppda_lab.testbed.samples import make_library
 from sppda_lab.testbed.workspace import scratch
-from sppda_server.tiers.sizing import bare_array
+from sppda_server.caching.sizing import bare_array
 
 MIB = 1 << 20
 BITS = 50e6

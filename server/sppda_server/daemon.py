@@ -1,146 +1,274 @@
-"""The server's HTTP routes, and running it."""
+"""The server's process: it serves one state after another, and keeps the present one stored.
+
+A SIGHUP, a review of the tiers and a node that remembers a lost array all go through `_change`. It
+makes the next driver beside the one that runs, stores its state, and only then switches. The nodes
+are cut off, connect again, and want their stripes again, as after any break. If a step fails, the
+running driver never notices.
+"""
 
 import asyncio
+import contextlib
 import logging
+import signal
+import time
+from collections.abc import Callable
+from functools import partial
 
 from aiohttp import web
+from msgspec.structs import replace
 
-from sppda.coding.layout import as_bytes
-from sppda.daemon.tasks import wait_for_event
+from sppda.daemon.tasks import in_background, task_group
 from sppda.daemon.web import new_app, serve
-from sppda.errors import Unavailable
+from sppda.errors import SppdaError
 from sppda.storage.state import claim_state
 from sppda.wire.addresses import Address
 from sppda.wire.auth import Access
-from sppda.wire.bodies import Listing
-from sppda.wire.messages import API, STREAM_ROUTE, ProtocolError
-from sppda.wire.names import composed
-from sppda.wire.packing import pack
-from sppda_server.dashboard import Sources, add_routes
-from sppda_server.delivery.throttle import on_the_wire
-from sppda_server.hub import Hub
-from sppda_server.library.catalogue import Catalogue, StripeGone
+from sppda.wire.channel import Channel, ChannelClosed, accept
+from sppda.wire.messages import API, STREAM_ROUTE, Hello, ProtocolError, Refused
+from sppda_server.caching.forecast import unmatched_warning
+from sppda_server.caching.review import Verdict
+from sppda_server.caching.state import State, next_state, recalled_state
+from sppda_server.delivery.transport.link import Traffic
+from sppda_server.driver import Driver
+from sppda_server.greeting import reachable, recall, receive_hello
+from sppda_server.library.catalogue import Catalogue
 from sppda_server.library.folder import Library
 from sppda_server.settings import ServerSettings
-from sppda_server.status import metrics, status
-from sppda_server.succession import Hangups, Loader, Succession
+from sppda_server.state_file import StateFile
+from sppda_server.web.routes import add_routes
+from sppda_server.web.status import metrics
 
 log = logging.getLogger("sppda")
 
-_HEADER_BYTES = 150
+_REVIEW_LOOK_SECONDS, _REVIEW_SHARE = 0.02, 0.2
+_SAVE_SECONDS, _IDLE_SAVE_SECONDS = 1.0, 10.0
+"""After a stripe has moved, and after requests alone."""
+_SAVED_A_SECOND = 100_000
+
+Loader = Callable[[], ServerSettings]
+"""Reads the settings again. It may take seconds, and raises if they are bad."""
 
 
-class _Routes:
-    def __init__(self, succession: Succession) -> None:
-        self._succession = succession
+class Hangups:
+    """From the moment this is made, SIGHUP no longer ends the process, and none is missed."""
 
-    @property
-    def _hub(self) -> Hub:
-        return self._succession.hub
-
-    @property
-    def _catalogue(self) -> Catalogue:
-        return self._hub.catalogue
-
-    async def connect(self, request: web.Request) -> web.StreamResponse:
-        return await self._hub.connect(request)
-
-    async def stream(self, request: web.Request) -> web.StreamResponse:
-        return await self._hub.stream(request)
-
-    def sources(self) -> Sources:
-        hub = self._hub
-        parts = (hub.catalogue, hub.nodes, hub.traffic, hub.session)
-        return Sources(*parts, lambda: status(hub), hub.settings.demo_button)
-
-    async def status(self, request: web.Request) -> web.Response:
-        if "rescan" in request.query:
-            await self._catalogue.refresh(2)
-        return web.json_response(status(self._hub), headers={"Cache-Control": "no-store"})
-
-    async def manifest(self, request: web.Request) -> web.StreamResponse:
-        try:
-            manifest = await self._hub.lookups.manifest(_hex(request, "name"))
-        except Unavailable as error:
-            return await self._send(request, str(error).encode(), error.status)
-        return await self._send(request, pack(manifest))
-
-    async def listing(self, request: web.Request) -> web.StreamResponse:
-        prefix = composed(_hex(request, "prefix"))
-        await self._catalogue.refresh(2)
-        if not await wait_for_event(self._catalogue.scanned, 8):
-            return await self._send(request, b"The library is still being read.", 503)
-        files = [
-            (name, entry.signature.size, entry.signature.told_time)
-            for name, entry in self._catalogue.snapshot.files.items()
-            if composed(name).startswith(prefix)
-        ]
-        return await self._send(request, pack(Listing(sorted(files))))
-
-    async def stripe(self, request: web.Request) -> web.StreamResponse:
-        """Repair: the last resort, whatever went wrong."""
-        digest = _hex(request, "digest")
-        for rescanned in (False, True):
-            try:
-                stripe, blocks = await asyncio.to_thread(self._catalogue.read_checked, digest)
-            except StripeGone:  # the next scan may find it in another file or version
-                if not rescanned and not await self._catalogue.refresh(10):
-                    return await self._send(request, b"The library is being read.", 503)
-            else:
-                self._hub.traffic.repair += stripe.size
-                return await self._send(request, as_bytes(blocks)[: stripe.size])
-        return await self._send(request, b"No file holds that stripe any more.", 410)
-
-    async def _send(
-        self, request: web.Request, body: bytes | memoryview, code: int = 200
-    ) -> web.StreamResponse:
-        """Answer a user daemon, and count the bytes, headers included."""
-        headers = {"Server": "sppda", "Content-Type": "application/octet-stream"}
-        response = web.StreamResponse(status=code, headers=headers)
-        response.content_length = len(body)
-        writer = await response.prepare(request)
-        assert writer is not None
-        self._hub.traffic.links["http"] += writer.output_size + len(body)
-        if (throttle := self._hub.throttle) is None:
-            await response.write(body)
-            return response
-        for start in range(0, len(body), throttle.frame_bytes):
-            frame = memoryview(body)[start : start + throttle.frame_bytes]
-            await throttle.admit(len(frame), request.get_extra_info("socket"))
-            await response.write(frame)
-        return response
-
-    async def charge(self, request: web.Request, response: web.StreamResponse) -> None:
-        """Pages and status go out at once. If they leave this host, rounds make up for them."""
-        throttle, local = self._hub.throttle, request.get_extra_info("sockname", ("",))[0]
-        if throttle and request.remote != local:
-            body = response.content_length if isinstance(response, web.Response) else 0
-            throttle.book(
-                on_the_wire(_HEADER_BYTES + (body or 0), request.get_extra_info("socket"))
-            )
-
-
-def _hex(request: web.Request, key: str) -> bytes:
-    try:
-        return bytes.fromhex(request.query.get(key, ""))
-    except ValueError:
-        raise ProtocolError(f"{key} is not hexadecimal") from None
+    def __init__(self) -> None:
+        self.pending = False
+        signal.signal(signal.SIGHUP, lambda *_: setattr(self, "pending", True))
 
 
 async def run_server(
-    settings: ServerSettings, listen: Address, access: Access, load: Loader, hangups: Hangups
+    settings: ServerSettings,
+    listen: Address,
+    access: Access,
+    load: Loader,
+    hangups: Hangups,
+    *,
+    replan: bool = False,
 ) -> None:
-    Library(settings.library, settings.exclude)  # is refused before a state folder is made
+    library = Library(settings.library, settings.exclude)  # is refused before any state is made
     with claim_state(settings.state, "the server"):
-        succession = Succession(settings, load, hangups)
-        app, routes = new_app(access, lambda: metrics(succession.hub)), _Routes(succession)
-        app.router.add_get(f"{API}/node", routes.connect)
-        app.router.add_get(STREAM_ROUTE, routes.stream)
-        app.router.add_get(f"{API}/status", routes.status)
-        app.router.add_get(f"{API}/manifest", routes.manifest, allow_head=False)
-        app.router.add_get(f"{API}/listing", routes.listing, allow_head=False)
-        app.router.add_get(f"{API}/stripe", routes.stripe, allow_head=False)
-        app.on_response_prepare.append(routes.charge)
-        add_routes(app, routes.sources)
-        async with serve(app, listen, access):
-            await succession.run()
+        async with task_group() as tasks:
+            server = _Server(settings, library, tasks, replan)
+            asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, server.hang_up)
+            if hangups.pending:
+                server.hang_up()
+            app = new_app(access, lambda: metrics(server))
+            app.router.add_get(f"{API}/node", server.connect)
+            app.router.add_get(STREAM_ROUTE, server.connect_stream)
+            add_routes(app, server, button=settings.demo_button)
+            async with serve(app, listen, access):
+                await server.run(load)
+
+
+class _Server:
+    def __init__(
+        self, settings: ServerSettings, library: Library, tasks: asyncio.TaskGroup, replan: bool
+    ) -> None:
+        self.is_reloading, self.reload_problem = False, ""
+        self._file, self._tasks = StateFile(settings.state), tasks
+        earlier = self._file.load(sized=settings.sizing is not None)
+        state = next_state(earlier, settings, replan=replan)
+        catalogue = Catalogue(library, settings.state, state.stripe_size)
+        self.driver = Driver(settings, state, catalogue, Traffic())
+        self._hung_up, self._changing = asyncio.Event(), asyncio.Lock()
+        self._saved: tuple[int, int] | None = None
+        """The policy's counts of changes and of requests, when it was last stored."""
+
+    async def run(self, load: Loader) -> None:
+        self._scanning = self._scan(self.driver.catalogue)
+        self._running = self._tasks.create_task(self.driver.run())
+        log.info("serving %r", self.driver.core.layout.array)
+        self._tasks.create_task(self._keep_reviewing())
+        self._tasks.create_task(self._keep_saving())
+        while True:
+            await self._hung_up.wait()
+            self._hung_up.clear()
+            await self._reload(load)
+            self.is_reloading = self._hung_up.is_set()
+
+    def hang_up(self) -> None:
+        self.is_reloading = True
+        self._hung_up.set()
+
+    async def connect(self, request: web.Request) -> web.StreamResponse:
+        async with await accept(request) as channel:
+            who = f"a node at {request.remote}"
+            try:
+                await self._recall(channel, hello := await receive_hello(channel))
+                driver = self.driver
+                hello = await driver.greeter.offer(channel, hello)
+                if isinstance(number := driver.admit(hello), Refused):
+                    log.warning("refused %s: %s", who, number.reason)
+                    channel.send(replace(number, final=number.final and not self.is_reloading))
+                    await channel.flushed()
+                else:
+                    who = f"{hello.role} {number}"
+                    log.info("%s connected from %s", who, request.remote)
+                    await driver.attend(hello, number, reachable(hello, request), channel)
+            except ProtocolError as error:
+                log.warning("closed the connection of %s: %s", who, error)
+            except ChannelClosed as error:
+                log.debug("lost %s: %s", who, error)
+        return channel.response
+
+    async def connect_stream(self, request: web.Request) -> web.StreamResponse:
+        """One more connection of a node that was asked to widen its path."""
+        async with await accept(request) as stream:
+            self.driver.link.traffic.links["control"] += request.writer.output_size
+            with contextlib.suppress(ProtocolError, ChannelClosed):
+                await self.driver.attend_stream(await receive_hello(stream), stream)
+        return stream.response
+
+    async def _change(
+        self, settings: ServerSettings, derive: Callable[[State], State], *, stored: bool = True
+    ) -> None:
+        """Serve the state that follows from the present one. The caller holds `_changing`.
+
+        Raises SppdaError if that cannot be made or, if it must be `stored`, cannot be.
+        """
+        old, policy = self.driver, self.driver.core.policy
+        with contextlib.ExitStack() as undo:
+            policy.frozen, scanning, catalogue = True, self._scanning, old.catalogue
+            undo.callback(setattr, policy, "frozen", False)
+            state = await in_background(lambda: derive(policy.state()))
+            folder = (settings.library, settings.exclude)
+            was = (old.settings.library, old.settings.exclude, catalogue.stripe_size)
+            if (*folder, state.stripe_size) != was:
+                library = await in_background(partial(Library, *folder))
+                catalogue = Catalogue(library, settings.state, state.stripe_size)
+                undo.callback((scanning := self._scan(catalogue)).cancel)
+                if stored:
+                    await catalogue.scanned.wait()
+            new = await in_background(partial(Driver, settings, state, catalogue, old.link.traffic))
+            undo.callback((running := self._tasks.create_task(new.run())).cancel)
+            await in_background(
+                partial(self._file.store if stored else self._file.try_to_store, state)
+            )
+            undo.pop_all()
+        self._running.cancel()
+        if scanning is not self._scanning:
+            self._scanning.cancel()
+        old.close()
+        self.driver, self._running, self._scanning, self._saved = new, running, scanning, None
+        log.info("serving %r", new.core.layout.array)
+        if catalogue.scanned.is_set():
+            new.scanned()
+
+    def _scan(self, catalogue: Catalogue) -> asyncio.Task[None]:
+        def scanned() -> None:
+            if catalogue is self.driver.catalogue:
+                self.driver.scanned()
+
+        return self._tasks.create_task(catalogue.run(scanned))
+
+    async def _reload(self, load: Loader) -> None:
+        try:
+            settings = await in_background(load)
+            async with self._changing:
+                if settings == self.driver.settings:
+                    log.info("the settings are as they were")
+                else:
+                    await self._change(settings, partial(next_state, settings=settings))
+            self.reload_problem = ""
+        except Exception as error:
+            self.reload_problem = str(error) or type(error).__name__
+            log.error(
+                "refused the new settings, and goes on with the old: %s",
+                self.reload_problem,
+                exc_info=not isinstance(error, SppdaError | OSError),
+            )
+
+    async def _recall(self, channel: Channel, hello: Hello) -> None:
+        """Take the array from a node that has it from a state which this server has lost."""
+
+        def is_lost() -> bool:
+            policy, is_ours = self.driver.core.policy, hello.array == self.driver.greeter.digest
+            return policy.has_lost(hello.memo) and (policy.sizing is not None or not is_ours)
+
+        if is_lost():
+            async with self._changing:
+                settings = self.driver.settings
+                try:
+                    if is_lost():
+                        kept = await recall(channel, settings.array.profile)
+                        log.info("restoring the lost array from %s %s", hello.role, hello.node)
+                        derive = partial(recalled_state, settings, *kept)
+                        await self._change(settings, derive, stored=False)
+                except SppdaError as error:
+                    log.warning("cannot use the array of %s %s: %s", hello.role, hello.node, error)
+
+    async def _keep_reviewing(self) -> None:
+        warned: set[bytes] = set()
+        while True:
+            driver, started = self.driver, time.monotonic()
+            pause = _REVIEW_LOOK_SECONDS if driver.settings.sizing else 1
+            if driver.catalogue.scanned.is_set() and driver.core.reviews.is_due:
+                verdict = await in_background(driver.core.reviews.review)
+                async with self._changing:
+                    if driver is self.driver:
+                        await self._adopt(verdict)
+                if strays := [name for name in verdict.unmatched if name not in warned]:
+                    warned.update(strays)
+                    log.warning("%s", unmatched_warning(strays))
+                if driver is self.driver:
+                    pause = min(1, (time.monotonic() - started) / _REVIEW_SHARE)
+            await asyncio.sleep(pause)
+
+    async def _adopt(self, verdict: Verdict) -> None:
+        reviews = self.driver.core.reviews
+        if split := reviews.other_split(verdict):
+            log.info("changing to %r, which will cost fewer bytes", split.array)
+            try:
+                await self._change(self.driver.settings, lambda state: state.with_array(*split))
+            except SppdaError as error:
+                log.warning("keeping the array: %s", error)
+        self.driver.perform(self.driver.core.reviewed(verdict, reviews))
+
+    async def _keep_saving(self) -> None:
+        """A crash forgets the last moves. Their entries are then dropped, or placed again."""
+
+        def save() -> int:
+            policy = self.driver.core.policy
+            mark, size = (policy.changes, policy.requests), self._file.try_to_store(policy.state())
+            self._saved = mark if size else self._saved
+            return size or 0
+
+        def is_unsaved(counts: int) -> bool:
+            policy = self.driver.core.policy
+            return (
+                not self._saved
+                or (policy.changes, policy.requests)[:counts] != self._saved[:counts]
+            )
+
+        saved_at, pause = time.monotonic(), _SAVE_SECONDS
+        try:
+            while True:
+                if is_unsaved(1 + (time.monotonic() - saved_at > _IDLE_SAVE_SECONDS * pause)):
+                    async with self._changing:
+                        size = await in_background(save)
+                    saved_at, pause = time.monotonic(), max(_SAVE_SECONDS, size / _SAVED_A_SECOND)
+                await asyncio.sleep(pause)
+        finally:
+            if is_unsaved(2):
+                save()

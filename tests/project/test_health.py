@@ -12,7 +12,7 @@ from sppda.wire.advertising import is_other_family, own_url, seen_url
 from sppda.wire.auth import Access
 from sppda.wire.messages import Hello
 from sppda_lab.testbed.hosts import sealed_hosts
-from sppda_server.delivery.nodes import reachable
+from sppda_server.greeting import reachable
 from tests.network import FileNetwork
 from tests.support import MIB, distinct_files, run_sppda, wait_until
 

@@ -6,8 +6,8 @@ import subprocess
 import pytest
 
 from sppda import UnevenSPPDA
-from sppda_server.tiers.sizing import Sizing
-from tests.server.seating.named import Named
+from sppda_server.caching.sizing import Sizing
+from tests.server.caching.named import Named
 from tests.support import (
     MIB,
     TRIO,

@@ -57,6 +57,9 @@ class Part(NamedTuple):
     end: int
 
 
+Span = Part
+
+
 def peers_of(layout: Layout) -> list[Peer]:
     helpers = [Peer("helper", n) for n in range(1, len(layout.array.profile) + 1)]
     return helpers + [Peer("user", k) for k in range(1, layout.array.users + 1)]

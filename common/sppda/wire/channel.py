@@ -69,7 +69,7 @@ class Channel:
 
         TCP counts segments, however small. On a long link the eleventh waits a round trip.
         """
-        self._most_body = most_body
+        self.most_body = most_body
         self.socket = websocket.get_extra_info("socket")
         self._queue: deque[tuple[Message, bytes | memoryview, Tally]] = deque()
         self._queued, self._idle = asyncio.Event(), asyncio.Event()
@@ -121,7 +121,7 @@ class Channel:
     async def receive(self, timeout: float | None = None) -> tuple[Message, bytes]:
         """The next message and its body. Raises ChannelClosed or ProtocolError."""
         size, message = unpack_envelope(await self._frame(timeout))
-        if size > self._most_body:
+        if size > self.most_body:
             raise ProtocolError(f"a body of {size} bytes is over the limit")
         frames = []
         while size > 0:

@@ -47,6 +47,7 @@ class Hello(Tagged, frozen=True):
     A `relayed` node was given a relay, and an `unshared` one was told to use no shared path.
     `served` is as in Beat. `array` is the digest of the packed array that the node has, and with
     a `neighbour` it may be able to get another there. `version` is only ever shown.
+    `memo` is the last that a Welcome gave it. A node that has one knows Recall.
     """
 
     role: Role
@@ -64,6 +65,7 @@ class Hello(Tagged, frozen=True):
     array: Token = b""
     neighbour: bool = False
     version: Annotated[str, Meta(max_length=64)] = ""
+    memo: Token = b""
 
 
 class Refused(Tagged, frozen=True):
@@ -91,7 +93,8 @@ class Welcome(Tagged, frozen=True):
 
     `session` is new each time the server starts or takes up other settings.
     With tiers, `capacity` is the most bytes that the node's cache may hold. Without a
-    `stripe_size`, that follows from the array.
+    `stripe_size`, that follows from the array. The node keeps a `memo` with the array; it is empty
+    if the one in its Hello still holds.
     """
 
     number: Count
@@ -105,6 +108,11 @@ class Welcome(Tagged, frozen=True):
     checks: bool = False
     capacity: Count | None = None
     stripe_size: Annotated[int, Meta(ge=0, le=1 << 24)] = 0
+    memo: Token = b""
+
+
+class Recall(Tagged, frozen=True):
+    """A server that has lost its state asks for the node's last Welcome, with the array."""
 
 
 class Holding(Tagged, frozen=True):
@@ -283,7 +291,7 @@ class Fetch(Tagged, frozen=True):
 Message = (
     Hello | Refused | Welcome | Holding | Place | Stored | Drop | Lost | Beat | HelperAt | Route
     | Attached | Demand | Declined | Round | Share | Fetch | RelayAt | Plain | Took | Open | Opened
-    | HelperCheck | Offer
+    | HelperCheck | Offer | Recall
     | signals.Probe | signals.Poll | signals.Lacking | signals.Watch | signals.Heard
     | signals.Ping | signals.Pong | signals.Widen | signals.Chunk | signals.Got
 )  # fmt: skip

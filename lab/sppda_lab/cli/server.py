@@ -1,6 +1,5 @@
 """`sppda server`."""
 
-import dataclasses
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -94,12 +93,12 @@ def server(
 ) -> None:
     """Serve a library: place the caches and run the rounds. SIGHUP reads --config again."""
     from sppda.daemon.process import run_daemon
-    from sppda_server.daemon import run_server
-    from sppda_server.delivery.datagram_link import MulticastSettings
-    from sppda_server.placement.hours import ALL_DAY, parse_hours
-    from sppda_server.placement.ledger import DEFAULT_GRACE
-    from sppda_server.settings import DEFAULT_WINDOW, ServerSettings
-    from sppda_server.succession import Hangups
+    from sppda_server.caching.hours import ALL_DAY, parse_hours
+    from sppda_server.caching.state import DEFAULT_GRACE
+    from sppda_server.daemon import Hangups, run_server
+    from sppda_server.delivery.core import DEFAULT_WINDOW
+    from sppda_server.delivery.transport.udp import MulticastSettings
+    from sppda_server.settings import ServerSettings
 
     hangups = Hangups()
     limits = (max_bitrate, placement_rate, placement_hours, grace)
@@ -122,9 +121,9 @@ def server(
                 offload=not no_offload,
             )
         settings = ServerSettings(
-            deployment.array,
-            folder,
-            chosen.state,
+            array=deployment.array,
+            library=folder,
+            state=chosen.state,
             window=DEFAULT_WINDOW if chosen.window is None else chosen.window,
             coded=not uncoded,
             multicast=group,
@@ -152,7 +151,7 @@ def server(
 
     first, address = load()
     access = access_of(address, insecure, allow_host, tls_cert, tls_key, None)
-    main = run_server(dataclasses.replace(first, replan=replan), address, access, reload, hangups)
+    main = run_server(first, address, access, reload, hangups, replan=replan)
     run_daemon("server", main, log_level, lifeline)
 
 

@@ -12,7 +12,7 @@ from urllib.parse import quote, unquote_to_bytes
 
 from sppda import SPPDA, InputError, UnevenPDA, UnevenSPPDA, format_array, parse_array
 from sppda_lab.config.deployment import Deployment, ServerOptions
-from sppda_server.tiers.sizing import Sizing
+from sppda_server.caching.sizing import Sizing
 
 PORT = 8700
 STATE, LIBRARY, SAMPLES = Path("/state"), Path("/library"), Path("/samples")

@@ -11,9 +11,9 @@ from sppda.arrays.network import in_use
 from sppda.arrays.writing import summary
 from sppda.wire.addresses import parse_bitrate, parse_group
 from sppda.wire.names import as_name
-from sppda_server.placement.hours import parse_hours
-from sppda_server.seating.terms import Terms
-from sppda_server.tiers.sizing import Sizing
+from sppda_server.caching.hours import parse_hours
+from sppda_server.caching.membership import Terms
+from sppda_server.caching.sizing import Sizing
 
 DEFAULT_GROUP = "239.255.87.1:8787"
 
@@ -58,7 +58,7 @@ class ServerOptions:
         if self.grace is not None and not self.grace >= 0:
             raise InputError(f"The grace period is {self.grace:g}; give seconds, 0 or more.")
         if self.exclude:  # every command loads this module, and few need the patterns' library
-            from sppda_server.library.rules import parse_excludes
+            from sppda_server.library.names import parse_excludes
 
             parse_excludes(self.exclude)
         object.__setattr__(self, "exclude", tuple(self.exclude))

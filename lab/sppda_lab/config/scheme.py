@@ -21,9 +21,8 @@ from sppda_lab.config.deployment import Deployment
 from sppda_lab.config.given import grouped
 from sppda_lab.config.units import parse_cache_size
 from sppda_lab.terminal.notes import note
-from sppda_server.seating.seats import first_seating
-from sppda_server.seating.terms import Terms, sites_of
-from sppda_server.tiers.sizing import Sizing, bare_array
+from sppda_server.caching.membership import Terms, first_seating, sites_of
+from sppda_server.caching.sizing import Sizing, bare_array
 
 _PLAN_USAGE = "--profile P --helper-memory X --private-memory Y"
 _SIZE_USAGE = "--profile P --helper-size SIZE --private-size SIZE"

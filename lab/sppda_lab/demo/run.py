@@ -16,9 +16,9 @@ from sppda_lab.testbed.lab_network import LabNetwork
 from sppda_lab.testbed.samples import default_size, make_library, sample_names
 from sppda_lab.testbed.trial import Demand, Trial, choose_demands, run_trial
 from sppda_lab.testbed.workspace import check_room, make_output_folder, scratch
+from sppda_server.caching.forecast import unmatched_warning, weigh
 from sppda_server.library.folder import Library
-from sppda_server.library.naming import hidden_parts, hidden_warning
-from sppda_server.tiers.forecast import unmatched_warning, weigh
+from sppda_server.library.names import hidden_parts, hidden_warning
 
 
 def run_demo(

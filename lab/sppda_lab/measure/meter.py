@@ -15,7 +15,7 @@ from sppda_lab.testbed.lab_network import LabNetwork
 from sppda_lab.testbed.samples import make_library
 from sppda_lab.testbed.trial import Trial, run_trial
 from sppda_lab.testbed.workspace import check_room, scratch
-from sppda_server.tiers.sizing import bare_array
+from sppda_server.caching.sizing import bare_array
 
 Kind = Literal["coded", "uncoded", "no caches"]
 

@@ -8,14 +8,13 @@ from pathlib import Path
 from sppda import InputError, UnevenSPPDA
 from sppda.arrays.network import Profile
 from sppda_lab.terminal.notes import note
+from sppda_server.caching.forecast import unmatched_warning
+from sppda_server.caching.policy import Policy, TierSizes
+from sppda_server.caching.review import Reviews
+from sppda_server.caching.sizing import STRIPE_BYTES, Sizing, Tier, bare_array
+from sppda_server.caching.state import CacheSettings, next_state
 from sppda_server.library.folder import Library
-from sppda_server.library.snapshot import Snapshot
-from sppda_server.library.versions import FileEntry, Signature
-from sppda_server.tiers.curator import Curator
-from sppda_server.tiers.forecast import unmatched_warning
-from sppda_server.tiers.review import Reviews
-from sppda_server.tiers.sizing import STRIPE_BYTES, Sizing, Tier
-from sppda_server.tiers.tally import Tally, tally
+from sppda_server.library.snapshot import FileEntry, Signature, Snapshot
 
 
 def stand_in(sizes: Mapping[bytes, int], stripe_size: int) -> Snapshot:
@@ -29,7 +28,7 @@ def stand_in(sizes: Mapping[bytes, int], stripe_size: int) -> Snapshot:
 
 def preview(
     profile: Profile, sizing: Sizing, library: Path
-) -> tuple[UnevenSPPDA, Tally, float, list[int]]:
+) -> tuple[UnevenSPPDA, TierSizes, float, list[int]]:
     """The array, the tiers, the expected link bytes for each byte that is asked for, and the
     bytes in each helper."""
     sizes = {name: signature.size for name, signature in Library(library).walk()[0].items()}
@@ -38,20 +37,25 @@ def preview(
     if not sizing.active:
         note("With no --active-users, all users are taken to download at once.")
     weights, active = sizing.weights or dict.fromkeys(sizes, 1.0), sizing.active or sum(profile)
-    curator = Curator(dataclasses.replace(sizing, weights=weights, active=active), profile, 0)
-    curator.follow(stand_in(sizes, STRIPE_BYTES), 0)
-    reviews = Reviews(curator)
-    reviews.adopt(verdict := reviews.review())
+    given = dataclasses.replace(sizing, weights=weights, active=active)
+    settings = CacheSettings(array=bare_array(profile), sizing=given)
+    policy, snapshot = Policy(settings, next_state(None, settings)), stand_in(sizes, STRIPE_BYTES)
+    policy.follow(snapshot, 0)
+    verdict = (reviews := Reviews(policy)).review()
+    if split := reviews.other_split(verdict):
+        policy = Policy(settings, policy.state().with_array(*split))
+        policy.follow(snapshot, 0)
+    reviews.adopt(verdict, policy)
     if verdict.unmatched:
         note(unmatched_warning(verdict.unmatched))
     if verdict.rated is None:
         raise InputError(f"The library {library} has no file with any bytes and a weight.")
     array, (hot, coded) = (
-        curator.split.array,
-        (curator.shelves[one].used for one in (Tier.IN_HELPERS, Tier.CODED)),
+        policy.split.array,
+        (policy.contents[one].used for one in (Tier.IN_HELPERS, Tier.CODED)),
     )
     held = [
         hot * bool(users) + rows * coded
         for rows, users in zip(array.rows_by_helper, profile, strict=True)
     ]
-    return array, tally(curator), float(verdict.rated.cost), held
+    return array, policy.tier_sizes(), float(verdict.rated.cost), held

@@ -14,8 +14,8 @@ from sppda_lab.replay.trace import Timeline, Trace, file_name, open_trace
 from sppda_lab.terminal.display import progress_bars
 from sppda_lab.terminal.notes import note
 from sppda_lab.testbed.workspace import scratch
-from sppda_server.settings import DEFAULT_WINDOW
-from sppda_server.tiers.forecast import unmatched_warning, weigh
+from sppda_server.caching.forecast import unmatched_warning, weigh
+from sppda_server.delivery.core import DEFAULT_WINDOW
 
 _MOST_POINTS, _LONG_TRACE = 400, 10_000
 

@@ -1,55 +1,51 @@
-"""The server's scheduler and tiers, with a fake clock and a link that is never full.
+"""The server's core with a fake clock, a link that is never full, and nodes that answer at once.
 
-Nodes answer at once, and placement ends before the next request, so it is booked by its size.
-The scheduler would take minutes over a very long trace, though with nodes that answer at once it
-always does the same: each user's n-th stripe goes in the n-th round. So it runs up to a limit, and
-later rounds are booked by that rule. A test holds the two together.
+Every want, round and answer goes through the core, as in the daemon. Only the bytes are left out:
+rounds and messages are booked by their sizes.
 """
 
-import itertools
-from collections import Counter, deque
+import dataclasses
+import math
+from collections import deque
 from collections.abc import Sequence
 
 from sppda.arrays.writing import parameters
-from sppda.coding.layout import Layout, Member, Stripe
-from sppda.coding.plain import Taker, peers_of, rows_of_any
+from sppda.coding.layout import MISSING, Stripe, whole_key
+from sppda.coding.plain import KEEP, Peer, entry_key
+from sppda.wire import messages as wire
 from sppda.wire.packing import SMALL_ARRAY_BYTES, pack_array
 from sppda_lab.config.deployment import Deployment
 from sppda_lab.replay.outcome import Bill
 from sppda_lab.replay.payloads import Payloads
 from sppda_lab.replay.preview import stand_in
 from sppda_lab.replay.trace import Request, file_name
-from sppda_server.delivery.lanes import Path, Piece
-from sppda_server.delivery.placing import Conditions
-from sppda_server.delivery.readers import Link
-from sppda_server.delivery.scheduler import Scheduler
-from sppda_server.placement.ledger import DEFAULT_GRACE, Ledger
-from sppda_server.tiers.curator import AtRest, Curator
-from sppda_server.tiers.review import Reviews
-from sppda_server.tiers.sizing import STRIPE_BYTES, Tier
-from sppda_server.tiers.tally import tally, tally_shares
+from sppda_server.caching.state import State, next_state
+from sppda_server.delivery.core import Action, Core, CoreSettings, Tell
+from sppda_server.delivery.nodes import Node
+from sppda_server.delivery.path import Path
+from sppda_server.delivery.schedule.scheduler import CodedRound
+from sppda_server.delivery.schedule.transfers import PlainRound
 
-SCHEDULED_STRIPES, SCHEDULED_TOGETHER = 20_000, 250_000
-"""So many wants go through the scheduler, and so many if several users want coded stripes."""
 _MOST_ASKED_STRIPES, _MOST_STRIPES, _LEAST_CACHED_STRIPES = 1_000_000, 200_000, 256
 """A trace with more is cut into larger stripes, or into up to four times as many if the
 caches would hold too few of those."""
 _AHEAD = 4
 # The bytes of messages, without their payloads.
-_MANIFEST, _DIGEST, _UNCHANGED, _WELCOME, _ADVICE = 105, 32, 16, 50, 60
-_ROUND, _MEMBER, _PLAIN, _TAKER, _DROP = 22, 42, 70, 25, 46
+_MANIFEST, _DIGEST, _UNCHANGED, _WELCOME, _ADVICE = 105, 32, 16, 60, 60
+_ROUND, _MEMBER, _PLAIN, _SPAN, _TAKER, _DROP = 22, 42, 22, 48, 25, 12
 
 
 class Simulation:
     def __init__(
         self, deployment: Deployment, sizes: Sequence[int], asked: int, window: float
     ) -> None:
-        self._window, self._now, self._sizes = window, 0.0, sizes
-        self._nodes = len(deployment.nodes) - 1
+        self._now, self._sizes = 0.0, sizes
         self._link = self._placement = 0.0
-        self._scheduled, self._placing, self._at_rest = 0, True, AtRest()
-        array, sizing = deployment.array, deployment.sizing
-        self._real_stripe = STRIPE_BYTES if sizing else Layout(array).stripe_size
+        self._settings = settings = CoreSettings(
+            array=deployment.array, sizing=deployment.sizing, window=window, idle_skipped=True
+        )
+        state = next_state(None, settings)
+        self._real_stripe = state.stripe_size
         coarse = max(asked // _MOST_ASKED_STRIPES, sum(sizes) // _MOST_STRIPES)
         helpers, private = deployment.cache_sizes(sum(sizes))
         fitting = (max(helpers) + private) // _LEAST_CACHED_STRIPES
@@ -61,173 +57,144 @@ class Simulation:
         self._files = [snapshot.stripes_of(entry) for entry in snapshot.files.values()]
         self._opened = [0] * len(sizes)
         """For each file, a bit for each user that knows its manifest."""
-        self._curator = (
-            Curator(sizing, array.profile, DEFAULT_GRACE, self._stripe) if sizing else None
-        )
-        self._reviews = Reviews(self._curator) if self._curator else None
-        self._assemble(Layout(array, self._stripe))
-        if self._curator:
-            self._curator.on_move = self._moved
-            self._curator.follow(snapshot, 0)
-            self._review()
-        else:
-            for location in snapshot.placed.values():
-                self._moved(location.stripe, Tier.COLD, Tier.CODED)
-        self._placing = False
+        self._downloads: dict[Node, tuple[deque[Stripe], list[bytes]]] = {}
+        """The stripes that each user has yet to ask for, and those that it has asked for."""
+        self._got: dict[tuple[Peer, int, bytes], int] = {}
+        """The bytes of each block that have come, of stripes that are not whole yet."""
+        self._serve(dataclasses.replace(state, stripe_size=self._stripe))
+        self._settle()
 
     def play(self, wave: Sequence[Request], now: float) -> float:
-        before, tier, curator = self._link, self._ledger.tier, self._curator
-        queues: dict[int, list[Stripe]] = {}
-        coders = 0
+        before, users = self._link, self._core.nodes.users
+        self._now = max(self._now + self._settings.window, now)
         for user, file, size in wave:
-            stripes = self._files[file]
-            known, self._opened[file] = (
-                self._opened[file] >> user & 1,
-                self._opened[file] | 1 << user,
-            )
-            self._link += _UNCHANGED if known else _MANIFEST + _DIGEST * len(stripes)
-            wanted, codes = [], False
-            for stripe in stripes if size == self._sizes[file] else self._first(stripes, size):
-                if (own := tier(stripe.digest)) <= Tier.CODED:
-                    wanted.append(stripe)
-                    codes |= own == Tier.CODED
-                elif curator:
-                    curator.count(stripe.digest)
-            if wanted:
-                queues[user], coders = wanted, coders + codes
-        if queues and self._scheduled < (SCHEDULED_TOGETHER if coders > 1 else SCHEDULED_STRIPES):
-            self._now = max(self._now + self._window, now)
-            self._schedule(queues)
-        elif queues:
-            self._book(queues)
-        if self._reviews and self._reviews.is_due:
-            self._review()
+            stripes, opened = self._files[file], self._opened[file]
+            self._link += _UNCHANGED if opened >> user & 1 else _MANIFEST + _DIGEST * len(stripes)
+            self._opened[file] = opened | 1 << user
+            todo = deque(stripes if size == self._sizes[file] else self._first(stripes, size))
+            self._downloads[users[user]] = todo, []
+            self._ask(users[user], [])
+        self._settle()
         return self._link - before
 
     def bill(self) -> Bill:
-        tiers = tally(self._curator) if self._curator else tally_shares(self._snapshot)
-        return Bill(
-            round(self._link), round(self._placement), dict(parameters(self._layout.array)), tiers
-        )
+        array, tiers = self._core.layout.array, self._core.policy.tier_sizes()
+        return Bill(round(self._link), round(self._placement), dict(parameters(array)), tiers)
 
     def _first(self, stripes: list[Stripe], size: int) -> list[Stripe]:
         """Those with a file's first bytes. Of a larger stripe, only the real ones among them."""
-        stripes = stripes[: -(-size // self._stripe)]
-        if stripes and self._stripe > self._real_stripe:
+        stripes, policy = stripes[: -(-size // self._stripe)], self._core.policy
+        if stripes and self._stripe > self._real_stripe and not policy.is_hot(stripes[-1].digest):
             needed = size - (len(stripes) - 1) * self._stripe
             needed += -needed % self._real_stripe
-            self._link -= max(0, stripes[-1].size - needed) * self._share(stripes[-1])
+            share = sum(policy.layout.lacking) / policy.layout.array.cells.size
+            is_coded = policy.is_coded(stripes[-1].digest)
+            self._link -= max(0, stripes[-1].size - needed) * (share if is_coded else 1)
         return stripes
 
-    def _share(self, stripe: Stripe) -> float:
-        array = self._layout.array
-        return (1, sum(self._layout.lacking) / array.cells.size, 0, 0)[
-            self._ledger.tier(stripe.digest)
-        ]
+    def _serve(self, state: State) -> None:
+        """All nodes connect to a new core, behind one relay. Their hot stripes have stayed."""
+        self._core = core = Core(self._settings, state)
+        self._payloads, link = Payloads(core.layout), Path()
+        core.scanned(self._snapshot, self._now)
+        link.estimate.rate = math.inf
+        hellos = [("relay", 1), *(peer for peer in core.policy.rows if _is_needed(core, peer))]
+        for role, number in hellos:
+            hello = wire.Hello(role, str(number), b"r", relayed=True)  # type: ignore[arg-type]
+            connection = link if role == "relay" else Path()
+            node = Node(hello, number, connection, "", self._now, slack=math.inf)
+            core.join(node, self._now)
+            if role != "relay":
+                hot = filter(core.policy.is_hot, core.policy.tiers)
+                held = [whole_key(one) for one in hot if node.peer in core.policy.keepers(one)]
+                core.receive(node, wire.Route(b"r"), self._now)
+                core.receive(node, wire.Holding(held, last=True), self._now)
+        size = len(pack_array(core.layout.array)[1])
+        copies = 1 if size > SMALL_ARRAY_BYTES else len(hellos)
+        self._placement += len(hellos) * _WELCOME + size * copies
+        self._link += len(hellos) * _ADVICE
 
-    def _assemble(self, layout: Layout) -> None:
-        """Nodes report no inventory, so the ledger knows of nothing that they lack."""
-        self._layout, self._payloads = layout, Payloads(layout)
-        self._ledger = ledger = Ledger(layout, tiers=self._curator.tiers if self._curator else None)
-        ledger.snapshot = self._snapshot
-        self._scheduler = Scheduler(layout, ledger, self._window, curator=self._curator)
-        peers = peers_of(layout)
-        for peer in peers:
-            ledger.open(peer, lambda keys: None)
-            self._scheduler.join(peer, Path("relay"), self._now)
-        self._state = Conditions(link=Link(paced=range(layout.array.users + 1)))
-        takers = map(Taker._make, ledger.keepers[Tier.CODED].items())
-        self._placed_rows = int(rows_of_any(layout, takers).sum())
-        size = len(pack_array(layout.array)[1])
-        self._placement += self._nodes * _WELCOME + size * (
-            1 if size > SMALL_ARRAY_BYTES else self._nodes
-        )
-        self._link += self._nodes * _ADVICE
-
-    def _review(self) -> None:
-        assert self._reviews and self._curator
-        verdict, self._placing = self._reviews.review(), True
-        if verdict.rated and verdict.rated.split.array != self._layout.array:
-            self._assemble(Layout(verdict.rated.split.array, self._stripe))
-        self._reviews.adopt(verdict)
-        self._placing = False
-
-    def _moved(self, stripe: Stripe, old: Tier, new: Tier) -> None:
-        self._placement += _DROP * len(self._ledger.keepers[old])
-        takers = _TAKER * len(self._ledger.keepers[new])
-        if not self._placing:
-            self._link += takers
-        elif takers:
-            rows = self._placed_rows if new == Tier.CODED else self._layout.subfiles
-            shared = min(1, stripe.size / (32 << 10))  # small stripes share a piece
-            self._placement += _PLAIN + shared * takers + rows * self._layout.width(stripe)
-
-    def _schedule(self, queues: dict[int, list[Stripe]]) -> None:
-        scheduler, todo = self._scheduler, {user: deque(own) for user, own in queues.items()}
-        asked: dict[int, list[bytes]] = {user: [] for user in queues}
-        got: Counter[tuple[int, bytes]] = Counter()
-
-        def ask(user: int) -> None:
-            own, coming = todo[user], asked[user]
-            while own and len(coming) < _AHEAD:
-                if self._ledger.tier((stripe := own.popleft()).digest) > Tier.CODED:
-                    scheduler.count(stripe.digest)
+    def _settle(self) -> None:
+        """Until the downloads and placement have ended, and no review is due."""
+        while True:
+            core = self._core
+            while self._downloads or core.ledger.lacking:
+                if actions := core.next_round(self._now):
+                    self._perform(actions)
                 else:
-                    self._scheduled += -(-stripe.size // self._real_stripe)
-                    coming.append(stripe.digest)
-                    scheduler.want(user, stripe, self._now)
-            scheduler.report(user, coming[:1], bool(own), False)
-            if not coming:
-                del asked[user]
+                    assert core.scheduler.wake_at < math.inf
+                    self._now = max(self._now + 1e-3, core.scheduler.wake_at)
+            if not core.reviews.is_due:
+                return
+            verdict = core.reviews.review()
+            if split := core.reviews.other_split(verdict):
+                self._serve(core.policy.state().with_array(*split))
+            self._perform(self._core.reviewed(verdict, core.reviews))
 
-        def arrive(user: int, stripe: Stripe) -> None:
-            scheduler.settle(user, stripe.digest, self._now)
-            asked[user].remove(stripe.digest)
-            ask(user)
+    def _ask(self, user: Node, settled: list[bytes]) -> None:
+        """A user has these stripes, reads what is hot, and wants its next few."""
+        todo, coming = self._downloads[user]
+        wanted: list[bytes] = []
+        hits: list[bytes] = []
+        for digest in settled:
+            coming.remove(digest)
+        while todo and len(coming) + len(wanted) < _AHEAD:
+            digest = todo.popleft().digest
+            (hits if self._core.policy.is_hot(digest) else wanted).append(digest)
+        coming += wanted
+        if not coming:
+            del self._downloads[user]
+        demand = wire.Demand(settled, wanted, coming[:1], bool(todo), hits=hits)
+        if actions := self._core.receive(user, demand, self._now):
+            self._perform(actions)
 
-        for user in queues:
-            ask(user)
-        while asked:
-            chosen = scheduler.next_round(self._now, self._state)
-            if isinstance(chosen, Piece):
-                (part,), self._link = chosen.parts, self._link + chosen.size
-                for peer, _ in chosen.takers:
-                    scheduler.took(peer, chosen.number, [], "", self._now)
-                    got[key := (peer.number, part.stripe.digest)] += part.end - part.start
-                    if got[key] == self._layout.width(part.stripe):
-                        del got[key]
-                        arrive(peer.number, part.stripe)
-                self._link += _PLAIN + _TAKER * len(chosen.takers)
-            elif chosen:
-                self._link += _ROUND + _MEMBER * len(chosen) + self._payloads.size(chosen)
-                for member in chosen:
-                    arrive(*member)
+    def _perform(self, actions: list[Action]) -> None:
+        for action in actions:
+            if isinstance(action, CodedRound):
+                self._take_coded(action)
+            elif isinstance(action, PlainRound):
+                self._take_plain(action)
             else:
-                assert scheduler.wake_at is not None
-                self._now = max(self._now + 1e-3, scheduler.wake_at)
+                self._take_message(action)
 
-    def _book(self, queues: dict[int, list[Stripe]]) -> None:
-        layout, tier, curator = self._layout, self._ledger.tier, self._curator
-        sent: set[bytes] = set()
-        for stripes in itertools.zip_longest(*queues.values()):
-            sizes, members = {}, []
-            for user, stripe in zip(queues, stripes, strict=True):
-                if stripe is None:
-                    continue
-                coded = tier(digest := stripe.digest) == Tier.CODED
-                if curator:
-                    curator.count(digest)
-                    curator.offer(stripe, self._at_rest)
-                if digest in sent:
-                    self._link += _TAKER
-                    continue
-                sizes[digest] = stripe.size
-                if coded and tier(digest) == Tier.CODED:
-                    members.append(Member(user, stripe))
-                else:
-                    sent.add(digest)
-                    self._link += _PLAIN + _TAKER + layout.subfiles * layout.width(stripe)
-            if members:
-                self._link += _ROUND + _MEMBER * len(members) + self._payloads.size(members)
-            if curator:
-                curator.overlap.met(sizes.values())
+    def _take_message(self, told: Tell) -> None:
+        if isinstance(told.message, wire.Drop):
+            self._placement += _DROP + (_DIGEST + 2) * len(told.message.digests)
+        elif isinstance(told.message, wire.Declined):  # it has become hot
+            self._ask(told.node, [told.message.digest])
+
+    def _take_coded(self, coded: CodedRound) -> None:
+        self._link += _ROUND
+        for members in coded.in_turn():
+            self._link += _MEMBER * len(members) + self._payloads.size(members)
+        for user, spans in coded.members.items():
+            self._ask(user, [span.stripe.digest for span in spans])
+
+    def _take_plain(self, plain: PlainRound) -> None:
+        size = plain.size + _PLAIN + _SPAN * len(plain.spans) + _TAKER * len(plain.takers)
+        if plain.readers:
+            self._link += size
+        else:
+            self._placement += size
+        for peer, need in plain.takers:
+            node, stored = self._core.nodes.of_role(peer.role)[peer.number], []
+            if need & KEEP:
+                stored = [entry_key(digest, need) for digest in self._completed(peer, KEEP, plain)]
+            if actions := self._core.receive(node, wire.Took(plain.number, stored), self._now):
+                self._perform(actions)
+            if need & MISSING and (read := self._completed(peer, MISSING, plain)):
+                self._ask(node, read)
+
+    def _completed(self, peer: Peer, purpose: int, plain: PlainRound) -> list[bytes]:
+        whole, width = [], self._core.layout.width
+        for stripe, start, end in plain.spans:
+            got = self._got.pop(key := (peer, purpose, stripe.digest), 0) + end - start
+            if got < width(stripe):
+                self._got[key] = got
+            else:
+                whole.append(stripe.digest)
+        return whole
+
+
+def _is_needed(core: Core, peer: Peer) -> bool:
+    return peer.role == "user" or core.layout.array.profile[peer.number - 1] > 0

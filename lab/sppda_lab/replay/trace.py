@@ -10,7 +10,7 @@ from pathlib import Path
 from sppda.errors import InputError, SppdaError
 from sppda_lab.config.logs import Log
 from sppda_lab.terminal.display import spell_count
-from sppda_server.delivery.readers import GATHER_RENEWALS
+from sppda_server.delivery.schedule.wants import GATHER_RENEWALS
 
 Request = tuple[int, int, int]
 """The user's number, the file's index, and the bytes asked for."""

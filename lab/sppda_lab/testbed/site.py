@@ -14,7 +14,7 @@ from sppda_lab.config.deployment import Deployment
 from sppda_lab.terminal.notes import note
 from sppda_lab.testbed.hosts import Hosts
 from sppda_lab.testbed.probe import Status, await_ready, fetch_metrics, fetch_status
-from sppda_server.health import AWAITS_HOURS, READING_LIBRARY
+from sppda_server.web.health import AWAITS_HOURS, READING_LIBRARY
 
 _STUCK_SECONDS = 120
 

@@ -16,7 +16,7 @@ from sppda_client.get.fetcher import Fetcher
 from sppda_lab.config.deployment import Deployment
 from sppda_lab.testbed.probe import array_of
 from sppda_lab.testbed.site import Site
-from sppda_server.library.naming import is_temporary
+from sppda_server.library.names import is_temporary
 
 Demand = tuple[int, bytes]
 OnProgress = Callable[[Demand, int], None]

@@ -1,1 +1,1 @@
-"""Rounds: the nodes that they go to, when they start, and how they are sent and counted."""
+"""What the server sends, when, and by which path."""

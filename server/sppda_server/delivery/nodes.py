@@ -1,105 +1,84 @@
-"""The nodes that are connected, and who may join."""
+"""The nodes that are connected, who may join, and which path reaches each. No I/O."""
 
-import asyncio
 import math
 import textwrap
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from typing import Literal
 
-from aiohttp import web
-
-from sppda.arrays.pda import SPPDA
-from sppda.coding.layout import Layout, full_stripe_size
+from sppda.arrays.pda import UnevenSPPDA
 from sppda.coding.plain import Peer
-from sppda.errors import InputError
-from sppda.wire.addresses import as_ip, parse_url
-from sppda.wire.advertising import seen_url
-from sppda.wire.channel import Channel, Tally
-from sppda.wire.fields import MOST_DIGESTS
-from sppda.wire.messages import (
-    Beat,
-    Drop,
-    Hello,
-    HelperCheck,
-    ProtocolError,
-    Refused,
-    RelayAt,
-    Route,
-)
-from sppda_server.delivery.lanes import Path
-from sppda_server.delivery.streams import Streams
-from sppda_server.delivery.timing import Timing
+from sppda.wire.messages import MOST_BATCHED, Beat, Hello, HelperCheck, Refused, RelayAt, Route
+from sppda_server.delivery.path import Path
 
 MOST_RELAYS = 64
 _ALIVE_SECONDS, _FROZEN_SECONDS = 3, 7
 """Nodes speak every 2 s. A busy one may be late once, but not three times."""
+_SEARCH_SECONDS, _SEARCH_ROUND_TRIPS = 5, 6
+"""How long a node's relay or multicast is waited for, before the fallback is accepted."""
+
+PathName = Literal["relay", "multicast", "direct", "fallback"]
+"""Fallback is direct delivery to a node that should share a link."""
 
 
-@dataclass
+@dataclass(eq=False)
 class Node:
     hello: Hello
     number: int
-    channel: Channel
+    connection: Path
     url: str
-    beat: Beat = field(default_factory=Beat)
-    route: Route = field(default_factory=Route)
-    heard_at: float = field(default_factory=time.monotonic)
-    routed_at: float = field(default_factory=time.monotonic)
-    advice: RelayAt | None = None
-    check: HelperCheck | None = None
-    """What a user last found of its helper."""
-    failures: int = 0
-    """Plain rounds that it lost since it last stored a stripe."""
-    shunned_until: float = -math.inf
-    timing: Timing = field(default_factory=Timing)
+    heard_at: float
     slack: float = 0.0
     """How much longer it may be silent, as its words may wait for acknowledgements on the link."""
+    takes_spans: int = MOST_BATCHED
+    """The most that it takes for one member of a coded round."""
+    shares_plain: bool = True
+    """Whether it can take plain rounds from a shared path, or as a relay hand them on."""
+    beat: Beat = field(default_factory=Beat)
+    check: HelperCheck | None = None
+    """What a user last found of its helper."""
+    route: Route = field(default_factory=Route)
+    advice: RelayAt | None = None
+    failures: int = 0
+    """Plain rounds that it lost since it last stored a stripe."""
+    isolated_until: float = -math.inf
+    """It kept losing plain rounds on the shared path, and gets its own until then."""
+    searching_until: float = -math.inf
+    """Until then it may yet find the shared path that it should have."""
 
-    _dropped: list[bytes] = field(default_factory=list)
+    def __post_init__(self) -> None:
+        self.path = self.plain_path = self.connection
+        """For coded rounds, and for plain ones."""
+        self.most_spans = self.takes_spans
+        """Its relay may take fewer."""
+        self.relay: Node | None = None
+        self.routed_at = self.heard_at
+        if self.hello.role != "relay":
+            self.peer = Peer(self.hello.role, self.number)
 
-    def drop(self, count: Tally, keys: list[bytes]) -> None:
-        """Have it forget these entries. All of one turn of the event loop are told together."""
-
-        def tell() -> None:
-            keys, self._dropped = self._dropped, []
-            for start in range(0, len(keys), MOST_DIGESTS):
-                self.channel.send(Drop(keys[start : start + MOST_DIGESTS]), count=count)
-
-        if not self._dropped:
-            asyncio.get_running_loop().call_soon(tell)
-        self._dropped += keys
-
-    @cached_property
-    def streams(self) -> Streams:
-        """How rounds go to it."""
-        return Streams(self.channel, self.timing)
-
-    @cached_property
-    def peer(self) -> Peer:
-        assert self.hello.role != "relay"
-        return Peer(self.hello.role, self.number)
+    def __str__(self) -> str:
+        return f"{self.hello.role} {self.number}"
 
     @property
-    def silent(self) -> bool:
-        return time.monotonic() - self.heard_at > _ALIVE_SECONDS + self.slack
+    def round_trip(self) -> float:
+        return (self.relay or self).connection.estimate.round_trip
 
-    @property
-    def frozen(self) -> bool:
-        return time.monotonic() - self.heard_at > _FROZEN_SECONDS + self.slack
+    def is_silent(self, now: float) -> bool:
+        return now - self.heard_at > _ALIVE_SECONDS + self.slack
+
+    def is_frozen(self, now: float) -> bool:
+        """Silent for so long that it is worth link bytes to do without it."""
+        return now - self.heard_at > _FROZEN_SECONDS + self.slack
 
 
 class Nodes:
     def __init__(
         self,
-        layout: Layout,
-        helper_names: Sequence[str],
-        user_names: Sequence[str],
-        multicast: bool,
-        tiered: bool = False,
+        array: UnevenSPPDA,
+        helper_names: Sequence[str] = (),
+        user_names: Sequence[str] = (),
+        multicast: Path | None = None,
     ) -> None:
-        array = layout.array
         self.names = {
             "helper": list(helper_names) or [""] * len(array.profile),
             "user": list(user_names) or [""] * array.users,
@@ -107,17 +86,13 @@ class Nodes:
         self.users: dict[int, Node] = {}
         self.helpers: dict[int, Node] = {}
         self.relays: dict[int, Node] = {}
-        self.multicast, self._tiered = multicast, tiered
-        self.follow(layout)
-
-    def follow(self, layout: Layout) -> None:
-        """Another array for the same members."""
-        self._array = array = layout.array
-        derived = self._tiered or layout.stripe_size == full_stripe_size(array)
-        self._is_classic = isinstance(array, SPPDA) and derived
+        self.helper_of = {k: Peer("helper", array.helper_of(k)) for k in range(1, array.users + 1)}
+        self.departed: set[Peer] = set()
+        """Those that have left. A helper that has not come yet may well be serving its users."""
+        self.multicast, self._array = multicast, array
 
     def of_role(self, role: str) -> dict[int, Node]:
-        return {"user": self.users, "helper": self.helpers, "relay": self.relays}[role]
+        return self.users if role == "user" else self.helpers if role == "helper" else self.relays
 
     def caching(self) -> list[Node]:
         return [*self.helpers.values(), *self.users.values()]
@@ -128,15 +103,13 @@ class Nodes:
     def is_current(self, node: Node) -> bool:
         return self.of_role(node.hello.role).get(node.number) is node
 
-    def admit(self, hello: Hello) -> int | Refused:
+    def is_down(self, helper: Peer, now: float) -> bool:
+        node = self.helpers.get(helper.number)
+        return node.is_frozen(now) if node else helper in self.departed
+
+    def admit(self, hello: Hello, now: float) -> int | Refused:
         """The number that a node gets. It may displace an earlier connection of its own."""
         peers = self.of_role(hello.role)
-        if self._tiered and not hello.tiers:
-            reason = "its caches are sized in bytes, and this sppda is too old for tiers"
-            return Refused(f"{reason}; upgrade it", final=True)
-        if not (hello.uneven or self._is_classic):
-            reason = "its array is uneven or was extended, and this sppda is too old for that"
-            return Refused(f"{reason}; upgrade it", final=True)
         if hello.role == "relay":
             own = [n for n, relay in peers.items() if relay.hello.instance == hello.instance]
             free = [n for n in range(1, MOST_RELAYS + 1) if n not in peers]
@@ -147,33 +120,65 @@ class Nodes:
         if hello.node not in numbers:
             named = textwrap.shorten(", ".join(filter(None, names)), 200, placeholder=" ...")
             known = f"{hello.role}s 1 to {len(names)}" + (f" ({named})" if named else "")
-            reason = f"its scheme has {known}, and no {hello.node[:80]!r}"
-            return Refused(reason, final=True)
+            return Refused(f"its scheme has {known}, and no {hello.node[:80]!r}", final=True)
         other = peers.get(numbers[hello.node])
-        if other and other.hello.instance != hello.instance and not other.silent:
+        if other and other.hello.instance != hello.instance and not other.is_silent(now):
             return Refused(f"another {hello.role} {hello.node} is connected", final=False)
         return numbers[hello.node]
 
-    def relay_of(self, node: Node) -> Node | None:
-        return self._relay(node.route.relay) if node.route.relay else None
+    def path_name(self, node: Node) -> PathName:
+        if node.path is not node.connection:
+            return "relay" if node.relay else "multicast"
+        return "fallback" if self._should_share(node) else "direct"
 
-    def carrier(self, path: Path) -> Node | None:
-        """The node whose connection a path is. Multicast has none."""
-        if isinstance(path.name, Peer):
-            return self.of_role(path.name.role).get(path.name.number)
-        return self._relay(path.name) if path.kind == "relay" else None
+    def reroute(self, now: float) -> list[Node]:
+        """Work out every node's paths. Returns the helpers that are to be given new advice."""
+        relays = {relay.hello.instance: relay for relay in self.relays.values()}
+        for node in self.caching():
+            node.relay = relay = relays.get(node.route.relay)
+            heard = self.multicast if node.route.datagram else None
+            node.path = relay.connection if relay else heard or node.connection
+            node.most_spans = min(node.takes_spans, (relay or node).takes_spans)
+            shares = node.shares_plain and (relay or node).shares_plain
+            node.plain_path = (
+                node.path if shares and now >= node.isolated_until else node.connection
+            )
+        advised = []
+        for helper in filter(_takes_advice, self.helpers.values()):
+            advice = self._advice(helper)
+            attached = bool(advice.relay) and helper.route.relay == advice.relay
+            if advice != helper.advice and not attached:
+                helper.advice, helper.routed_at = advice, now
+                advised.append(helper)
+        for node in self.caching():
+            seconds = _SEARCH_SECONDS + _SEARCH_ROUND_TRIPS * node.round_trip
+            searching = self.path_name(node) == "fallback"
+            node.searching_until = node.routed_at + seconds if searching else -math.inf
+        return advised
 
-    def _relay(self, instance: bytes) -> Node | None:
-        return next((one for one in self.relays.values() if one.hello.instance == instance), None)
+    def _should_share(self, node: Node) -> bool:
+        if node.hello.role == "user" or node.hello.relayed:
+            return node.hello.relayed or self.multicast is not None
+        looking = any(user.hello.relayed and not user.relay for user in self.users_of(node))
+        advised = node.advice and node.advice.relay
+        return _takes_advice(node) and bool(self.multicast or looking or advised)
+
+    def _advice(self, helper: Node) -> RelayAt:
+        """The relay of the helper's users. Until they have one, the only relay that there is.
+
+        The address that a user was given comes first: it is meant for that side of the link.
+        """
+        users, present = self.users_of(helper), helper.relay
+        for user in sorted(users, key=lambda user: (user.relay is not present, user.number)):
+            if user.relay and user.relay.shares_plain:
+                urls = dict.fromkeys(filter(None, [user.route.url, user.relay.url]))
+                return RelayAt(user.relay.hello.instance, list(urls))
+        relays = [present] if present else [r for r in self.relays.values() if r.shares_plain]
+        wanted = any(one.hello.relayed for one in users) if users else present or not self.multicast
+        if wanted and len(relays) == 1:
+            return RelayAt(relays[0].hello.instance, [relays[0].url])
+        return RelayAt(b"", [])
 
 
-def reachable(hello: Hello, request: web.Request) -> str:
-    """Where others reach the node that sent this hello."""
-    if not hello.url and hello.role != "helper":
-        return ""
-    try:
-        url = parse_url(hello.url)
-    except InputError:
-        raise ProtocolError("the hello has no valid URL") from None
-    forwarded = request.headers.get("X-Forwarded-For", "").partition(",")[0].strip()
-    return seen_url(url, forwarded if as_ip(forwarded) else request.remote or "")
+def _takes_advice(helper: Node) -> bool:
+    return helper.shares_plain and not (helper.hello.relayed or helper.hello.unshared)

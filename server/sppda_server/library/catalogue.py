@@ -6,21 +6,21 @@ import os
 import stat
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 
 import numpy as np
 
-from sppda.coding.layout import Blocks, Ints, Layout, Stripe, as_bytes, digest_of
+from sppda.coding.layout import Blocks, Ints, Stripe, as_bytes, block_size, digest_of
 from sppda.daemon.tasks import wait_for_event
 from sppda.errors import Unavailable
 from sppda.storage.blocks import read_blocks, stacked
+from sppda.wire.bodies import Manifest
 from sppda.wire.names import composed, is_safe, shown
-from sppda_server.library.folder import Library
-from sppda_server.library.ignore_files import UnknownRules
+from sppda_server.library.folder import Library, UnknownRules
 from sppda_server.library.index import Index
-from sppda_server.library.naming import is_temporary
+from sppda_server.library.names import is_temporary
 from sppda_server.library.scanner import Scanner
-from sppda_server.library.snapshot import Location, Snapshot
-from sppda_server.library.versions import FileEntry, Signature
+from sppda_server.library.snapshot import FileEntry, Location, Signature, Snapshot
 
 log = logging.getLogger("sppda")
 
@@ -28,6 +28,9 @@ _SCAN_SECONDS = 1.0
 _SCAN_SHARE = 0.05
 _SWAP_SECONDS = 3.0
 """How long requests wait for the folder that a link now leads to, before the old one serves on."""
+
+_Found = tuple[bytes, os.stat_result] | None
+"""None if the library's link leads to a folder that has not been scanned."""
 
 
 class StripeGone(OSError):
@@ -37,24 +40,23 @@ class StripeGone(OSError):
 
 
 class Catalogue:
-    def __init__(self, library: Library, index: Index, layout: Layout) -> None:
-        self.snapshot = Snapshot({}, layout.stripe_size)
+    def __init__(self, library: Library, state: Path, stripe_size: int) -> None:
+        self.stripe_size, self.snapshot = stripe_size, Snapshot({}, stripe_size)
         self.skipped: dict[bytes, str] = {}
         self.scanned = asyncio.Event()
-        self.on_scan: Callable[[], None] = lambda: None
-        self.layout = layout
-        """May be replaced by one with the same stripes."""
-        self._library, self._index = library, index
+        self._library, self._index = library, Index(state, stripe_size)
         self._asked, self._next_done = asyncio.Event(), asyncio.Event()
-        self._scanner = Scanner(index, layout.stripe_size)
+        self._scanner = Scanner(self._index, stripe_size)
         self._wanted: set[bytes] = set()
         self._scanning_since: float | None = None
+        self._questions: list[tuple[bytes, asyncio.Future[_Found | Exception]]] = []
+        self._asking: asyncio.Task[None] | None = None
 
     @property
     def readable(self) -> bool:
         return b"" not in self.skipped
 
-    async def run(self) -> None:
+    async def run(self, on_scan: Callable[[], None]) -> None:
         try:
             files = await asyncio.to_thread(self._index.load)
             while True:
@@ -68,9 +70,9 @@ class Catalogue:
                     log.warning("not serving %s: %s", shown(name) or "the library", skipped[name])
                 self.skipped = skipped
                 if files is not self.snapshot.files:
-                    self._adopt(await asyncio.to_thread(Snapshot, files, self.layout.stripe_size))
+                    self._adopt(await asyncio.to_thread(Snapshot, files, self.stripe_size))
                 self._library, self._scanning_since = library, None
-                self.on_scan()
+                on_scan()
                 self.scanned.set()
                 done.set()
                 pause = max(_SCAN_SECONDS, self._scanner.walk_seconds / _SCAN_SHARE)
@@ -83,29 +85,58 @@ class Catalogue:
         self._asked.set()
         return await wait_for_event(self._next_done, seconds)
 
-    async def lookup(self, name: bytes) -> tuple[FileEntry, bool]:
-        """The present version of a file, and whether it is executable. Raises Unavailable.
+    async def manifest(self, name: bytes) -> Manifest:
+        """Of the file as it is on the disk now. Raises Unavailable.
 
         A file that is newer than the last scan is waited for.
         """
-        if (present := self._library.followed()) is not self._library:
+        found = await self._ask_disk(name)
+        if found is None:
             now = time.monotonic()
             await self.refresh((self._scanning_since or now) + _SWAP_SECONDS - now)
-        try:
-            name, status = self._find(name, present)
-        except UnknownRules as error:
-            raise _not_now(name, str(error.strerror)) from None
+            found = await asyncio.to_thread(lambda: self._find(name, self._library.followed()))
+        name, status = found
         entry = self.snapshot.files.get(name)
         if not (entry and entry.digest and entry.signature == Signature.of(status)):
             entry = await self._await_entry(name)
-        return entry, bool(status.st_mode & stat.S_IXUSR)
+        name, signature, digest, stripes, dates = entry
+        shape = (name, signature.size, signature.told_time, digest, self.stripe_size, stripes)
+        return Manifest(*shape, bool(status.st_mode & stat.S_IXUSR), dates)
+
+    async def _ask_disk(self, name: bytes) -> _Found:
+        """Names that are asked for together share one turn of a thread, and so one round."""
+        self._questions.append((name, answer := asyncio.get_running_loop().create_future()))
+        if self._asking is None or self._asking.done():
+            self._asking = asyncio.create_task(self._answer_questions())
+        found: _Found | Exception = await answer
+        if isinstance(found, Exception):
+            raise found
+        return found
+
+    async def _answer_questions(self) -> None:
+        def look(name: bytes) -> _Found | Exception:
+            try:
+                present = self._library.followed()
+                return self._find(name, present) if present is self._library else None
+            except Exception as error:
+                return error
+
+        while questions := self._questions:
+            self._questions, names = [], [name for name, _ in questions]
+            answers = await asyncio.to_thread(list, map(look, names))
+            for (_, future), found in zip(questions, answers, strict=True):
+                if not future.cancelled():
+                    future.set_result(found)
 
     def _find(self, name: bytes, present: Library) -> tuple[bytes, os.stat_result]:
-        """The file's own spelling, and its status."""
+        """The file's own spelling, and its status. Blocks."""
 
         def status_of(name: bytes) -> os.stat_result | None:
-            status = self._library.status(name)
-            return status if status or present is self._library else present.status(name)
+            try:
+                status = self._library.status(name)
+                return status if status or present is self._library else present.status(name)
+            except UnknownRules as error:
+                raise _not_now(name, str(error.strerror)) from None
 
         status = status_of(name) if is_safe(name) else None
         if status is None:
@@ -135,21 +166,19 @@ class Catalogue:
             raise _not_now(name, "it is being written")
         return entry
 
-    def read(self, stripes: Sequence[Stripe], used: Sequence[Ints]) -> Blocks:
-        """A `Reader` of whole stripes. Blocks; raises StripeGone."""
-        subfiles = self.layout.subfiles
+    def read(self, stripes: Sequence[Stripe], used: Sequence[Ints], subfiles: int) -> Blocks:
+        """At least the `used` blocks of each stripe, stacked. Blocks; raises StripeGone."""
         return stacked(stripes, used, subfiles, subfiles, self._read_into)
 
-    def read_checked(self, digest: bytes) -> tuple[Stripe, Blocks]:
+    def read_checked(self, digest: bytes, subfiles: int = 1) -> Blocks:
         """All of a stripe, checked against its digest. Blocks; raises StripeGone."""
         stripe, entry, _ = self._locate(digest)
-        layout = self.layout
-        blocks = np.empty((layout.subfiles, layout.width(stripe)), np.uint8)
+        blocks = np.empty((subfiles, block_size(stripe.size, subfiles)), np.uint8)
         self._read_into(stripe, None, blocks)
         if digest_of(as_bytes(blocks)[: stripe.size]) != digest:
             self._wanted.add(entry.name)  # changed through a memory map, or rotted
             raise StripeGone(digest)
-        return stripe, blocks
+        return blocks
 
     def _locate(self, digest: bytes) -> Location:
         if place := self.snapshot.stripes.get(digest):

@@ -2,9 +2,13 @@
 
 import contextlib
 import copy
+import fcntl
 import os
+import signal
 import stat
+import sys
 import threading
+import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Self
@@ -15,11 +19,58 @@ from sppda.atomic import TEMPORARY_SUFFIX
 from sppda.coding.layout import digest_of
 from sppda.errors import InputError
 from sppda.storage.state import MARKER
-from sppda_server.library.ignore_files import IgnoreFiles
-from sppda_server.library.rules import IGNORE_FILE, Rules, parse_excludes
-from sppda_server.library.versions import Changing, FileEntry, Signature, has_writer
+from sppda.textfile import read_text
+from sppda_server.library.names import IGNORE_FILE, Patterns, Rules, parse_excludes
+from sppda_server.library.snapshot import FileEntry, Signature
 
+_MOST_IGNORE_BYTES = 1 << 20
 _OURS = (TEMPORARY_SUFFIX.encode(), f"/{IGNORE_FILE}".encode())
+
+
+class Changing(OSError):
+    """A file is not, or is no longer, the version that was looked at."""
+
+    def __init__(self, reason: str = "it is being written") -> None:
+        super().__init__(0, reason)
+
+
+class UnknownRules(OSError):
+    """An ignore file cannot be read, so nothing in its folder may be served."""
+
+
+class IgnoreFiles:
+    """Reads each ignore file only when it has changed."""
+
+    def __init__(self) -> None:
+        self.changed_at = 0.0
+        """When one was last found changed or gone. It may be on its way to another version."""
+        self._known: dict[bytes, tuple[Signature, Patterns]] = {}
+
+    def of(self, folder: bytes) -> Patterns | None:
+        """Raises UnknownRules."""
+        path, known = os.path.join(folder, IGNORE_FILE.encode()), self._known.get(folder)
+        try:
+            status = os.stat(path)
+            if known and known[0] == Signature.of(status):
+                return known[1]
+            if not stat.S_ISREG(status.st_mode) or status.st_size > _MOST_IGNORE_BYTES:
+                raise InputError(f"{IGNORE_FILE} is not a file of at most 1 MiB.")
+            with open(path, "rb") as file:
+                if known and _has_writer(file.fileno()):
+                    return known[1]
+            patterns = Patterns(read_text(os.fsdecode(path)).split("\n"))
+        except InputError as error:
+            reason = str(error).replace(os.fsdecode(path), IGNORE_FILE).removesuffix(".")
+            raise UnknownRules(0, reason) from None
+        except OSError as error:
+            if os.path.lexists(path):
+                raise UnknownRules(0, f"{IGNORE_FILE} cannot be read: {error.strerror}") from None
+            if self._known.pop(folder, None):
+                self.changed_at = time.time()
+            return None
+        self._known[folder] = Signature.of(status), patterns
+        self.changed_at = max(self.changed_at, min(status.st_ctime, time.time()))
+        return patterns
 
 
 class Library:
@@ -144,7 +195,7 @@ class Library:
 
     def _check_finished(self, name: bytes, signature: Signature, descriptor: int) -> None:
         inside = self.status(name)
-        if inside is None or Signature.of(inside) != signature or has_writer(descriptor):
+        if inside is None or Signature.of(inside) != signature or _has_writer(descriptor):
             raise Changing
 
     def _settle(self, root: bytes) -> None:
@@ -170,3 +221,30 @@ def _is_folder(item: os.DirEntry[bytes]) -> bool:
         return item.is_dir()
     except OSError:
         return False
+
+
+def _has_writer(descriptor: int) -> bool:
+    """Linux refuses a read lease on a file that is open for writing, however long the writer rests.
+
+    Only the file's owner or root may ask. Elsewhere the settling time is the only guard.
+    """
+    if sys.platform == "linux":
+        try:
+            # A writer who comes while the lease is held would send us SIGIO, which kills.
+            fcntl.fcntl(descriptor, fcntl.F_SETSIG, signal.SIGURG)
+            fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+            fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
+        except BlockingIOError:
+            return _is_local(descriptor)
+        except OSError:
+            pass
+    return False
+
+
+def _is_local(descriptor: int) -> bool:
+    """NFS and SMB refuse leases in the same words when nobody writes."""
+    device = os.fstat(descriptor).st_dev
+    number = f"{os.major(device)}:{os.minor(device)}"
+    with open("/proc/self/mountinfo", errors="replace") as mounts:
+        kinds = [line.partition(" - ")[2] for line in mounts if line.split()[2] == number]
+    return not any(kind.startswith(("nfs", "cifs", "smb")) for kind in kinds)

@@ -7,8 +7,7 @@ import time
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 
-from sppda_server.library.dates import Dates, first_dates, next_dates
-from sppda_server.library.versions import FileEntry, Signature
+from sppda_server.library.snapshot import Dates, FileEntry, Signature, first_dates, next_dates
 
 log = logging.getLogger("sppda")
 

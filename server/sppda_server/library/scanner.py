@@ -10,10 +10,10 @@ import time
 from collections.abc import Iterable, Set
 from typing import NamedTuple
 
-from sppda_server.library.folder import Library
+from sppda_server.library.folder import Changing, Library
 from sppda_server.library.index import Index
-from sppda_server.library.naming import hidden_parts, hidden_warning, is_temporary
-from sppda_server.library.versions import Changing, FileEntry, Signature
+from sppda_server.library.names import hidden_parts, hidden_warning, is_temporary
+from sppda_server.library.snapshot import FileEntry, Signature
 
 log = logging.getLogger("sppda")
 

@@ -1,12 +1,73 @@
-"""The library at one moment."""
+"""The library at one moment: each file's version, its dates and its stripes. No I/O."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from sppda.coding.layout import Stripe, stripes_of
 from sppda.wire.names import composed
-from sppda_server.library.naming import is_temporary
-from sppda_server.library.versions import FileEntry
+from sppda_server.library.names import is_temporary
+
+if TYPE_CHECKING:
+    from os import stat_result
+
+_MOST_NANOSECONDS = (1 << 63) - 1
+
+
+class Dates(NamedTuple):
+    """By these, in whole seconds, HTTP clients tell the versions of a name apart.
+
+    A file's own time will not do. It goes back with a rollback, stands still in a reproducible
+    build, and may lie in the future. curl and wget drop any answer that is not newer than their
+    copy. So a name's date follows its file's time only while that rises, and is not in the future.
+    """
+
+    dated: int
+    """Last-Modified. No other content has had it under this name."""
+    since: int
+    """The name has had no other content after this second."""
+
+
+def first_dates(modified: int, changed: int, now: int) -> Dates:
+    """For a name that is new, from its file's times of modification and of change."""
+    dated = max(0, min(modified, now))
+    return Dates(dated, max(dated, min(changed, now)))
+
+
+def next_dates(before: Dates, modified: int, now: int, *, same_content: bool) -> Dates:
+    dated = min(modified, now)
+    if same_content:
+        return Dates(max(dated, before.dated), max(dated, before.since))
+    if not before.dated < modified <= now:
+        dated = max(now, before.dated) + 1  # in this second, the old one may have been fetched
+    return Dates(dated, max(dated, now))
+
+
+class Signature(NamedTuple):
+    """Changes whenever the content does: no program can set `changed`, the inode's change time."""
+
+    size: int
+    modified: int
+    changed: int
+    inode: int
+
+    @classmethod
+    def of(cls, status: "stat_result") -> "Signature":
+        return cls(status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino)
+
+    @property
+    def told_time(self) -> int:
+        """`modified` as messages can carry it: within the years 1677 to 2262."""
+        return max(-_MOST_NANOSECONDS, min(self.modified, _MOST_NANOSECONDS))
+
+
+class FileEntry(NamedTuple):
+    name: bytes
+    signature: Signature
+    digest: bytes = b""
+    """Empty for a transfer's temporary that nobody has asked for."""
+    stripes: bytes = b""
+    """The digests of the stripes, joined."""
+    dates: Dates | None = None
 
 
 class Location(NamedTuple):

@@ -64,7 +64,7 @@ def test_the_dashboard_opens_and_its_button_delivers(stack):
     stack.open("server", "/dashboard/deliver", "POST").close()
 
     def states():
-        return [one["state"] for one in stack.status("/dashboard/state")["errands"].values()]
+        return [one["state"] for one in stack.status("/dashboard/state")["fetches"].values()]
 
     wait_until(lambda: "running" not in states())
     assert states() == ["verified"] * 5

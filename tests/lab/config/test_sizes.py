@@ -7,7 +7,7 @@ from sppda_lab.compose.contract import from_environment, to_environment
 from sppda_lab.config.network_file import load_network
 from sppda_lab.config.network_writer import save_network
 from sppda_lab.config.scheme import Flags, choose
-from sppda_server.tiers.sizing import Sizing
+from sppda_server.caching.sizing import Sizing
 from tests.support import distinct_files, make_library, run_json
 
 SIZES = ["--profile", "2,1", "--helper-size", "120kB", "--private-size", "120000"]

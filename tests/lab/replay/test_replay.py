@@ -122,18 +122,13 @@ def test_the_simulation_agrees_with_real_daemons(tmp_path):
 
 @pytest.mark.parametrize("active", [1, 5])
 @pytest.mark.parametrize("tiered", [False, True])
-def test_the_shortcuts_for_long_traces_change_little(tmp_path, monkeypatch, active, tiered):
+def test_larger_stripes_for_long_traces_change_little(tmp_path, monkeypatch, active, tiered):
     sizes = heavy_tailed(300, 2_000_000, 12_000_000)
     trace = write_trace(
         tmp_path / "t", sizes, zipf(300, 0.4), users=5, active=active, rounds=600 // active
     )
     deployment = sized(sizes, 0.4, 0.2) if tiered else Deployment(example())
     scheduled = replay(deployment, trace, simulate=True).total_bytes
-    monkeypatch.setattr(simulation, "SCHEDULED_STRIPES", 0)
-    monkeypatch.setattr(simulation, "SCHEDULED_TOGETHER", 0)
-    assert replay(deployment, trace, simulate=True).total_bytes == pytest.approx(
-        scheduled, rel=0.02
-    )
     monkeypatch.setattr(simulation, "_MOST_ASKED_STRIPES", 1)
     assert replay(deployment, trace, simulate=True).total_bytes == pytest.approx(
         scheduled, rel=0.04

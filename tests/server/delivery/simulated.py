@@ -1,22 +1,24 @@
-"""The real scheduler and ledger, with a simulated clock, link and nodes."""
+"""The real core and estimator, with a simulated clock, link and nodes."""
 
 import heapq
 import itertools
+import math
 from collections import Counter, defaultdict
 
 import numpy as np
 
 from sppda.coding.layout import MISSING, Layout, digest_of
-from sppda.coding.plain import KEEP, Patchwork, Peer, peers_of
+from sppda.coding.plain import KEEP, KEEP_ALL, Patchwork, Peer, entry_key, peers_of
+from sppda.wire import messages as wire
+from sppda.wire.bodies import Manifest
 from sppda_lab.config.scheme import example
-from sppda_server.delivery.lanes import Path, Piece
-from sppda_server.delivery.placing import Conditions
-from sppda_server.delivery.scheduler import Scheduler
-from sppda_server.library.snapshot import Snapshot
-from sppda_server.library.versions import FileEntry, Signature
-from sppda_server.placement.ledger import Ledger
+from sppda_server.caching.state import next_state
+from sppda_server.delivery.core import Core, CoreSettings, Tell
+from sppda_server.delivery.nodes import Node
+from sppda_server.delivery.path import Path
+from sppda_server.delivery.schedule.scheduler import CodedRound
+from sppda_server.library.snapshot import FileEntry, Signature, Snapshot
 
-RELAY = Path("relay", b"r")
 LAYOUT = Layout(example())
 STRIPE = LAYOUT.stripe_size
 PEERS = peers_of(LAYOUT)
@@ -30,127 +32,192 @@ def helper(number):
     return Peer("helper", number)
 
 
-def snapshot(sizes, version=0):
+def snapshot(sizes, version=0, stripe=STRIPE):
     def entry(name, size):
-        digests = (digest_of(f"{name}/{version}/{n}".encode()) for n in range(0, size, STRIPE))
+        digests = (digest_of(f"{name}/{version}/{n}".encode()) for n in range(0, size, stripe))
         return FileEntry(name.encode(), Signature(size, 0, 0, 0), b"whole", b"".join(digests))
 
-    return Snapshot({name.encode(): entry(name, size) for name, size in sizes.items()}, STRIPE)
+    return Snapshot({name.encode(): entry(name, size) for name, size in sizes.items()}, stripe)
+
+
+class Unpaced(Path):
+    """Like a short TCP connection, it is filled by its estimate alone."""
+
+    def room_at(self):
+        return self.estimate.room_at()
 
 
 class World:
-    def __init__(self, sizes, bits=20e6, round_trip=0.0, placement_bits=None):
-        self.now, self.bits, self.round_trip = 100.0, bits, round_trip
-        self.ledger = Ledger(LAYOUT)
-        self.scheduler = Scheduler(LAYOUT, self.ledger, 0.1, placement_bits)
+    """All paths share one link. Nodes are behind the relay unless they connect `direct`."""
+
+    def __init__(self, sizes, bits=20e6, round_trip=0.0, **settings):
+        self.now, self.bits, self.round_trip, self.sizes = 100.0, bits, round_trip, sizes
+        self.settings = CoreSettings(**{"array": example()} | settings)
         self.held, self.read = defaultdict(set), defaultdict(set)
         self.sent, self.rounds, self.longest_queue = Counter(), [], 0.0
-        self.frozen, self.full, self.off_hours = {}, set(), False
-        self._events, self._order, self._free_at = [], itertools.count(), 0.0
-        self._patchworks, self._todo, self._asked = {}, {}, {}
-        self.scan(sizes)
+        self.frozen, self.full, self.time_of_day = {}, set(), 0
+        self._order, self._free_at = itertools.count(), 0.0
+        self.serve(next_state(None, self.settings))
+
+    def serve(self, state):
+        """Start a server on this state. The nodes keep their caches, and have yet to connect."""
+        self.core = Core(self.settings, state)
+        self.ledger, self.policy, self.nodes = self.core.ledger, self.core.policy, {}
+        self._events, self._patchworks, self._todo, self._asked = [], {}, {}, {}
+        self.scan(self.sizes)
+        self.relay = self._join("relay", 1)
+
+    @property
+    def stripes(self):
+        return self.policy.snapshot.stripes
 
     @property
     def placed(self):
-        """The nodes that really hold their rows of everything."""
-        return {peer for peer in PEERS if self.held[peer] >= self.ledger.snapshot.stripes.keys()}
+        """The nodes that really hold all that the policy gives them."""
+        keepers = [(digest, self.policy.keepers(digest)) for digest in self.stripes]
+        return {
+            peer
+            for peer in self.policy.rows
+            if all(entry_key(d, one[peer]) in self.held[peer] for d, one in keepers if peer in one)
+        }
 
-    def scan(self, sizes):
-        self.ledger.scanned(snapshot(sizes), self.now)
+    def scan(self, sizes, version=0, **how):
+        self.sizes, found = sizes, snapshot(sizes, version, self.core.layout.stripe_size)
+        self._perform(self.core.scanned(found, self.now, **how))
 
-    def connect(self, *peers, path=RELAY):
-        for peer in peers or PEERS:
-            self.ledger.open(peer, self.held[peer].difference_update)
-            self.scheduler.join(peer, path or Path("own", peer), self.now)
-            self.ledger.holding(peer, list(self.held[peer]), True, self.now)
+    def connect(self, *peers, direct=False):
+        for peer in peers or self.policy.rows:
+            self.nodes[peer] = self._join(*peer, direct)
+            self.say(peer, wire.Route(b"" if direct else b"r"))
+            self.say(peer, wire.Holding(list(self.held[peer]), last=True))
 
     def disconnect(self, peer):
-        self.scheduler.leave(peer)
-        self.ledger.close(peer)
+        self._perform(self.core.leave(self.nodes.pop(peer), self.now))
         self._todo.pop(peer, None)
+        self._asked.pop(peer, None)
+
+    def say(self, peer, message):
+        self._perform(self.core.receive(self.nodes[peer], message, self.now))
+
+    def look_up(self, number, name):
+        """As for a HEAD request."""
+        entry, size = self.policy.snapshot.files[name.encode()], self.core.layout.stripe_size
+        manifest = Manifest(entry.name, entry.signature.size, 0, b"", size, entry.stripes)
+        asked = wire.Open(1, entry.name, b"", 0, 0, 0, 0)
+        self._perform(self.core.found(self.nodes[user(number)], asked, manifest, self.now))
 
     def download(self, number, name):
         """The user reads a file, four stripes ahead."""
-        stripes = self.ledger.snapshot.stripes.values()
-        self._todo[user(number)] = [one.stripe for one in stripes if one.file.name == name.encode()]
-        self._asked[user(number)] = set()
-        self._ask(user(number))
+        stripes = self.policy.snapshot.stripes_of(self.policy.snapshot.files[name.encode()])
+        self._todo.setdefault(user(number), []).extend(stripe.digest for stripe in stripes)
+        self._asked.setdefault(user(number), set())
+        self._ask(user(number), [])
 
     @property
     def downloading(self):
         return any(self._todo.values())
 
+    def review(self):
+        """As the daemon does when one is due."""
+        verdict = (reviews := self.core.reviews).review()
+        if split := reviews.other_split(verdict):
+            self.serve(self.policy.state().with_array(*split))
+        self._perform(self.core.reviewed(verdict, reviews))
+
     def run(self, until=lambda: False, seconds=600):
         """Returns the time that it took."""
-        start = self.now
+        start, tick_at = self.now, 0
         while not until() and self.now < start + seconds:
-            silent = {peer for peer, since in self.frozen.items() if self.now - since > 3}
-            frozen = {peer for peer, since in self.frozen.items() if self.now - since > 7}
-            state = Conditions(silent=silent, frozen=frozen, off_hours=self.off_hours)
-            while chosen := self.scheduler.next_round(self.now, state):
-                self._send(chosen)
-            times = [start + seconds, self.scheduler.wake_at, self._events and self._events[0][0]]
-            self.now = max(self.now + 1e-6, min(filter(None, times)))
+            for peer, node in self.nodes.items():
+                node.heard_at = self.frozen.get(peer, self.now)
+            if self.now >= tick_at:
+                self._perform(self.core.tick(self.now, self.time_of_day))
+                tick_at = self.now + 1
+            while actions := self.core.next_round(self.now):
+                self._perform(actions)
+            event_at = self._events[0][0] if self._events else math.inf
+            wake_at = min(start + seconds, tick_at, event_at, self.core.scheduler.wake_at)
+            self.now = max(self.now + 1e-6, wake_at)
             while self._events and self._events[0][0] <= self.now:
                 heapq.heappop(self._events)[2]()
         return self.now - start
 
+    def _join(self, role, number, direct=False):
+        hello = wire.Hello(role, str(number), b"r", relayed=not direct, unshared=direct)
+        node = Node(hello, number, Unpaced(), "", self.now)
+        node.connection.estimate.round_trip = self.round_trip
+        node.connection.estimate.restart(self.now)
+        self._perform(self.core.join(node, self.now))
+        return node
+
+    def _perform(self, actions):
+        for action in actions:
+            if not isinstance(action, Tell):
+                self._send(action)
+            elif isinstance(action.message, wire.Drop):
+                self.held[action.node.peer].difference_update(action.message.digests)
+            elif isinstance(action.message, wire.Declined):
+                self._got(action.node.peer, action.message.digest)
+
     def _send(self, chosen):
         self.rounds.append(chosen)
-        if isinstance(chosen, Piece):
-            size, kind = chosen.size, "placement" if chosen.is_placement else "plain"
-            if chosen.is_placement:
-                self.scheduler.placer.spend(size, self.now)
-            peers = [peer for peer, _ in chosen.takers]
+        if isinstance(chosen, CodedRound):
+            turns, nodes = chosen.in_turn(), list(chosen.members)
+            size = sum(min(3, 2 * len(one)) * LAYOUT.width(one[0].stripe) for one in turns)
+            kind, paths = "coded", {node.path for node in nodes}
         else:
-            size, kind = min(3, 2 * len(chosen)) * LAYOUT.width(chosen[0].stripe), "coded"
-            peers = [user(member.user) for member in chosen]
+            size, kind = chosen.size, "plain" if chosen.readers else "placement"
+            nodes, paths = [self.nodes[peer] for peer, _ in chosen.takers], {chosen.path}
         self.sent[kind] += size
+        self.core.sent(chosen, size, self.now)
         self._free_at = max(self._free_at, self.now) + 8 * size / self.bits
         self.longest_queue = max(self.longest_queue, self._free_at - self.now)
-        accounts = {peer: self.ledger.accounts[peer] for peer in peers}
+        for path in paths:
+            path.estimate.sent(size, self.now)
+        totals = {path.estimate: path.estimate.total for path in paths}
 
         def arrive():
-            for n, (peer, account) in enumerate(accounts.items()):
-                if self.ledger.accounts.get(peer) is account and peer not in self.frozen:
+            for estimate, total in totals.items():
+                estimate.confirm(total, self.now)
+            for n, node in enumerate(nodes):
+                if self.nodes.get(node.peer) is node and node.peer not in self.frozen:
                     if kind == "coded":
-                        self._got(peer, chosen[n].stripe)
+                        for span in chosen.members[node]:
+                            self._got(node.peer, span.stripe.digest)
                     else:
                         self._take(chosen, *chosen.takers[n])
 
         heapq.heappush(self._events, (self._free_at + self.round_trip, next(self._order), arrive))
 
-    def _take(self, piece, peer, need):
+    def _take(self, plain, peer, need):
         stored, problem = [], ""
-        for part in piece.parts:
-            if need & MISSING and self._completes((peer, need & ~KEEP), part):
-                self._got(peer, part.stripe)
-            if need & KEEP and self._completes((peer, KEEP), part):
+        for span in plain.spans:
+            if need & MISSING and self._completes((peer, need & ~KEEP_ALL), span):
+                self._got(peer, span.stripe.digest)
+            if need & KEEP and self._completes((peer, need & KEEP_ALL), span):
                 if peer in self.full:
                     problem = "the disk is full"
                 else:
-                    stored.append(part.stripe.digest)
+                    stored.append(entry_key(span.stripe.digest, need))
         self.held[peer].update(stored)
-        self.scheduler.took(peer, piece.number, stored, problem, self.now)
+        self.say(peer, wire.Took(plain.number, stored, problem))
 
-    def _completes(self, who, part):
-        key = who, part.stripe
-        patchwork = self._patchworks.pop(key, None) or Patchwork(0, LAYOUT.width(part.stripe))
-        if not (whole := patchwork.add(part, np.empty((0, part.end - part.start), np.uint8))):
+    def _completes(self, who, span):
+        key, width = (who, span.stripe), self.core.layout.width(span.stripe)
+        patchwork = self._patchworks.pop(key, None) or Patchwork(0, width)
+        if not (whole := patchwork.add(span, np.empty((0, span.end - span.start), np.uint8))):
             self._patchworks[key] = patchwork
         return whole
 
-    def _got(self, peer, stripe):
-        if stripe in self._todo.get(peer, ()):
-            self.read[peer].add(stripe.digest)
-            self._todo[peer].remove(stripe)
-            self.scheduler.settle(peer.number, stripe.digest, self.now)
-            self._ask(peer)
+    def _got(self, peer, digest):
+        if digest in self._asked.get(peer, ()) and digest in self._todo.get(peer, ()):
+            self.read[peer].add(digest)
+            self._todo[peer].remove(digest)
+            self._asked[peer].remove(digest)
+            self._ask(peer, [digest])
 
-    def _ask(self, peer):
+    def _ask(self, peer, settled):
         todo = self._todo[peer]
-        for stripe in todo[:4]:
-            if stripe not in self._asked[peer]:
-                self._asked[peer].add(stripe)
-                self.scheduler.want(peer.number, stripe, self.now)
-        self.scheduler.report(peer.number, [s.digest for s in todo[:1]], len(todo) > 4, False)
+        wanted = [digest for digest in dict.fromkeys(todo[:4]) if digest not in self._asked[peer]]
+        self._asked[peer].update(wanted)
+        self.say(peer, wire.Demand(settled, wanted, todo[:1], len(todo) > 4))

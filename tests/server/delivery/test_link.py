@@ -18,14 +18,13 @@ def test_link_bytes_are_what_a_proxy_counts(network, transport, blocks):
     files = distinct_files(5, SIZE)
     net = network(files, example(), transport, window=2, start=False)
     with behind_proxy(net) as proxy:
-        placed, connections = proxy.sent, proxy.connections
+        placed = proxy.sent
         counts = net.assert_delivers(files)
-        counted, streams = proxy.sent - placed, proxy.connections - connections
+        counted = proxy.sent - placed
         assert placed == pytest.approx(net.status()["placement_bytes"], rel=0.001)
     assert (counts["payload"], counts["repair"]) == (3 * BLOCKS, 0)
     assert blocks * BLOCKS < counted <= 1.01 * blocks * BLOCKS
-    # Pongs are not counted, nor the handshakes of streams, which a busy machine's delay may open.
-    assert counts["link"] == pytest.approx(counted, abs=200 + 220 * streams)
+    assert counts["link"] == pytest.approx(counted, abs=200)  # WebSocket pongs are not counted
 
     for node, rows in {"helper-1": 3, "helper-2": 3, "user-1": 1, "user-5": 1}.items():
         assert sum(path.stat().st_size for path in net.cache_files(node)) == 5 * rows * BLOCKS

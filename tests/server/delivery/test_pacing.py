@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import pytest
 
-from sppda_server.delivery.pacing import MOST_FLYING_BYTES, Bucket, Pacer
-from sppda_server.delivery.trail import DATAGRAM_BYTES, Sighting
+from sppda_server.delivery.arrivals import DATAGRAM_BYTES, Sighting
+from sppda_server.delivery.congestion import MOST_FLYING_BYTES, Bucket, Estimate, Pacer
 
 MIB = 1 << 20
 
@@ -34,13 +34,14 @@ class Link:
     outage: tuple = (0, 0)
 
     def __post_init__(self):
-        self.pacer, self.dice = Pacer(0.003), random.Random(1)
+        self.path, self.dice = Estimate(), random.Random(1)
+        self.pacer = Pacer(self.path, 0.003)
         self.passed = self.heard = self.free_at = self.arrived_at = self.late = self.late_until = 0
 
     def carry(self, size):
         """Send until so many bytes have passed the queue."""
         pacer, started, waits, words = self.pacer, self.now, [], deque()
-        goal, before = self.passed + size, pacer.total
+        goal, before = self.passed + size, self.path.total
         pacer.begin(self.now, self.round_trip)
         while self.passed < goal or words:
             while words and words[0][0] <= self.now:
@@ -57,13 +58,13 @@ class Link:
                 if self.arrives():
                     if not words or words[-1][0] < self.arrived_at + self.round_trip / 2:
                         words.append((self.arrived_at + pacer.gap + self.round_trip / 2, []))
-                    sent, their_clock = pacer.total + n * DATAGRAM_BYTES, self.arrived_at + 1e4
+                    sent, their_clock = self.path.total + n * DATAGRAM_BYTES, self.arrived_at + 1e4
                     words[-1][1].append(Sighting(self.now, their_clock, sent, self.heard))
             pacer.sent(count * DATAGRAM_BYTES, self.now)
         pacer.rest(self.now)
         limit = 8 * size / self.bits + self.round_trip
         seconds = (self.arrived_at + self.round_trip / 2 - started) / limit
-        return Outcome(seconds, (pacer.total - before) / size - 1, median(waits))
+        return Outcome(seconds, (self.path.total - before) / size - 1, median(waits))
 
     def arrives(self):
         """Whether a datagram that leaves now does."""
@@ -102,7 +103,7 @@ def test_jitter_is_not_taken_for_a_queue(bits, round_trip):
 
 
 def test_streams_whose_chunks_end_in_lumps_are_paced_by_their_bytes():
-    pacer, rate, lump = Pacer(0.015), 6e6, MIB // 2
+    pacer, rate, lump = Pacer(Estimate(), 0.015), 6e6, MIB // 2
     pacer.begin(100, 0.6)
     pacer.sent(8 * MIB, 100)
     paces = []
@@ -122,7 +123,7 @@ def test_a_link_that_changes_is_found_anew(before, after, pause):
     link.bits, link.now = after, link.now + pause
     seconds, dropped, _ = link.carry(2 * ten_seconds(after))
     assert seconds < 1.3 and dropped < (0.05 if pause else 1)
-    assert link.pacer.rate == pytest.approx(after / 8, rel=0.25)
+    assert link.path.rate == pytest.approx(after / 8, rel=0.25)
 
 
 @pytest.mark.parametrize("round_trip", [0.01, 0.6])
@@ -151,12 +152,12 @@ def test_a_queue_that_overflows_between_reports_is_not_taken_for_random_loss(dep
 
 
 def test_without_word_only_a_trickle_follows_the_first_burst():
-    pacer, now = Pacer(0.003), 0.0
+    pacer, now = Pacer(path := Estimate(), 0.003), 0.0
     pacer.begin(now, 0.6)
     while now < 10:
         now += pacer.wait(now)
         pacer.sent(DATAGRAM_BYTES, now)
-    assert pacer.total < 300_000
+    assert path.total < 300_000
 
 
 def test_what_is_in_flight_has_a_bound_on_any_link():

@@ -5,11 +5,14 @@ import random
 import pytest
 
 from sppda.coding.layout import MISSING
-from sppda_server.delivery.lanes import Path, Piece
-from tests.server.delivery.simulated import PEERS, RELAY, STRIPE, World, helper, user
+from sppda.wire.messages import Lost, Route
+from sppda_server.caching.hours import parse_hours
+from sppda_server.delivery.schedule.transfers import PlainRound
+from tests.server.delivery.simulated import PEERS, STRIPE, World, helper, user
 
 FIVE = {f"f{k}": 6 * STRIPE for k in range(1, 6)}
 SIZE = 30 * STRIPE
+NIGHT, NOON = parse_hours("22:00-06:00"), 12 * 3600
 
 
 def placed(world, *but):
@@ -71,25 +74,25 @@ def test_an_absent_node_is_waited_for_briefly_and_late_nodes_share_what_they_lac
     world.run(placed(world, *late))
     world.sent.clear()
     for peer in late:
-        world.held[peer].update(list(world.ledger.snapshot.stripes)[:10])
+        world.held[peer].update(list(world.stripes)[:10])
     world.connect(*late)
     world.run(placed(world))
     assert world.sent["placement"] == 20 * STRIPE // 2  # the users' rows are among the helper's
 
 
 @pytest.mark.parametrize("fault", ["frozen", "full"])
-@pytest.mark.parametrize("path", [RELAY, None])
-def test_a_frozen_or_full_node_holds_nobody_up_and_is_placed_afterwards(fault, path):
+@pytest.mark.parametrize("direct", [False, True])
+def test_a_frozen_or_full_node_holds_nobody_up_and_is_placed_afterwards(fault, direct):
     world = World(FIVE, bits=100e6)
-    world.connect(path=path)
+    world.connect(direct=direct)
     world.frozen, world.full = (
         ({helper(1): world.now}, set()) if fault == "frozen" else ({}, {helper(1)})
     )
-    copies = 1 if path else 11 / 6
+    copies = 11 / 6 if direct else 1
     assert world.run(placed(world, helper(1))) < 1.05 * copies * 8 * SIZE / 100e6
     world.disconnect(helper(1))
     world.frozen, world.full = {}, set()
-    world.connect(helper(1), path=path)
+    world.connect(helper(1), direct=direct)
     world.run(placed(world))
     assert world.placed == set(PEERS)
 
@@ -134,20 +137,20 @@ def test_what_was_under_way_to_a_reader_is_sent_again_when_it_leaves_the_shared_
     world.download(1, "a")
     world.run(seconds=2)
     world.frozen.clear()
-    world.scheduler.route(user(1), Path("own", user(1)), 0, world.now)
+    world.say(user(1), Route(problem="the relay is out of reach"))
     assert world.run(lambda: not world.downloading) < 2
 
 
 def test_a_user_is_not_coded_with_a_stripe_that_its_cache_lacks():
-    world = ready(FIVE)
-    world.off_hours = True
-    lost = [d for d, one in world.ledger.snapshot.stripes.items() if one.file.name == b"f2"]
-    world.ledger.lost(user(1), lost)
+    world = ready(FIVE, placement_hours=NIGHT)
+    world.time_of_day = NOON
+    lost = [d for d, one in world.stripes.items() if one.file.name == b"f2"]
+    world.say(user(1), Lost(lost))
     world.rounds.clear()
     deliver(world, FIVE)
-    pieces = [one for one in world.rounds if isinstance(one, Piece)]
+    pieces = [one for one in world.rounds if isinstance(one, PlainRound)]
     assert {taker for piece in pieces for taker in piece.takers} == {(user(1), MISSING)}
-    assert all(len(one) == 4 for one in world.rounds if not isinstance(one, Piece))
+    assert all(len(one.members) == 4 for one in world.rounds if not isinstance(one, PlainRound))
 
 
 @pytest.mark.parametrize("bits", [4e6, 20e6, 400e6])
@@ -163,26 +166,51 @@ def test_delivery_goes_first_and_placement_still_moves(bits):
     assert 0.03 < world.sent["placement"] / world.sent["coded"] < 0.1
 
 
+@pytest.mark.parametrize("round_trip", [0.001, 0.6])
+@pytest.mark.parametrize("apart", [0.01, 0.1])
+@pytest.mark.parametrize("request_", ["look_up", "download"])
+def test_no_stream_of_small_requests_starves_placement(request_, apart, round_trip):
+    world, size = ready({"small": 600}, round_trip=round_trip), 30 * STRIPE
+    world.scan({"small": 600, "new": size})
+    started, waits = world.now, []
+    while world.placed != set(PEERS) and world.now < started + 100:
+        getattr(world, request_)(1, "small")
+        waits.append(world.run(lambda: not world.downloading))
+        world.run(seconds=apart)
+    slowdown = 1.05 if request_ == "look_up" else 1.55
+    assert world.now - started < slowdown * 8 * size / world.bits + 1.5 + 12 * round_trip
+    assert max(waits) < 0.4 + 2 * round_trip
+
+
+def test_small_stripes_that_are_ready_together_make_one_round():
+    world = ready({f"f{n}": 600 for n in range(12)})
+    world.rounds.clear()
+    for n in range(12):
+        world.download(1 + n % 3, f"f{n}")
+    world.run(lambda: not world.downloading)
+    assert [[len(spans) for spans in one.members.values()] for one in world.rounds] == [[4] * 3]
+
+
 @pytest.mark.parametrize("cap", [200e3, 8e6])
-@pytest.mark.parametrize("path", [RELAY, None])
-def test_the_placement_rate_holds_over_all_paths_and_does_not_slow_readers(cap, path):
+@pytest.mark.parametrize("direct", [False, True])
+def test_the_placement_rate_holds_over_all_paths_and_does_not_slow_readers(cap, direct):
     world = World(FIVE, placement_bits=cap)
-    world.connect(path=path)
+    world.connect(direct=direct)
     world.run(seconds=10)
     assert 8 * world.sent["placement"] / 10 == pytest.approx(cap, rel=0.03)
     assert deliver(world, ["f5"]) < 1.15 * 8 * 6 * STRIPE / 20e6
 
 
 def test_outside_the_hours_caches_take_only_what_readers_bring_across():
-    world = World(FIVE)
-    world.off_hours = True
+    world = World(FIVE, placement_hours=NIGHT)
+    world.time_of_day = NOON
     world.connect()
     world.run(seconds=60)
     deliver(world, ["f3"])
     world.run(seconds=60)
     assert world.sent == {"plain": 6 * STRIPE}
     assert all(world.held[peer] == world.read[user(1)] for peer in PEERS)
-    world.off_hours = False
+    world.time_of_day = 0
     world.run(placed(world))
     assert world.sent["placement"] == 24 * STRIPE
 
@@ -198,18 +226,18 @@ def test_after_any_mix_of_events_every_download_ends_and_every_cache_is_placed(s
             dice.choice(["leave", "route", "read", "lose", "fill", "scan"]),
         )
         if peer not in world.ledger.accounts:
-            world.connect(peer, path=dice.choice([RELAY, None]))
+            world.connect(peer, direct=dice.choice([False, True]))
         elif event == "leave":
             world.disconnect(peer)
             reading.discard(peer)
         elif event == "route":
-            world.scheduler.route(peer, dice.choice([RELAY, Path("own", peer)]), 0, world.now)
+            world.say(peer, Route(dice.choice([b"r", b""])))
         elif event == "read" and peer.role == "user" and peer not in reading:
             reading.add(peer)
             world.download(peer.number, dice.choice(sorted(sizes)))
         elif event == "lose" and world.held[peer]:
             world.held[peer].remove(digest := min(world.held[peer]))
-            world.ledger.lost(peer, [digest])
+            world.say(peer, Lost([digest]))
         elif event == "fill":
             world.full ^= {peer}
         elif event == "scan":
@@ -221,4 +249,4 @@ def test_after_any_mix_of_events_every_download_ends_and_every_cache_is_placed(s
     world.run(seconds=60)
     assert not world.downloading and world.placed == set(PEERS)
     assert all(world.ledger.is_placed(peer) for peer in PEERS)
-    assert not any(lane.transfers for lane in world.scheduler.lanes.by_path.values())
+    assert not (world.core.scheduler.transfers.under_way or world.ledger.lacking)

@@ -4,12 +4,13 @@ import sys
 
 import pytest
 
+from sppda.daemon.tasks import alongside
 from sppda.wire.chunks import Joiner
 from sppda.wire.messages import Share
 from sppda.wire.signals import Chunk
 from sppda.wire.tcp import Window, window_of
-from sppda_server.delivery.streams import Streams
-from sppda_server.delivery.timing import Timing
+from sppda_server.delivery.congestion import Estimate
+from sppda_server.delivery.transport.streams import Streams
 from tests.support import random_bytes
 
 
@@ -28,30 +29,27 @@ class Line:
     def cut(self):
         pass
 
-    async def receive(self):
-        await asyncio.Future()
-
 
 @pytest.mark.parametrize("busy", [Window(10, 10, 0), Window(1000, 50, 70_000)])
 async def test_no_chunk_goes_to_a_stream_whose_kernel_would_hold_it(monkeypatch, busy):
-    monkeypatch.setattr("sppda_server.delivery.streams.window_of", lambda window: window)
-    monkeypatch.setattr("sppda_server.delivery.streams.segment_bytes", lambda window: 1448)
-    timing, chunks, joiner = Timing(), asyncio.Queue(), Joiner()
-    timing.round_trip = 0.6
-    streams, free = Streams(Line(None, chunks), timing), Line(Window(10, 0, 0), chunks)
-    tasks = [asyncio.create_task(streams.attend(line)) for line in (free, Line(busy, chunks))]
-    await asyncio.sleep(0)
-    tasks.append(asyncio.create_task(streams.run()))
+    monkeypatch.setattr("sppda_server.delivery.transport.streams.window_of", lambda window: window)
+    monkeypatch.setattr(
+        "sppda_server.delivery.transport.streams.segment_bytes", lambda window: 1448
+    )
+    path, chunks, joiner = Estimate(), asyncio.Queue(), Joiner()
+    path.round_trip = 0.6
+    streams, free = (
+        Streams(Line(None, chunks), path, asyncio.Event()),
+        Line(Window(10, 0, 0), chunks),
+    )
     message, body, whole = Share([], True), random_bytes(50_000), []
-    streams.send(message, memoryview(body), lambda size: None)
-    try:
-        while not whole:
-            line, chunk = await asyncio.wait_for(chunks.get(), 10)
-            assert line is free
-            whole = joiner.add(chunk)
-    finally:
-        for task in tasks:
-            task.cancel()
+    with streams.using(free), streams.using(Line(busy, chunks)):
+        streams.send(message, memoryview(body), lambda size: None)
+        async with alongside(streams.run()):
+            while not whole:
+                line, chunk = await asyncio.wait_for(chunks.get(), 10)
+                assert line is free
+                whole = joiner.add(chunk)
     assert whole == [(message, body)]
 
 

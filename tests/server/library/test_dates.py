@@ -7,9 +7,8 @@ from hypothesis import strategies as st
 
 from sppda_client.gateway import conditions
 from sppda_server.library import index
-from sppda_server.library.dates import first_dates, next_dates
 from sppda_server.library.index import Index
-from sppda_server.library.versions import FileEntry, Signature
+from sppda_server.library.snapshot import FileEntry, Signature, first_dates, next_dates
 
 
 @given(st.lists(st.tuples(st.sampled_from("abc"), st.integers(-5, 130), st.integers(0, 3))))

@@ -14,13 +14,12 @@ from pathlib import Path
 import psutil
 import pytest
 
-from sppda.coding.layout import Layout, digest_of
+from sppda.coding.layout import digest_of
 from sppda.daemon.tasks import alongside
 from sppda_server.library import catalogue
 from sppda_server.library.folder import Library
-from sppda_server.library.index import Index
 from tests.network import FileNetwork
-from tests.support import MIB, TRIO, make_library, need, random_bytes, run_json, same, wait_until
+from tests.support import MIB, make_library, need, random_bytes, run_json, same, wait_until
 
 shared = pytest.mark.xdist_group("deploys")
 SECRETS = {".git/config": b"1", ".env": b"2", "logs/a": b"3", "a.log": b"4", "deep/key.pem": b"5"}
@@ -174,15 +173,15 @@ def test_a_swapped_link_serves_the_new_release_and_places_only_what_is_new(netwo
 async def test_the_old_release_serves_on_while_a_large_new_one_is_read(tmp_path, monkeypatch):
     make_library(tmp_path, {"r1/page": b"1", "r1/old": b"", "r2/page": b"22"})
     (link := tmp_path / "current").symlink_to("r1")
-    found = catalogue.Catalogue(Library(link), Index(tmp_path, 4), Layout(TRIO))
+    found = catalogue.Catalogue(Library(link), tmp_path, 4)
     allowed, read_entry = threading.Event(), Library.read_entry
-    async with alongside(found.run()), asyncio.timeout(30):
+    async with alongside(found.run(lambda: None)), asyncio.timeout(30):
         await found.scanned.wait()
         monkeypatch.setattr(catalogue, "_SWAP_SECONDS", 0.1)
         monkeypatch.setattr(Library, "read_entry", lambda *a: allowed.wait(30) and read_entry(*a))
         swap(link, "r2")
-        assert (await found.lookup(b"old"))[0].name == b"old"
-        assert found.read_checked((await found.lookup(b"page"))[0].stripes)[0].size == 1
+        assert (await found.manifest(b"old")).name == b"old"
+        assert found.read_checked((await found.manifest(b"page")).stripes).size == 1
         allowed.set()
         await found.refresh(10)
-        assert (await found.lookup(b"page"))[0].signature.size == 2
+        assert (await found.manifest(b"page")).size == 2

@@ -4,9 +4,8 @@ import threading
 import pytest
 
 from sppda.coding.layout import digest_of
-from sppda_server.library.folder import Library
+from sppda_server.library.folder import Changing, Library
 from sppda_server.library.index import Index
-from sppda_server.library.versions import Changing
 
 
 def test_the_index_remembers_digests_and_survives_its_own_damage(tmp_path):

@@ -7,9 +7,8 @@ import subprocess
 import pytest
 
 from sppda import InputError
-from sppda_server.library.folder import Library
-from sppda_server.library.ignore_files import UnknownRules
-from sppda_server.library.naming import hidden_parts, is_temporary
+from sppda_server.library.folder import Library, UnknownRules
+from sppda_server.library.names import hidden_parts, is_temporary
 from tests.support import make_library, need
 
 FOLDERS = ["", "a/", "a/b/", "b/", "b/a/", ".h/"]

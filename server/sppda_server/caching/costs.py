@@ -1,0 +1,231 @@
+"""Expected link bytes for each byte that is asked for, and the array and cuts with the fewest.
+
+The most popular stripes are hot and cost nothing. The least popular are cold and cost 1. Between
+them, a user pays its share of each packet: if each other user wants a coded stripe with chance q,
+a packet of g terms is sent with chance 1 - (1-q)^g.
+
+Planning an array takes a second or two. So a grid of cuts is first rated by the planner's closed
+forms, and only the best of them are planned and rated exactly.
+"""
+
+from fractions import Fraction
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from sppda.arrays.limits import MAX_CELLS
+from sppda.arrays.network import Profile
+from sppda.arrays.pda import UnevenSPPDA
+from sppda.arrays.planner.budget import Budget, Counts, Reals
+from sppda.arrays.planner.products import Products
+from sppda.arrays.planner.search import plan
+from sppda.arrays.planner.sharing import rate_planes
+from sppda_server.caching.forecast import Forecast
+from sppda_server.caching.sizing import Limit, Sizing, bare_array
+
+_LEAST_BLOCK_BYTES = 16
+"""Of a stripe of the mean size. Smaller blocks would lose over 3% to padding."""
+_GRID, _WIDTHS, _PLANE_STEPS = 24, 200, 12
+_MOST_MEMORY = 0.97
+_BANDS = (0.15, 0.35, 0.6)
+"""Shares of the caches that are hot."""
+_RECOLOURING, _WORTH_A_PLAN = 0.1, 0.02
+"""Recolouring may beat the estimate, so one plan is tried even if that is somewhat behind."""
+_SIZE_PENALTY = 0.002
+"""Doubling F must buy this share: every node gets the array, and decodes by it."""
+
+
+class Split(NamedTuple):
+    array: UnevenSPPDA
+    width: int = 0
+    """The room for one row of all coded stripes. The rest of each cache is for hot ones."""
+
+    def hot_room(self, sizing: Sizing) -> tuple[int, int]:
+        """In a user's cache, and in a helper's."""
+        users, helpers = (
+            int(_room(one, np.array(self.width))) for one in sizing.limits(self.array)
+        )
+        return users, helpers
+
+
+class Rated(NamedTuple):
+    cost: float
+    split: Split
+    coded_cost: float
+    """Of a byte that is coded."""
+
+
+class Costs:
+    def __init__(self, forecast: Forecast, sizing: Sizing, profile: Profile) -> None:
+        self._forecast, self._sizing, self._profile = forecast, sizing, profile
+        self._users, self._smallest = sum(profile), sizing.smallest(profile)
+        self._bytes = _running(forecast.sizes)
+        self._demand = _running(forecast.sizes * forecast.rates)
+        mean = 1 / forecast.rates.sum()
+        fitting = 2 ** int(np.log2(max(16, mean / _LEAST_BLOCK_BYTES)))
+        self._subfiles = min(
+            sizing.max_subfiles, fitting, MAX_CELLS // max(self._users, len(profile))
+        )
+        self._few = min(self._subfiles, 2 ** round(np.log2(max(16, mean**0.5))))
+        """The F at which padding wastes as little memory as whole rows do."""
+
+    def rate(self, array: UnevenSPPDA, width: int | None = None) -> Rated:
+        """With this width, or else the best."""
+        sizes, rates, _ = self._forecast
+        blocks = -(-sizes // array.subfiles)
+        row, padded = _running(blocks), _running(blocks * rates * array.subfiles)
+        most = self._sizing.most_width(array)
+        widths = (
+            np.linspace(0, most, _WIDTHS).astype(np.int64) if width is None else np.array([width])
+        )
+        hot = np.zeros(len(widths), np.intp)
+        for limits in self._sizing.limits(array):
+            hot = _reach(self._bytes, hot, _room(limits, widths))
+        if width is None:  # the coded tier also gets the room that no whole hot stripe fits in
+            widths = self._widest(array, hot, widths, most)
+        end = _reach(row, hot, widths)
+        degrees, packets = np.unique(np.bincount(array.cells.ravel())[1:], return_counts=True)
+        shares = self._demand[end] - self._demand[hot]
+        each = self._sent(shares[:, None], degrees) @ packets / array.subfiles
+        costs = each * (padded[end] - padded[hot]) + 1 - self._demand[end]
+        best = int(costs.round(9).argmin())
+        return Rated(max(0, costs[best]), Split(array, int(widths[best])), float(each[best]))
+
+    def promise(self, array: UnevenSPPDA, width: int) -> float:
+        """By the closed forms alone, what the best cuts would save over this array's."""
+        sizing, coded = self._sizing, np.array([max(1, array.subfiles * width)])
+        hot = np.array([sum(Split(array, width).hot_room(sizing))])
+        memories = np.array([*array.helper_memories, array.private_memory], float)[:, None]
+        return float(self._estimate(hot, coded, memories)[0] - self._grid[0].min())
+
+    def best(self) -> Rated:
+        """Plans the best cuts in each band of hot sizes, and the best that leave nothing cold.
+
+        Estimates err on the low side, so cuts that promise no better than a plan are not planned.
+        """
+        costs, hot, coded, stripes = self._grid
+        bands = np.searchsorted(_BANDS, hot / max(1, self._smallest + self._sizing.private))
+        groups = [hot + coded == (hot + coded).max(), *(bands == n for n in range(len(_BANDS) + 1))]
+        firsts = {int(np.where(one & (stripes > 0), costs, np.inf).argmin()) for one in groups}
+        rated = [self.rate(bare_array(self._profile))]
+        for n in sorted(firsts, key=lambda n: costs[n]):
+            hopeful = costs[n] * (1 - _RECOLOURING if len(rated) == 1 else 1 + _WORTH_A_PLAN)
+            if stripes[n] and hopeful < min(one.cost for one in rated):
+                arrays = self._planned(hot[n], coded[n], self._subfiles)
+                rated += map(self.rate, arrays)
+                spoilt = min(one.cost for one in rated) > (1 + _WORTH_A_PLAN) * costs[n]
+                if spoilt and self._is_padded_out(arrays[-1], hot[n], coded[n]):
+                    for most in {self._few, arrays[-1].subfiles}:
+                        rated += map(
+                            self.rate, self._planned(hot[n], coded[n] + stripes[n] * most, most)
+                        )
+        return min(
+            rated,
+            key=lambda one: one.cost * (1 + _SIZE_PENALTY * np.log2(one.split.array.subfiles)),
+        )
+
+    def _widest(self, array: UnevenSPPDA, hot: Counts, widths: Counts, most: int) -> Counts:
+        users, helpers = self._sizing.limits(array)
+        own = self._bytes[_reach(self._bytes, np.zeros_like(hot), _room(users, widths))]
+        widest = np.full(len(widths), most)
+        for limits, taken in ((users, own), (helpers, self._bytes[hot] - own)):
+            for size, rows, caches in limits:
+                widest = np.minimum(widest, (size - caches * taken) // rows) if rows else widest
+        return widest.astype(np.int64)
+
+    def _is_padded_out(self, array: UnevenSPPDA, hot: int, coded: int) -> bool:
+        """Whether only padding keeps the last stripes that are in demand out of the caches."""
+        sizes = self._forecast.sizes[np.searchsorted(self._bytes, hot) :]
+        wanted = self._bytes[np.count_nonzero(self._forecast.rates)] - hot
+        width = (-(-sizes[: np.searchsorted(sizes.cumsum(), coded) + 1] // array.subfiles)).sum()
+        return bool(coded >= wanted and width > self._sizing.most_width(array))
+
+    def _planned(self, hot: int, coded: int, subfiles: int) -> tuple[UnevenSPPDA, ...]:
+        memories = self._memories(np.array([hot]), np.array([coded]))[:, 0]
+        *shared, private = (Fraction(share).limit_denominator(10**6) for share in memories)
+        return _tradeoff(self._profile, tuple(shared), private, subfiles, self._sizing.pooled)
+
+    @cached_property
+    def _grid(self) -> tuple[Reals, Counts, Counts, Counts]:
+        """For many pairs of cuts: the estimate, the hot and coded bytes, and the coded stripes."""
+        room, wanted = (
+            self._smallest + self._sizing.private,
+            np.count_nonzero(self._forecast.rates),
+        )
+        first = np.zeros(1, np.intp)
+        firsts = np.unique(_reach(self._bytes, first, np.linspace(0, room, _GRID)))
+        reaches = np.geomspace(max(1, room), max(1, room, self._bytes[wanted]), 2 * _GRID)
+        ends = np.unique([*_reach(self._bytes, first, reaches), wanted])
+        start, end = (one.ravel() for one in np.meshgrid(firsts, ends))
+        end = np.maximum(start, end)
+        hot, coded = self._bytes[start], self._bytes[end] - self._bytes[start]
+        return self._estimate(hot, coded, self._memories(hot, coded)), hot, coded, end - start
+
+    def _memories(self, hot: Counts, coded: Counts) -> Reals:
+        """Each helper's, and then a user's.
+
+        Hot stripes go to the helpers first, since private rows code better.
+        """
+        shared = np.maximum(0, self._smallest - hot)
+        private = np.maximum(0, self._smallest + self._sizing.private - hot - shared)
+        whole = np.maximum(np.maximum(coded, 1), (shared + private) / _MOST_MEMORY)
+        more = np.array(self._sizing.helpers(self._profile))[:, None] - self._smallest
+        memories: Reals = np.vstack([np.clip(shared + more, 0, whole - private), private]) / whole
+        return memories
+
+    def _estimate(self, hot: Counts, coded: Counts, memories: Reals) -> Reals:
+        """Helpers that differ count as equal ones, of the size that the average user finds."""
+        users, shared, private = np.array(self._profile), memories[:-1], memories[-1]
+        if self._sizing.pooled:  # it is divided about as the users are
+            shared = np.outer(users / self._users, shared[users > 0].sum(axis=0))
+        total = np.minimum(users @ np.minimum(shared + private, 1) / self._users, 0.999)
+        planes = _planes(self._profile, self._subfiles)
+        rate = (planes @ np.stack([np.ones(len(total)), total, private])).max(axis=0)
+        rate = np.clip(rate, 1 - total, self._users * (1 - total))
+        before, after = (np.interp(one, self._bytes, self._demand) for one in (hot, hot + coded))
+        each = rate * self._sent(after - before, self._users * (1 - total) / rate)
+        costs: Reals = each * (after - before) + 1 - after
+        return costs
+
+    def _sent(self, shares: Reals | Counts, degrees: Reals | Counts) -> Reals:
+        """The chance that a packet is sent, over the number of users that want a coded stripe."""
+        total = np.zeros(np.broadcast_shapes(shares.shape, degrees.shape))
+        for chance, weight in self._forecast.concurrency:
+            q = np.clip(chance * shares, 1e-6, 1)
+            total += weight * (1 - (1 - q) ** degrees) / q
+        return total / self._users
+
+
+def _room(limits: list[Limit], widths: Counts) -> Counts:
+    """For hot stripes."""
+    room: Counts = np.min([(size - rows * widths) // caches for size, rows, caches in limits], 0)
+    return room
+
+
+def _running(values: Reals | Counts) -> Counts:
+    return np.concatenate([[0], np.cumsum(values)])
+
+
+def _reach(running: Counts, start: Counts, room: Counts | Reals) -> Counts:
+    """Where the stripes end that fit in the room, from a start on."""
+    return np.searchsorted(running, running[start] + room, side="right") - 1
+
+
+@lru_cache(maxsize=8)
+def _planes(profile: Profile, subfiles: int) -> Reals:
+    budget = Budget(profile, Fraction(0), Fraction(0), subfiles)
+    return rate_planes(Products(budget), _PLANE_STEPS)
+
+
+@lru_cache(maxsize=16)
+def _tradeoff(
+    profile: Profile, shared: tuple[Fraction, ...], private: Fraction, subfiles: int, pooled: bool
+) -> tuple[UnevenSPPDA, ...]:
+    return plan(
+        profile,
+        helper_memory=shared,
+        private_memory=private,
+        max_subfiles=subfiles,
+        size_helpers=pooled,
+    ).tradeoff

@@ -1,0 +1,117 @@
+"""The demand to expect: the library's stripes from the most to the least popular."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sppda.arrays.planner.budget import Counts, Reals
+from sppda.wire.names import composed, shown
+from sppda_server.caching.demand import Concurrency
+from sppda_server.library.snapshot import Snapshot
+
+_MOST_FOLDERS, _MOST_NAMED = 4, 5
+_BINS, _LAYERS = 48, 8
+
+
+class Forecast(NamedTuple):
+    sizes: Counts
+    rates: Reals
+    """How often each stripe is asked for, for one byte of demand."""
+    concurrency: Concurrency
+
+
+class Weighed(NamedTuple):
+    files: dict[bytes, float]
+    """By the library's own names."""
+    unmatched: list[bytes]
+
+
+def weigh(weights: Mapping[bytes, float], names: Sequence[bytes]) -> Weighed:
+    """A log has its names under some address, such as files/. So many folders are left out of
+    them as matches the most."""
+    known = {composed(name): name for name in names} | {name: name for name in names}
+
+    def find(name: bytes, folders: int) -> bytes | None:
+        for spelling in (
+            name,
+            name.split(b"/", folders)[-1] if name.count(b"/") >= folders else b"",
+        ):
+            if found := known.get(spelling) or known.get(composed(spelling)):
+                return found
+        return None
+
+    strays = [name for name in weights if not find(name, 0)]
+    counts = [sum(bool(find(name, n)) for name in strays) for n in range(1, _MOST_FOLDERS + 1)]
+    folders = 1 + counts.index(max(counts)) if max(counts) > len(weights) - len(strays) else 0
+    weighed = Weighed({}, [])
+    for name, weight in weights.items():
+        if (found := find(name, folders)) is None:
+            weighed.unmatched.append(name)
+        elif weight:
+            weighed.files[found] = weighed.files.get(found, 0) + weight
+    return weighed
+
+
+def unmatched_warning(names: list[bytes]) -> str:
+    more = f" and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else ""
+    listed = ", ".join(map(shown, names[:_MOST_NAMED]))
+    return f"The popularity file has names that match no file: {listed}{more}."
+
+
+def stripe_weights(snapshot: Snapshot, files: Mapping[bytes, float]) -> dict[bytes, float]:
+    """At most about 1. A stripe that several files have gets the weights of all."""
+    weights: dict[bytes, float] = {}
+    most = max(files.values(), default=1)
+    for name, weight in files.items():
+        for digest, _ in snapshot.stripes_of(snapshot.files[name]):
+            if digest in snapshot.placed:
+                weights[digest] = weights.get(digest, 0) + weight / most
+    return weights
+
+
+def from_weights(sizes: Counts, weights: Reals, concurrency: Concurrency) -> Forecast:
+    order = np.argsort(-weights, kind="stable")
+    return Forecast(sizes[order], weights[order] / (sizes @ weights), concurrency)
+
+
+def from_counts(
+    sizes: Counts, counts: Reals, squares: Reals, concurrency: Concurrency, trust: float = 0
+) -> Forecast:
+    """Counts flatter the lucky, and would make even demand look skewed.
+
+    So each request is credited to the rank that its stripe would have had without it, as in the
+    Good-Turing estimate. Ranks are then pooled until the rates only fall. That tells what today's
+    ranking would achieve. The ranking will improve, so a share of `trust` goes to the bare counts.
+    """
+    order = np.argsort(-counts, kind="stable")
+    sizes, counts, squares = sizes[order], counts[order], squares[order]
+    seen = int(np.count_nonzero(counts))
+    without = counts[:seen] - squares[:seen] / counts[:seen]
+    ranks = np.searchsorted(-counts[:seen], -without, side="right") - 1
+    ranks[without < 1e-6 * counts[:seen]] = min(seen, len(sizes) - 1)
+    edges = np.unique([0, *np.geomspace(1, seen, _BINS).round().astype(int), len(sizes)])
+    credited = np.bincount(ranks.clip(0), counts[:seen], len(sizes))
+    pools: list[tuple[float, int]] = []
+    for pool in zip(np.add.reduceat(credited, edges[:-1]), np.diff(edges), strict=True):
+        while pools and pools[-1][0] * pool[1] <= pool[0] * pools[-1][1]:
+            requests, stripes = pools.pop()
+            pool = pool[0] + requests, pool[1] + stripes
+        pools.append(pool)
+    rates = np.repeat([total / count for total, count in pools], [count for _, count in pools])
+    rates = (1 - trust) * rates / (sizes @ rates) + trust * counts / (sizes @ counts)
+    return Forecast(sizes, rates, concurrency)
+
+
+def expected_concurrency(active: float, users: int, sizes: Reals, weights: Reals) -> Concurrency:
+    """So many users start files of these sizes together, and the long ones end alone."""
+    chance = min(1, (active - 1) / max(1, users - 1))
+    order = np.argsort(sizes)
+    sizes, weights = sizes[order], weights[order]
+    if not (sizes * weights).any():
+        return [(chance, 1.0)]
+    running = np.cumsum(weights[::-1])[::-1] / weights.sum()
+    layers = np.diff(sizes, prepend=0) * running
+    groups = np.minimum(running * _LAYERS, _LAYERS - 1).astype(int)
+    shares, sums = np.bincount(groups, layers), np.bincount(groups, layers * running)
+    return [(chance * b / a, a / shares.sum()) for a, b in zip(shares, sums, strict=True) if a]

@@ -1,0 +1,256 @@
+"""The ledger: which connected cache lacks which of the entries that the policy gives it.
+
+A node's inventory, not the server, remembers what is held from one connection to the next. A key
+names an entry: it is a stripe's digest for a cache's rows of it, and its `whole_key` for all of it.
+"""
+
+import heapq
+import math
+from collections import Counter, defaultdict, deque
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from sppda.coding.layout import Stripe, whole_key
+from sppda.coding.plain import KEEP, KEEP_ALL, Peer, entry_key
+from sppda.wire.messages import ProtocolError
+from sppda_server.caching.policy import Keepers, Policy
+from sppda_server.library.snapshot import Snapshot
+
+_HOLD_SECONDS = 1.5
+"""A file that is new, or that readers are bringing across anyway, is not placed for this long."""
+_UNREADABLE_SECONDS = 2.0
+_FIRST_RETRY_SECONDS, _MOST_RETRY_SECONDS = 0.25, 5.0
+_MOST_UNKNOWN_ENTRIES = 4_000_000
+
+
+@dataclass(eq=False)
+class Account:
+    """One connected node's cache."""
+
+    inventory: set[bytes] | None = field(default_factory=set)
+    """What the node has reported so far; None once it has been compared with the policy."""
+    reported: bool = False
+    lacking: dict[bytes, Stripe] = field(default_factory=dict)
+    lacking_width: int = 0
+    lacking_whole: int = 0
+    """The bytes of one row of the coded stripes that it lacks, and those of the hot ones."""
+    absent: set[bytes] = field(default_factory=set)
+    """What it lacks of files that have gone."""
+    coming: Counter[bytes] = field(default_factory=Counter)
+    todo: deque[bytes] = field(default_factory=deque)
+    deferred: list[tuple[float, bytes]] = field(default_factory=list)
+    """These two hold all that it lacks and is not coming, and maybe what has come or gone since."""
+    problem: str = ""
+    retry_at: float = 0.0
+    retry_seconds: float = _FIRST_RETRY_SECONDS
+
+    def may_try(self, now: float) -> bool:
+        """A node that could not store is tried with one stripe, now and then."""
+        return not self.problem or (now >= self.retry_at and not self.coming)
+
+    def can_take(self, key: bytes, now: float) -> bool:
+        return key in self.lacking and key not in self.coming and self.may_try(now)
+
+    def conclude(self, key: bytes) -> None:
+        """Something of this entry, which was counted as coming, no longer is."""
+        self.coming[key] -= 1
+        if not self.coming[key]:
+            self.coming.pop(key)
+            if key in self.lacking:
+                self.todo.appendleft(key)
+
+    def cannot_store(self, problem: str, now: float) -> None:
+        self.problem, self.retry_at = problem if self.lacking else "", now + self.retry_seconds
+        self.retry_seconds = min(2 * self.retry_seconds, _MOST_RETRY_SECONDS)
+
+
+class Ledger:
+    def __init__(self, policy: Policy) -> None:
+        self.accounts: dict[Peer, Account] = {}
+        self.drops: dict[Peer, list[bytes]] = defaultdict(list)
+        """The entries that each node is to be told to forget."""
+        self.lacking = 0
+        """Entries, over all nodes."""
+        self._policy, self._scanned = policy, False
+        self._compared: dict[Peer, Account] = {}
+        self._held: dict[bytes, float] = {}
+        """Until when, by the file's name."""
+        self._unreadable: dict[bytes, float] = {}
+
+    def open(self, peer: Peer) -> None:
+        self.accounts[peer] = Account()
+
+    def close(self, peer: Peer) -> None:
+        self.lacking -= len(self.accounts.pop(peer).lacking)
+        self._compared.pop(peer, None)
+        self.drops.pop(peer, None)
+
+    def lacks(self, peer: Peer, key: bytes) -> bool:
+        """Whether a node is known to lack an entry."""
+        return peer in self._compared and key in self._compared[peer].lacking
+
+    def holds_whole(self, peer: Peer, digest: bytes) -> bool:
+        if self._policy.keepers(digest).get(peer) != KEEP_ALL or peer not in self._compared:
+            return False
+        return whole_key(digest) not in self._compared[peer].lacking
+
+    def is_placed(self, peer: Peer) -> bool:
+        """A file that is being written is not waited for."""
+        lacking = self._compared[peer].lacking.values() if peer in self._compared else None
+        return lacking is not None and all(one.digest in self._unreadable for one in lacking)
+
+    def lacking_bytes(self, peer: Peer) -> int:
+        account = self.accounts[peer]
+        return self._policy.rows[peer] * account.lacking_width + account.lacking_whole
+
+    def cache_bytes(self, peer: Peer) -> int:
+        is_known = peer in self._compared
+        return self._policy.full_bytes(peer) - self.lacking_bytes(peer) if is_known else 0
+
+    def scanned(self, snapshot: Snapshot, now: float, *, readable: bool = True) -> None:
+        policy, old, gone = self._policy, self._policy.snapshot, set(self._policy.gone)
+        policy.follow(snapshot, now, readable=readable)
+        self.take_moves()
+        self._held = {name: until for name, until in self._held.items() if until > now}
+        if snapshot is not old:
+            self._unreadable.clear()
+            for name, entry in snapshot.files.items() if self._scanned else ():
+                if old.files.get(name) is not entry:  # one that keeps growing is placed too
+                    self._held.setdefault(name, now + _HOLD_SECONDS)
+            for digest in gone.symmetric_difference(policy.gone):
+                for account, key in self._entries(digest, policy.keepers(digest)):
+                    if self._fulfil(account, key):
+                        self._lack(account, key, digest)
+        self._scanned = True
+        for peer in self.accounts.keys() - self._compared.keys():
+            self._compare(peer, now)
+
+    def take_moves(self) -> None:
+        """Call this after anything that may have moved a stripe."""
+        moves, self._policy.moves = self._policy.moves, []
+        for digest, before, after in moves if self._compared else ():
+            for peer, need in before.items():
+                if peer in self._compared:
+                    self._discard(peer, entry_key(digest, need))
+            for account, key in self._entries(digest, after):
+                self._lack(account, key, digest)
+
+    def holding(self, peer: Peer, keys: list[bytes], last: bool, now: float) -> None:
+        account = self.accounts[peer]
+        if account.inventory is None or account.reported:
+            raise ProtocolError("a second inventory")
+        account.inventory.update(keys)
+        if len(account.inventory) > _MOST_UNKNOWN_ENTRIES + len(self._policy.snapshot.stripes):
+            raise ProtocolError("the inventory is over the limit")
+        account.reported = last
+        self._compare(peer, now)
+
+    def lost(self, peer: Peer, keys: list[bytes]) -> None:
+        account = self.accounts[peer]
+        if account.inventory is not None:
+            return account.inventory.difference_update(keys)
+        for key in keys:
+            if digest := self._kept_as(peer, key):
+                self._lack(account, key, digest)
+        return None
+
+    def stored(self, peer: Peer, keys: list[bytes]) -> None:
+        """An entry may have lost its place while it was on its way."""
+        account = self.accounts[peer]
+        for key in keys:
+            if not self._fulfil(account, key) and not self._kept_as(peer, key):
+                self.drops[peer].append(key)
+            account.problem, account.retry_seconds = "", _FIRST_RETRY_SECONDS
+            self._policy.note_held()
+
+    def make_room(self, peer: Peer) -> bool:
+        """Have a node drop what it keeps of files that have gone. Says if there was any."""
+        absent, policy = self.accounts[peer].absent, self._policy
+        needs = ((digest, policy.keepers(digest).get(peer)) for digest in policy.gone)
+        if spare := {entry_key(digest, need) for digest, need in needs if need} - absent:
+            absent |= spare
+            self.drops[peer] += spare
+        return bool(spare)
+
+    def hold(self, digest: bytes, now: float) -> None:
+        """Leave this stripe's file to its readers for a while."""
+        if location := self._policy.snapshot.stripes.get(digest):
+            self._held[location.file.name] = now + _HOLD_SECONDS
+
+    def unreadable(self, digest: bytes, now: float) -> None:
+        self._unreadable[digest] = now + _UNREADABLE_SECONDS
+
+    def next_stripe(self, peer: Peer, now: float) -> Stripe | None:
+        """The first stripe that a node can take and that is not held back."""
+        account, locations = self.accounts[peer], self._policy.snapshot.stripes
+        while account.deferred and account.deferred[0][0] <= now:
+            account.todo.append(heapq.heappop(account.deferred)[1])
+        while account.todo and account.may_try(now):
+            if account.can_take(key := account.todo[0], now):
+                digest, _ = stripe = account.lacking[key]
+                held = self._held.get(locations[digest].file.name, -math.inf)
+                if (until := max(held, self._unreadable.get(digest, held))) <= now:
+                    self._unreadable.pop(digest, None)
+                    return stripe
+                heapq.heappush(account.deferred, (until, key))
+            account.todo.popleft()
+        return None
+
+    def _entries(self, digest: bytes, keepers: Keepers) -> Iterable[tuple[Account, bytes]]:
+        keys, known = {KEEP: digest, KEEP_ALL: whole_key(digest)}, self._compared
+        return [(known[peer], keys[need]) for peer, need in keepers.items() if peer in known]
+
+    def _kept_as(self, peer: Peer, key: bytes) -> bytes | None:
+        """The stripe's digest, if the policy gives the node this entry."""
+        for digest, need in ((key, KEEP), (whole_key(key), KEEP_ALL)):
+            if self._policy.keepers(digest).get(peer) == need:
+                return digest
+        return None
+
+    def _compare(self, peer: Peer, now: float) -> None:
+        account, policy = self.accounts[peer], self._policy
+        if (held := account.inventory) is None or not (account.reported and self._scanned):
+            return
+        policy.adopt(peer, held, now)
+        self.take_moves()
+        account.inventory, self._compared[peer] = None, account
+        for digest in sorted(policy.tiers, key=policy.tiers.__getitem__, reverse=True):
+            if need := policy.keepers(digest).get(peer):
+                if (key := entry_key(digest, need)) in held:
+                    held.remove(key)
+                    policy.note_held()
+                else:
+                    self._lack(account, key, digest)
+        if held:
+            self.drops[peer] += held
+
+    def _lack(self, account: Account, key: bytes, digest: bytes) -> None:
+        if (location := self._policy.snapshot.placed.get(digest)) is None:
+            account.absent.add(key)
+        elif key not in account.lacking:
+            account.lacking[key] = location.stripe
+            account.todo.append(key)
+            self._count(account, key, location.stripe, 1)
+
+    def _fulfil(self, account: Account, key: bytes) -> bool:
+        """The node no longer lacks this entry. Says if it did."""
+        if (stripe := account.lacking.pop(key, None)) is None:
+            was_absent = key in account.absent
+            account.absent.discard(key)
+            return was_absent
+        self._count(account, key, stripe, -1)
+        if not account.lacking:
+            account.lacking, account.problem, account.todo, account.deferred = {}, "", deque(), []
+        return True
+
+    def _discard(self, peer: Peer, key: bytes) -> None:
+        if key not in self._compared[peer].absent:
+            self.drops[peer].append(key)
+        self._fulfil(self._compared[peer], key)
+
+    def _count(self, account: Account, key: bytes, stripe: Stripe, sign: int) -> None:
+        self.lacking += sign
+        if key == stripe.digest:
+            account.lacking_width += sign * self._policy.layout.width(stripe)
+        else:
+            account.lacking_whole += sign * stripe.size

@@ -1,0 +1,92 @@
+"""What an operator says of caches that are sized in bytes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import NamedTuple
+
+from sppda.arrays.network import Profile, in_use
+from sppda.arrays.pda import SPPDA, UnevenSPPDA, private_rows
+from sppda.arrays.planner.search import DEFAULT_MAX_SUBFILES
+
+STRIPE_BYTES = 1 << 20
+"""The same under every array, so hot stripes outlast a change of it. Stored caches depend on it."""
+
+
+class Tier(IntEnum):
+    COLD = 0
+    CODED = 1
+    IN_HELPERS = 2
+    IN_USERS = 3
+
+
+HOT = (Tier.IN_USERS, Tier.IN_HELPERS)
+
+
+class Limit(NamedTuple):
+    """The bytes of some caches, which all hold the same hot stripes, and their coded rows."""
+
+    size: int
+    rows: int
+    caches: int = 1
+
+
+@dataclass(frozen=True)
+class Sizing:
+    helper: int | tuple[int, ...]
+    """For all helpers, or for each."""
+    private: int
+    weights: Mapping[bytes, float] = field(default_factory=dict, repr=False)
+    """Of files, by name. Without any, popularity is learned."""
+    active: float | None = None
+    """The users that download at once, unless that is to be learned."""
+    max_subfiles: int = DEFAULT_MAX_SUBFILES
+    pooled: bool = False
+    """Whether the helpers divide their bytes as the array suits."""
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.helper, int):
+            object.__setattr__(self, "helper", tuple(self.helper))
+
+    def helpers(self, profile: Profile) -> tuple[int, ...]:
+        return self.helper if isinstance(self.helper, tuple) else (self.helper,) * len(profile)
+
+    def smallest(self, profile: Profile) -> int:
+        return min(in_use(self.helpers(profile), profile))
+
+    def is_uneven(self, profile: Profile) -> bool:
+        """Whether some helpers will hold more than others."""
+        return len(set(in_use(profile if self.pooled else self.helpers(profile), profile))) > 1
+
+    def capacity(self, helper: int, profile: Profile) -> int:
+        """The most that a helper may ever have to hold."""
+        sizes = self.helpers(profile)
+        return sum(in_use(sizes, profile)) if self.pooled else sizes[helper - 1]
+
+    def limits(self, array: UnevenSPPDA) -> tuple[list[Limit], list[Limit]]:
+        """On the users, and on the helpers."""
+        sizes, rows = (
+            in_use(one, array.profile)
+            for one in (self.helpers(array.profile), array.rows_by_helper)
+        )
+        helpers = (
+            [Limit(sum(sizes), sum(rows), len(rows))]
+            if self.pooled
+            else [*{*map(Limit, sizes, rows)}]
+        )
+        return [Limit(self.private, max(private_rows(array)))], helpers
+
+    def most_width(self, array: UnevenSPPDA, hot: Sequence[int] = (0, 0)) -> int:
+        """Of one row of all coded stripes, beside so many hot bytes in a user and in a helper."""
+        widths = [
+            (size - caches * taken) // rows
+            for limits, taken in zip(self.limits(array), hot, strict=True)
+            for size, rows, caches in limits
+            if rows
+        ]
+        return max(0, min(widths, default=0))
+
+
+def bare_array(profile: Profile) -> SPPDA:
+    """The array with no stars, under which nothing is coded."""
+    return SPPDA([list(range(1, sum(profile) + 1))], profile)

@@ -1,0 +1,1 @@
+"""The messages and the state of older releases. Nothing below this folder knows of them."""

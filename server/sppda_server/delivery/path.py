@@ -1,0 +1,34 @@
+"""A path: a way to send one copy of a round to some nodes."""
+
+from collections.abc import Sequence
+
+from sppda.coding.plain import Peer
+from sppda.wire.batches import Coded
+from sppda.wire.messages import Plain
+from sppda_server.delivery.congestion import Estimate
+
+
+class Path:
+    """`transport` has the real ones: a relay's or a node's connection, and the multicast group.
+
+    This one always has room and discards what it is sent, which is all that a simulation needs.
+    """
+
+    def __init__(self) -> None:
+        self.estimate = Estimate()
+
+    def room_at(self) -> float:
+        """The time from which it takes another round; infinite until its receivers have spoken.
+
+        It has room only when it is about to run dry. So queues stay short, and a user who comes
+        late can join the next round.
+        """
+        return 0.0
+
+    def send_coded(self, rounds: Sequence[Coded], users: Sequence[Peer]) -> int:
+        """Returns about how many bytes this puts on the wire."""
+        return 0
+
+    def send_plain(self, header: Plain, payload: memoryview, *, placement: bool) -> int:
+        """Likewise. `placement` says that no reader waits for it."""
+        return 0

@@ -1,0 +1,1 @@
+"""Which round goes next. No I/O: time is an argument."""

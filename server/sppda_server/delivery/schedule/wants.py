@@ -1,0 +1,229 @@
+"""What each user wants, and when users get their next stripes.
+
+A round costs about the same for one user as for all, so the aim is full rounds. A round starts at
+once when every connected user has a want and a path with room. One that leaves somebody out obeys
+three rules:
+
+1. Gather. A download that starts after a quiet spell waits one batching window for idle users, and
+   each arrival renews it. Gathering in vain runs up a debt that suspends the rule, so a lone user
+   who asks for file after file does not pay for each.
+2. Demand. Some reader must be blocked. Read-ahead only rides along in rounds that start anyway.
+3. Patience. A user in mid-download is waited for. The time for which that starves another user is
+   taken from its patience, so a slow or frozen user is soon left to catch up by itself.
+
+With tiers, a user may be reading what is hot or cold, so it counts as in mid-download only after a
+coded stripe. Few rounds are full then, so any sign of company clears the debt.
+
+All the waits grow with the link's round trip, and gathering with the time that a round takes.
+"""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+from sppda.coding.layout import Stripe
+from sppda.wire.reach import bytes_in_a
+from sppda_server.delivery.nodes import Node
+
+GATHER_RENEWALS = 10
+_MOST_GATHER_SECONDS = 1.0
+_DEBT_WINDOWS = 3
+_PATIENCE_WINDOWS, _LEAST_PATIENCE_SECONDS = 5, 0.5
+_RECOVERY = 0.05
+"""Seconds of patience regained, and of debt forgiven, in a second."""
+_UNSETTLED_BYTES = 16 << 20
+"""For each user, beyond what it can read in a round trip."""
+
+
+@dataclass(eq=False, slots=True)
+class Queue:
+    """What one user wants, has been sent, and says that it will want."""
+
+    node: Node
+    queued: dict[bytes, Stripe] = field(default_factory=dict)
+    sent: dict[bytes, Stripe] = field(default_factory=dict)
+    unsettled: int = 0
+    """The bytes of those that were sent."""
+    coded_with: dict[bytes, Collection[bytes]] = field(default_factory=dict)
+    """For each that was sent coded, the stripes whose cache entries it takes to decode it."""
+    whole: set[bytes] = field(default_factory=set)
+    """What it could not decode."""
+    blocked: Collection[bytes] = ()
+    more: bool = False
+    helperless: bool = False
+    """These three are as in a Demand."""
+    pushed: dict[bytes, bool] = field(default_factory=dict)
+    """The first stripes of files that it has opened, and whether each file goes on. A reader
+    waits for them, though the user cannot know them by their digests yet."""
+    midway: bool = False
+    """It has had a round, and has had more to ask for ever since."""
+    awaited: float = 0.0
+    """The seconds for which it has lately kept others waiting."""
+    lapsed: bool = False
+
+    @property
+    def waits_for(self) -> Collection[bytes]:
+        return [*self.blocked, *self.pushed] if self.pushed else self.blocked
+
+    @property
+    def goes_on(self) -> bool:
+        return self.more or (bool(self.pushed) and any(self.pushed.values()))
+
+    @property
+    def has_room(self) -> bool:
+        size = self.unsettled - _UNSETTLED_BYTES
+        return size < 0 or size < bytes_in_a(self.node.round_trip)
+
+    def is_owed(self, digest: bytes) -> bool:
+        return digest in self.queued or digest in self.sent
+
+    def starving_for(self) -> bytes | None:
+        for digest in self.waits_for:
+            if digest in self.queued:
+                return digest
+        return None
+
+    def claim(self, stripe: Stripe) -> None:
+        """A queued stripe goes in a round."""
+        self.sent[stripe.digest] = self.queued.pop(stripe.digest)
+        self.unsettled += stripe.size
+        self.lapsed, self.midway = False, self.goes_on
+
+    def unsend(self, digest: bytes) -> Stripe | None:
+        if stripe := self.sent.pop(digest, None):
+            self.unsettled -= stripe.size
+            self.coded_with.pop(digest, None)
+        return stripe
+
+    def requeue(self, digest: bytes) -> None:
+        """It was not sent after all, or its path broke."""
+        if stripe := self.unsend(digest):
+            self.queued = {digest: stripe} | self.queued
+
+
+class Wants:
+    def __init__(self, window: float, *, tiered: bool = False, forgiving: bool = False) -> None:
+        """If `forgiving`, any sign of company clears the debt."""
+        self.queues: dict[Node, Queue] = {}
+        self.wake_at = math.inf
+        """When `take` should be called again if nothing happens before."""
+        self._active: dict[Queue, None] = {}
+        """At least those who want, await or promise anything. Most of a large network is idle."""
+        self._window = self._least_window = window
+        self._patience = max(_LEAST_PATIENCE_SECONDS, _PATIENCE_WINDOWS * window)
+        self._tiered, self._forgiving = tiered, tiered or forgiving
+        self._late: list[Queue] = []
+        """Those for whom others are starving now."""
+        self._lately_late: set[Queue] = set()
+        self._gathering: tuple[float, float] | None = None
+        self._now = self._debt = 0.0
+
+    def join(self, node: Node) -> None:
+        self.queues[node] = Queue(node)
+
+    def leave(self, node: Node) -> None:
+        self._active.pop(self.queues.pop(node), None)
+
+    def want(self, user: Queue, stripe: Stripe, now: float) -> None:
+        """Wanting a stripe that was sent means that it was lost."""
+        self._advance(now)
+        self._active[user] = None
+        if self._forgiving and self._debt and self._has_company(user):
+            self._debt = 0.0
+        if self._gathering and not user.queued:
+            start = self._gathering[0]
+            self._gathering = start, min(now, start + GATHER_RENEWALS * self._window) + self._window
+        elif self._debt < _DEBT_WINDOWS * self._window and self._is_quiet(user):
+            rate = user.node.path.estimate.capacity or math.inf
+            worth = min(_MOST_GATHER_SECONDS, user.node.round_trip / 8 + 0.02 * stripe.size / rate)
+            self._window = self._least_window and max(self._least_window, worth)
+            self._gathering = now, now + self._window
+        user.unsend(stripe.digest)
+        user.queued[stripe.digest] = stripe
+
+    def settle(self, user: Queue, digest: bytes) -> None:
+        """The user has the stripe, or no longer wants it."""
+        user.queued.pop(digest, None)
+        user.pushed.pop(digest, None)
+        user.whole.discard(digest)
+        user.unsend(digest)
+
+    def report(self, user: Queue, blocked: Collection[bytes], more: bool, helperless: bool) -> None:
+        self._active[user] = None
+        user.blocked, user.more, user.helperless = blocked, more, helperless
+        user.midway = user.midway and user.goes_on
+
+    def waiting(self) -> list[Node]:
+        """The users whose readers are blocked."""
+        return [user.node for user in self._active if user.waits_for]
+
+    def wanting(self, digest: bytes) -> list[Queue]:
+        return [user for user in self._active if digest in user.queued and user.has_room]
+
+    def is_relied_on(self, digest: bytes) -> bool:
+        """Whether some user needs the caches' rows of this stripe for a round that it was sent."""
+        return any(digest in others for one in self._active for others in one.coded_with.values())
+
+    def take(self, now: float) -> list[tuple[Queue, Stripe]]:
+        """One stripe for each of the users who are to be served now, if any are."""
+        self._advance(now)
+        self._late, self.wake_at, ready = [], math.inf, []
+        for user in list(self._active):
+            if user.queued and user.has_room:
+                if (room_at := user.node.path.room_at()) <= now:
+                    ready.append(user)
+                elif room_at < self.wake_at:
+                    self.wake_at = room_at
+            elif not (user.sent or user.goes_on):
+                del self._active[user]
+        if not ready or (len(ready) < len(self.queues) and self._should_wait(ready, now)):
+            return []
+        self._gathering, taken = None, []
+        for user in ready:
+            user.claim(stripe := user.queued[user.starving_for() or next(iter(user.queued))])
+            taken.append((user, stripe))
+        return taken
+
+    def _is_quiet(self, asking: Queue) -> bool:
+        return not (asking.queued or asking.sent or asking.midway or self._has_company(asking))
+
+    def _has_company(self, asking: Queue) -> bool:
+        for user in self._active:
+            if user is not asking and not user.lapsed and (user.sent or self._is_due(user)):
+                return True
+        return False
+
+    def _is_due(self, user: Queue) -> bool:
+        return bool(user.queued) or ((user.midway or not self._tiered) and user.goes_on)
+
+    def _should_wait(self, ready: list[Queue], now: float) -> bool:
+        if self._gathering:
+            if now < (end := self._gathering[1]):
+                self.wake_at = min(self.wake_at, end)
+                return True
+            self._gathering = None
+            self._debt += 0 if self._forgiving and len(ready) > 1 else self._window
+        if not any(user.waits_for for user in ready):
+            return True
+        others = self._active.keys() - ready
+        late = [user for user in others if not user.lapsed and self._is_due(user)]
+        if late and any(user.starving_for() for user in ready):
+            self._late = late
+            self.wake_at = min(self.wake_at, now + min(map(self._patience_with, late)))
+        return bool(late)
+
+    def _patience_with(self, user: Queue) -> float:
+        return max(0.0, self._patience + 2 * user.node.round_trip - user.awaited)
+
+    def _advance(self, now: float) -> None:
+        passed, self._now = now - self._now, now
+        if passed <= 0:
+            return
+        self._debt = max(0.0, self._debt - _RECOVERY * passed)
+        if self._late or self._lately_late:
+            for user in self._lately_late.difference(self._late):
+                user.awaited = max(0.0, user.awaited - _RECOVERY * passed)
+            for user in self._late:
+                user.awaited += min(passed, self._patience_with(user))
+                user.lapsed = self._patience_with(user) < 1e-3
+            self._lately_late = {one for one in (*self._lately_late, *self._late) if one.awaited}

@@ -1,0 +1,1 @@
+"""The paths: TCP connections, and a multicast group."""

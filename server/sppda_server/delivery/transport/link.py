@@ -1,0 +1,91 @@
+"""The server's link, which all paths share: its byte counts, and the operator's limit."""
+
+import asyncio
+import socket
+import time
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+from sppda.coding.plain import Peer
+from sppda.wire.channel import FRAME_BYTES, Tally
+from sppda.wire.messages import Hello, Message
+from sppda.wire.tcp import segment_bytes
+from sppda_server.delivery.congestion import Bucket
+
+TCP_FRAMING_BYTES = 66  # Ethernet, IPv4, and TCP with timestamps
+UDP_FRAMING_BYTES = 42
+_FRAME_SECONDS = 0.02
+
+
+@dataclass
+class Traffic:
+    """Since the server started. docs/measuring.md defines each count."""
+
+    rounds: int = 0
+    payload: int = 0
+    theoretical: int = 0
+    uncoded: int = 0
+    repair: int = 0
+    cold: int = 0
+    placement: int = 0
+    served: int = 0
+    """What users gave their readers: the least that the link would carry with no cache."""
+    links: Counter[str] = field(default_factory=lambda: Counter(http=0))
+    """What was written for delivery, by link: relay, multicast, direct, control or http."""
+
+    _served: dict[str, tuple[bytes, int]] = field(default_factory=dict)
+
+    def note_served(self, node: Hello, total: int | None) -> None:
+        """A user's own count, which may have begun before this server did."""
+        if node.role == "user" and total is not None:
+            instance, before = self._served.get(node.node, (b"", 0))
+            self.served += total - before if instance == node.instance else 0
+            self._served[node.node] = node.instance, total
+
+    @property
+    def saved(self) -> int:
+        return self.served - self.links.total() - self.placement
+
+    def tally(self, link: str, *, placement: bool = False) -> Tally:
+        """Each byte is counted once: on its link, or as placement."""
+        return self._add_placement if placement else partial(self._add, link)
+
+    def _add(self, link: str, size: int) -> None:
+        self.links[link] += size
+
+    def _add_placement(self, size: int) -> None:
+        self.placement += size
+
+
+def on_the_wire(size: int, connection: socket.socket | None) -> int:
+    """So many bytes of a TCP connection, with the headers of their segments."""
+    return size + TCP_FRAMING_BYTES * -(-size // segment_bytes(connection))
+
+
+class Throttle:
+    """`--max-bitrate`, counted as on the wire. Writers book a frame at a time, and so share it."""
+
+    def __init__(self, bits: float) -> None:
+        self.bits = bits
+        self.frame_bytes = int(min(FRAME_BYTES, max(1024, bits / 8 * _FRAME_SECONDS)))
+        self._bucket = Bucket(bits, _FRAME_SECONDS)
+
+    def book(self, size: int) -> float:
+        """Charge bytes on the wire. Returns how long a sender that can wait should do so."""
+        return self._bucket.delay(size, time.monotonic())
+
+    async def admit(self, size: int, connection: socket.socket | None) -> None:
+        if delay := self.book(on_the_wire(size, connection)):
+            await asyncio.sleep(delay)
+
+
+@dataclass
+class Link:
+    traffic: Traffic
+    throttle: Throttle | None
+    answer_for: Callable[[Peer, Message], None]
+    """Gives the core a message that a node cannot send itself."""
+    changed: asyncio.Event = field(default_factory=asyncio.Event)
+    """Set whenever another round may be able to start."""

@@ -1,1 +1,0 @@
-"""Who has which column of the array, as users and helpers come and go. No I/O."""

@@ -1,0 +1,112 @@
+"""The server's HTTP routes, but for the nodes' WebSockets."""
+
+import asyncio
+
+from aiohttp import web
+
+from sppda.coding.layout import as_bytes
+from sppda.daemon.tasks import wait_for_event
+from sppda.errors import Unavailable
+from sppda.wire.bodies import Listing
+from sppda.wire.messages import API, ProtocolError
+from sppda.wire.names import composed
+from sppda.wire.packing import pack
+from sppda_server.delivery.transport.link import on_the_wire
+from sppda_server.library.catalogue import StripeGone
+from sppda_server.web.dashboard.routes import add_dashboard
+from sppda_server.web.health import Server
+from sppda_server.web.status import status
+
+_HEADER_BYTES = 150
+
+
+def add_routes(app: web.Application, server: Server, *, button: bool) -> None:
+    routes = _Routes(server)
+    app.router.add_get(f"{API}/status", routes.status)
+    app.router.add_get(f"{API}/manifest", routes.manifest, allow_head=False)
+    app.router.add_get(f"{API}/listing", routes.listing, allow_head=False)
+    app.router.add_get(f"{API}/stripe", routes.stripe, allow_head=False)
+    app.on_response_prepare.append(routes.charge)
+    add_dashboard(app, server, button=button)
+
+
+class _Routes:
+    def __init__(self, server: Server) -> None:
+        self._server = server
+
+    async def status(self, request: web.Request) -> web.Response:
+        if "rescan" in request.query:
+            await self._server.driver.catalogue.refresh(2)
+        return web.json_response(status(self._server), headers={"Cache-Control": "no-store"})
+
+    async def manifest(self, request: web.Request) -> web.StreamResponse:
+        try:
+            manifest = await self._server.driver.catalogue.manifest(_hex(request, "name"))
+        except Unavailable as error:
+            return await self._send(request, str(error).encode(), error.status)
+        return await self._send(request, pack(manifest))
+
+    async def listing(self, request: web.Request) -> web.StreamResponse:
+        prefix, catalogue = composed(_hex(request, "prefix")), self._server.driver.catalogue
+        await catalogue.refresh(2)
+        if not await wait_for_event(catalogue.scanned, 8):
+            return await self._send(request, b"The library is still being read.", 503)
+        files = [
+            (name, entry.signature.size, entry.signature.told_time)
+            for name, entry in catalogue.snapshot.files.items()
+            if composed(name).startswith(prefix)
+        ]
+        return await self._send(request, pack(Listing(sorted(files))))
+
+    async def stripe(self, request: web.Request) -> web.StreamResponse:
+        """Repair: the last resort, whatever went wrong."""
+        digest = _hex(request, "digest")
+        for rescanned in (False, True):
+            driver = self._server.driver
+            try:
+                blocks = await asyncio.to_thread(driver.catalogue.read_checked, digest)
+            except StripeGone:  # the next scan may find it in another file or version
+                if not rescanned and not await driver.catalogue.refresh(10):
+                    return await self._send(request, b"The library is being read.", 503)
+            else:
+                driver.link.traffic.repair += blocks.size
+                return await self._send(request, as_bytes(blocks))
+        return await self._send(request, b"No file holds that stripe any more.", 410)
+
+    async def _send(
+        self, request: web.Request, body: bytes | memoryview, code: int = 200
+    ) -> web.StreamResponse:
+        """Answer a user daemon, and count the bytes, headers included."""
+        headers = {"Server": "sppda", "Content-Type": "application/octet-stream"}
+        response = web.StreamResponse(status=code, headers=headers)
+        response.content_length = len(body)
+        writer = await response.prepare(request)
+        assert writer is not None
+        self._server.driver.link.traffic.links["http"] += writer.output_size + len(body)
+        if (throttle := self._server.driver.link.throttle) is None:
+            await response.write(body)
+            return response
+        for start in range(0, len(body), throttle.frame_bytes):
+            frame = memoryview(body)[start : start + throttle.frame_bytes]
+            await throttle.admit(len(frame), request.get_extra_info("socket"))
+            await response.write(frame)
+        return response
+
+    async def charge(self, request: web.Request, response: web.StreamResponse) -> None:
+        """Pages and status go out at once. If they leave this host, rounds make up for them."""
+        throttle, local = (
+            self._server.driver.link.throttle,
+            request.get_extra_info("sockname", ("",))[0],
+        )
+        if throttle and request.remote != local:
+            body = response.content_length if isinstance(response, web.Response) else 0
+            throttle.book(
+                on_the_wire(_HEADER_BYTES + (body or 0), request.get_extra_info("socket"))
+            )
+
+
+def _hex(request: web.Request, key: str) -> bytes:
+    try:
+        return bytes.fromhex(request.query.get(key, ""))
+    except ValueError:
+        raise ProtocolError(f"{key} is not hexadecimal") from None

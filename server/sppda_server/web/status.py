@@ -1,0 +1,225 @@
+"""The server's state as JSON and as metrics. The JSON's keys are a lasting interface."""
+
+import math
+import time
+from typing import Any
+
+from sppda.arrays.bounds import uncoded_rate
+from sppda.arrays.writing import parameters
+from sppda.coding.plain import Peer
+from sppda.daemon.web import Metric
+from sppda.version import __version__
+from sppda.wire.messages import PROTOCOL_VERSION
+from sppda.wire.names import shown
+from sppda_server.caching.demand import active_users
+from sppda_server.caching.hours import ALL_DAY
+from sppda_server.delivery.core import Core
+from sppda_server.delivery.nodes import Node
+from sppda_server.web import health
+from sppda_server.web.health import Server
+
+_TIERS = ("hot", "coded", "cold")
+
+
+def status(server: Server) -> dict[str, Any]:
+    core, catalogue, traffic = (
+        server.driver.core,
+        server.driver.catalogue,
+        server.driver.link.traffic,
+    )
+    array, nodes, snapshot = core.layout.array, core.nodes, catalogue.snapshot
+    degraded = health.degraded(core)
+    causes = {one.node: one.cause for one in reversed(degraded)}  # the first of each node
+    empty = core.policy.start.seating.empty_seats()
+    helpers = [
+        _cache_node(core, Peer("helper", number), causes)
+        | {"users": list(array.users_of(number)), "empty_seats": seats}
+        for number, seats in enumerate(empty, 1)
+    ]
+    users = [
+        _cache_node(core, Peer("user", number), causes)
+        | {"helper": array.helper_of(number)}
+        | {"downloads": _downloads(nodes.users.get(number))}
+        for number in range(1, array.users + 1)
+    ]
+    waiting_for = health.waiting_for(server)
+    return {
+        "ready": not waiting_for,
+        "waiting_for": waiting_for,
+        "degraded": [one._asdict() for one in degraded],
+        "protocol": PROTOCOL_VERSION,
+        "version": __version__,
+        **parameters(array),
+        "uncoded_rate": float(uncoded_rate(array)),
+        "fresh_plan": _fresh_plan(core),
+        "reload_problem": server.reload_problem,
+        "profile": list(array.profile),
+        "stripe_bytes": core.layout.stripe_size,
+        "files": len(snapshot.files),
+        "library_bytes": snapshot.size,
+        "skipped": {shown(name): why for name, why in list(catalogue.skipped.items())[:100]},
+        "rounds": traffic.rounds,
+        "payload_bytes": traffic.payload,
+        "theoretical_bytes": traffic.theoretical,
+        "uncoded_bytes": traffic.uncoded,
+        "link_bytes": traffic.links.total(),
+        "repair_bytes": traffic.repair,
+        "placement_bytes": traffic.placement,
+        "cold_bytes": traffic.cold,
+        "no_cache_bytes": traffic.served,
+        "saved_bytes": traffic.saved,
+        "tiers": _tiers(core),
+        "placement": _placement(core),
+        "links": dict(traffic.links),
+        "helpers": helpers,
+        "users": users,
+        "relays": [_node(number, relay) for number, relay in sorted(nodes.relays.items())],
+    }
+
+
+def metrics(server: Server) -> list[Metric]:
+    core, traffic = server.driver.core, server.driver.link.traffic
+    snapshot = server.driver.catalogue.snapshot
+    connected = {role: len(core.nodes.of_role(role)) for role in ("user", "helper", "relay")}
+    placement, ready, degraded = (
+        _placement(core),
+        not health.waiting_for(server),
+        health.degraded(core),
+    )
+    seconds = math.nan if placement["seconds_left"] is None else placement["seconds_left"]
+    found = [
+        Metric("ready", "Whether all nodes are placed and reach their helpers.", ready),
+        Metric("degraded_paths", "Paths that cost more than they should.", len(degraded)),
+        Metric("degraded", "1 for each of those.", dict.fromkeys(degraded, 1), "node path cause"),
+        Metric("nodes", "Connected nodes.", connected, "role"),
+        Metric("library_files", "Files in the library.", len(snapshot.files)),
+        Metric("library_bytes", "The size of the library.", snapshot.size),
+        Metric("rounds_total", "Rounds sent.", traffic.rounds),
+        Metric("payload_bytes_total", "Coded packets, counted once.", traffic.payload),
+        Metric("uncoded_bytes_total", "What the rounds would take uncoded.", traffic.uncoded),
+        Metric("link_bytes_total", "All bytes written for delivery.", traffic.links, "link"),
+        Metric("repair_bytes_total", "The part of those bytes due to faults.", traffic.repair),
+        Metric("placement_bytes_total", "Bytes written to fill caches.", traffic.placement),
+        Metric(
+            "placement_progress", "The share of the caches that is filled.", placement["progress"]
+        ),
+        Metric(
+            "placement_bytes_left", "Bytes that placement has yet to send.", placement["bytes_left"]
+        ),
+        Metric("placement_seconds_left", "Time until it is done; NaN if unknown.", seconds),
+    ]
+    tiers = _tiers(core)
+    found += [
+        Metric("cold_bytes_total", "Stripes sent whole, as no cache held them.", traffic.cold),
+        Metric("no_cache_bytes_total", "Bytes that users served to readers.", traffic.served),
+        Metric("saved_bytes", "Those, less link and placement bytes.", traffic.saved),
+        *(
+            Metric(
+                f"tier_{unit}",
+                f"The library's {unit} in each tier.",
+                {tier: tiers[tier][unit] for tier in _TIERS},
+                "tier",
+            )
+            for unit in ("bytes", "stripes")
+        ),
+    ]
+    if tiers["active_users"] is not None:
+        found.append(
+            Metric("active_users", "Users taken to download at once.", tiers["active_users"])
+        )
+    found.append(Metric("rate", "S/F of the array.", float(core.layout.array.rate)))
+    found.append(
+        Metric(
+            "reload_refused", "Whether the last SIGHUP was refused.", bool(server.reload_problem)
+        )
+    )
+    if fresh := _fresh_plan(core):
+        found.append(Metric("fresh_rate", "S/F after --replan.", fresh["rate"]))
+        found.append(Metric("replan_bytes", "What --replan would place.", fresh["placement_bytes"]))
+    if multicast := server.driver.multicast:
+        found.append(Metric("multicast_bitrate", "The pacing rate.", multicast.sender.bits))
+    return found
+
+
+def _fresh_plan(core: Core) -> dict[str, Any] | None:
+    """With tiers, the server changes its array by itself when that pays."""
+    if (fresh := core.policy.start.fresh) is None:
+        return None
+    return {
+        "F": fresh.array.subfiles,
+        "S": fresh.array.packets,
+        "rate": float(fresh.array.rate),
+        "placement_bytes": math.ceil(fresh.moved * core.policy.snapshot.placed_bytes),
+    }
+
+
+def _tiers(core: Core) -> dict[str, Any]:
+    policy, sizing = core.policy, core.policy.sizing
+    given = policy.weights if core.reviews.last else policy.is_weighted
+    learned = active_users(policy.overlap.concurrency(), core.layout.array.users)
+    return policy.tier_sizes() | {
+        "helper_size": sizing and sizing.helper,
+        "private_size": sizing and sizing.private,
+        "active_users": sizing and (sizing.active or round(learned, 1)),
+        "popularity": sizing and ("given" if given else "learned"),
+        "planning": core.reviews.is_due or bool(sizing and policy.frozen),
+    }
+
+
+def _node(number: int, node: Node | None) -> dict[str, Any]:
+    return {
+        "id": number,
+        "connected": node is not None,
+        "silent": node is not None and node.is_silent(time.monotonic()),
+        "url": node.url if node else "",
+        "version": node.hello.version or None if node else None,
+        "served_bytes": node.beat.served if node else 0,
+    }
+
+
+def _cache_node(core: Core, peer: Peer, causes: dict[str, str]) -> dict[str, Any]:
+    node, ledger = core.nodes.of_role(peer.role).get(peer.number), core.ledger
+    return _node(peer.number, node) | {
+        "name": core.nodes.names[peer.role][peer.number - 1],
+        "placed": ledger.is_placed(peer),
+        "cache_bytes": ledger.cache_bytes(peer),
+        "full_cache_bytes": core.policy.full_bytes(peer),
+        "problem": causes.get(f"{peer.role} {peer.number}", node.route.problem) if node else "",
+        "path": core.nodes.path_name(node) if node else None,
+        "relay": node.relay.number if node and node.relay else None,
+    }
+
+
+def _downloads(user: Node | None) -> list[dict[str, Any]]:
+    return [
+        {"name": shown(download.name), "done": download.done, "size": download.size}
+        for download in (user.beat.downloads if user else [])
+    ]
+
+
+def _placement(core: Core) -> dict[str, Any]:
+    """Of the nodes that are connected."""
+    ledger, hours, now = core.ledger, core.settings.placement_hours, health.time_of_day()
+    counted = {peer: one for peer, one in ledger.accounts.items() if one.inventory is None}
+    total = sum(map(core.policy.full_bytes, counted))
+    left, rate = core.scheduler.placer.bytes_left(), core.scheduler.placer.rate
+    able = [node for node in core.nodes.caching() if not node.is_silent(time.monotonic())]
+    lacking = [node.peer for node in able if ledger.accounts[node.peer].lacking]
+    if not left:
+        state = "done" if counted and len(counted) == len(ledger.accounts) else "waiting"
+    elif hours.until_open(now):
+        state = "paused"
+    elif all(ledger.accounts[peer].problem or ledger.is_placed(peer) for peer in lacking):
+        state, rate = "stalled", None
+    else:
+        state = "waiting" if core.scheduler.placer.mustering.issuperset(lacking) else "placing"
+    seconds = round(hours.until_done(now, left / rate), 1) if left and rate else None
+    return {
+        "state": state,
+        "progress": sum(map(ledger.cache_bytes, counted)) / total
+        if total
+        else float(bool(counted)),
+        "bytes_left": left,
+        "seconds_left": 0 if state == "done" else seconds,
+        "hours": None if hours == ALL_DAY else str(hours),
+    }
