@@ -21,7 +21,7 @@ test-system: .venv/.developing
 	$(BIN)/pytest -m '(root or browser) and not release' -n 2 --dist loadgroup $(ARGS)
 
 test-releases: .venv/.developing
-	$(BIN)/pytest -m release -n 2 $(ARGS)
+	$(BIN)/pytest -m release -n 3 $(ARGS)
 
 test-wheels: .venv/.developing
 	$(BIN)/pytest -m wheels -n 3 $(ARGS)

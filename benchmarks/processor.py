@@ -1,4 +1,4 @@
-"""What a delivery costs the processor, beside the first release. Needs root, nginx, curl and git.
+"""What a delivery costs the processor, beside the latest release. Needs root, nginx, curl and git.
 
     python -m benchmarks.processor [gigabit unshaped]
 
@@ -35,11 +35,11 @@ def _cpu_seconds(here: Arena) -> dict[str, float]:
 
 
 def _compare(score: Score, link: str, transport: Transport, bits: float | None) -> None:
-    first = RELEASES[0]
+    last = RELEASES[-1]
     with contextlib.ExitStack() as stack:
         new, old = arenas = [
             stack.enter_context(arena(example(), _SIZE, transport, program=release.sppda))
-            for release in (CURRENT, install(first))
+            for release in (CURRENT, install(last))
         ]
         for here in arenas:
             here.network.shape(bits)
@@ -56,13 +56,11 @@ def _compare(score: Score, link: str, transport: Transport, bits: float | None) 
     ours, theirs, nginx = (median(seconds[one]) for one in (new, old, None))
     what = f"{link}, {transport}"
     score.show(f"{what}: speed over nginx's", nginx / ours, f"{ours:.2f} s against {nginx:.2f} s")
-    score.at_most(
-        f"  time over {first}'s", ours / theirs, _MOST_WORSE, f"{nginx / theirs:.3f} then"
-    )
+    score.at_most(f"  time over {last}'s", ours / theirs, _MOST_WORSE, f"{nginx / theirs:.3f} then")
     gigabytes = _RUNS * len(new.files) * _SIZE / 1e9
     for role, spent in cpu[new].items():
         detail = f"{spent / gigabytes:.2f} s/GB against {cpu[old][role] / gigabytes:.2f}"
-        score.at_most(f"  {role}: CPU over {first}'s", spent / cpu[old][role], _MOST_WORSE, detail)
+        score.at_most(f"  {role}: CPU over {last}'s", spent / cpu[old][role], _MOST_WORSE, detail)
 
 
 def gigabit(score: Score) -> None:

@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 ROOT = Path(__file__).resolve().parent.parent
-RELEASES = ["8b3e91c"]
+RELEASES = ["8b3e91c", "213f79e"]
 """Oldest first. Both promises are tested against each."""
 
 
 class Release(NamedTuple):
+    name: str
     source: Path
     """Its files, as a checkout has them."""
     python: list[str]
@@ -22,7 +23,7 @@ class Release(NamedTuple):
         return [*self.python, "-m", "sppda_lab"]
 
 
-CURRENT = Release(ROOT, [sys.executable, "-P"])
+CURRENT = Release("now", ROOT, [sys.executable, "-P"])
 
 
 def why_missing() -> str:
@@ -54,7 +55,15 @@ def install(commit: str) -> Release:
             except OSError:
                 if not home.exists():  # else another process was quicker
                     raise
-    return Release(home / "source", ["env", f"PYTHONPATH={home / 'site'}", *CURRENT.python])
+    python = ["env", f"PYTHONPATH={home / 'site'}", *CURRENT.python]
+    return Release(commit, home / "source", python)
+
+
+def latest() -> Release:
+    """For a benchmark, which ends with the reason if that release cannot be installed."""
+    if reason := why_missing():
+        sys.exit(f"Cannot compare: {reason}.")
+    return install(RELEASES[-1])
 
 
 def _run(*command: str | Path) -> None:

@@ -9,6 +9,7 @@ from importlib import metadata
 
 import pytest
 
+import sppda
 from tests.support import ROOT, code_blocks
 
 pytestmark = pytest.mark.xdist_group("wheel")
@@ -42,6 +43,18 @@ def test_a_wheel_runs_the_demo_outside_the_checkout(site, tmp_path):
     demo = ["sppda_lab", "demo", *scheme, "--file-size", "1000", "--json"]
     done = run_from_wheel(site, tmp_path, *demo)
     assert done.returncode == 0 and json.loads(done.stdout)["ok"]
+
+
+def test_a_wheel_has_every_module_and_the_librarys_version(site):
+    """Tools leave out folders by name, such as `build`, unless they are told otherwise."""
+    for package in (path for path in site.iterdir() if "dist-info" not in path.name):
+        (source,) = ROOT.glob(f"*/{package.name}")
+        packed, written = (
+            {path.relative_to(one) for path in one.rglob("*.py")} for one in (package, source)
+        )
+        assert packed == written
+    (found,) = metadata.distributions(path=[str(site)])
+    assert found.version == sppda.__version__
 
 
 def test_the_testbed_pages_ten_line_test_passes_with_the_wheels_fixture(site, tmp_path):

@@ -9,7 +9,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from benchmarks.releases import CURRENT
-from tests.support import EXAMPLES, MIB, assert_page_runs, random_bytes, wait_until
+from tests.support import EXAMPLES, MIB, assert_page_runs, random_bytes, run_sppda, wait_until
 
 pytestmark = pytest.mark.release
 
@@ -33,8 +33,11 @@ def shape(value, path=""):
 
 
 def answer(release, *arguments, cwd):
-    command = [*release.sppda, *map(str, arguments), "--json"]
-    done = subprocess.run(command, cwd=cwd, stdout=subprocess.PIPE)
+    if release is CURRENT:  # a fork spares it the imports
+        done = run_sppda(*arguments, "--json", cwd=cwd)
+    else:
+        command = [*release.sppda, *map(str, arguments), "--json"]
+        done = subprocess.run(command, cwd=cwd, stdout=subprocess.PIPE)
     return shape(json.loads(done.stdout)) | {f"exit code {done.returncode}"}
 
 
@@ -124,7 +127,7 @@ def test_daemons_keep_their_routes_json_keys_and_metrics(network, release, tmp_p
     small = {"deep/f1": random_bytes(1000)}
     net, offered = network(small | {"large": random_bytes(32 * MIB)}, start=False), []
     for one in (release, CURRENT):
-        net.programs = dict.fromkeys(net.nodes, one.sppda)
+        net.programs = {} if one is CURRENT else dict.fromkeys(net.nodes, one.sppda)
         net.start()
         net.wait_ready()
         net.wait_for_paths("relay")

@@ -1,12 +1,23 @@
 """Daemons can be upgraded in any order."""
 
 import os
+import re
+import shutil
 import subprocess
 
 import pytest
 
-from sppda import UnevenSPPDA
-from sppda_server.tiers.sizing import Sizing
+from benchmarks.releases import RELEASES
+from sppda import __version__
+from sppda_server.tiers.sizing import Sizing, bare_array
+from tests.releases.cases import (
+    SKEWED,
+    SMALL_FILES,
+    UNEVEN,
+    first_release,
+    later_releases,
+    run_as,
+)
 from tests.server.seating.named import Named
 from tests.support import (
     MIB,
@@ -14,6 +25,7 @@ from tests.support import (
     distinct_files,
     random_bytes,
     run_json,
+    run_sppda,
     same,
     together,
     wait_until,
@@ -23,6 +35,8 @@ pytestmark = pytest.mark.release
 
 FILES = distinct_files(3, 3 * MIB)
 PAYLOAD = MIB
+VERSIONS = {"8b3e91c": None, "213f79e": None}
+"""What each release tells as its version."""
 
 
 def assert_codes(net):
@@ -38,7 +52,7 @@ def test_a_server_places_codes_and_repairs_for_the_other_releases_nodes(
     network, release, transport, old
 ):
     net = network(FILES, TRIO, transport, window=2, start=False)
-    net.programs = dict.fromkeys(["server"] if old == "server" else net.nodes[1:], release.sppda)
+    run_as(net, release, old)
     net.start()
     assert {user["path"] for user in net.wait_ready()["users"]} == {transport}
     assert_codes(net)
@@ -51,7 +65,11 @@ def test_a_server_places_codes_and_repairs_for_the_other_releases_nodes(
     net.wait_ready()
     assert net.assert_delivers({"late": late}, users=[3])["repair"] == 0
     net.kill("helper-1")
-    assert net.assert_delivers({"late": late}, users=[1])["repair"] > MIB
+    repair = net.assert_delivers({"late": late}, users=[1])["repair"]
+    if release.name == RELEASES[0]:  # it repairs with whole stripes
+        assert repair > MIB
+    else:  # all but the user's two private rows
+        assert repair == 4 * -(-len(late) // 6)
 
 
 @pytest.mark.root
@@ -92,17 +110,18 @@ def test_a_running_network_is_upgraded_a_few_nodes_at_a_time(network, release, w
 
 
 @pytest.mark.parametrize(
-    ("transport", "old", "rows"),
+    ("transport", "old", "rows_with_the_first"),
     [
         ("relay", ["helper-2", "user-1"], 5 + 2 + 2),
         ("relay", ["relay"], 5 * 2),
         pytest.param("multicast", ["helper-2", "user-1"], 5 + 2 + 2, marks=pytest.mark.root),
     ],
 )
-def test_new_nodes_share_placement_beside_old_ones_that_get_their_own(
-    network, release, transport, old, rows
+def test_nodes_share_placement_but_those_of_the_first_release_get_their_own(
+    network, release, transport, old, rows_with_the_first
 ):
-    """Helper 1 and users 2 and 3 hold five different rows between them."""
+    """Helper 1 and users 2 and 3 hold five different rows between them, and all nodes six."""
+    rows = rows_with_the_first if release.name == RELEASES[0] else 6
     net = network(FILES, TRIO, transport, window=2, start=False)
     net.programs = dict.fromkeys(old, release.sppda)
     net.start()
@@ -117,7 +136,7 @@ def test_temporaries_and_get_work_across_releases(network, release, old, tmp_pat
     files = {"d/a.part": random_bytes(3 * MIB), "d/b": b"b"}
     net = network(files, start=False)
     os.utime(net.library / "d/b", (1e9, 1e9))
-    net.programs = dict.fromkeys(["server"] if old == "server" else net.nodes[1:], release.sppda)
+    run_as(net, release, old)
     net.start()
     net.wait_ready()
     get = ["get", "d", "--client", net.url(1), "-o"]
@@ -129,6 +148,7 @@ def test_temporaries_and_get_work_across_releases(network, release, old, tmp_pat
     assert (tmp_path / "new/d/b").stat().st_mtime == 1e9
 
 
+@first_release
 @pytest.mark.parametrize("old", ["relay", "helper-1", "user-1"])
 def test_a_node_that_is_too_old_for_tiers_is_told_so(network, release, old):
     net = network(FILES, TRIO, sizing=Sizing(MIB, MIB), start=False)
@@ -136,6 +156,27 @@ def test_a_node_that_is_too_old_for_tiers_is_told_so(network, release, old):
     net.start("server", old)
     assert wait_until(net.ended) == {old: 2}
     assert "too old for tiers; upgrade it." in net.log(old)
+
+
+@later_releases
+@pytest.mark.parametrize("old", ["server", "nodes"])
+def test_releases_mix_under_tiers(network, release, old):
+    net = network(SMALL_FILES, bare_array((2, 1)), sizing=SKEWED, window=2, start=False)
+    run_as(net, release, old)
+    net.start()
+    status = net.wait_ready()
+    assert all(status["tiers"][tier]["stripes"] for tier in ("hot", "coded", "cold"))
+
+    def deliver(*names, users=None):
+        return net.assert_delivers({name: SMALL_FILES[name] for name in names}, users)
+
+    assert deliver("f1", "f2", "f1")["link"] < 1000
+    size, coded = len(SMALL_FILES["f1"]), deliver("f3", "f4", "f5")
+    assert coded["payload"] == status["S"] * -(-size // status["F"]) > 0
+    assert (coded["cold"], coded["repair"]) == (0, 0)
+    assert deliver("f16", users=[3])["cold"] == size
+    net.kill("helper-1")
+    deliver("f1", "f3", "f2")
 
 
 def test_its_state_comes_up_untouched_and_then_grows_with_its_own_nodes(network, release):
@@ -156,9 +197,44 @@ def test_its_state_comes_up_untouched_and_then_grows_with_its_own_nodes(network,
     site.assert_codes()
 
 
+@first_release
 def test_a_node_that_is_too_old_for_an_uneven_array_is_told_so(network, release):
-    net = network(FILES, UnevenSPPDA([[0, 0, 1], [0, 0, 2], [1, 2, 0]], (2, 1)), start=False)
+    net = network(FILES, UNEVEN, start=False)
     net.programs = {"user-1": release.sppda}
     net.start("server", "user-1")
     assert wait_until(net.ended) == {"user-1": 2}
     assert "uneven or was extended, and this sppda is too old" in net.log("user-1")
+
+
+@later_releases
+@pytest.mark.parametrize("old", ["server", "nodes"])
+def test_releases_mix_under_an_uneven_array(network, release, old):
+    net = network(FILES, UNEVEN, window=2, start=False)
+    run_as(net, release, old)
+    net.start()
+    assert net.wait_ready()["rows_by_helper"] == [2, 1]
+    counts = net.assert_delivers(FILES)
+    assert (counts["payload"], counts["repair"]) == (2 * MIB, 0)
+    net.kill("helper-1")
+    assert net.assert_delivers(FILES)["repair"] > 0
+
+
+def test_status_tells_who_is_not_upgraded_yet(network, release):
+    net = network({}, start=False)
+    net.programs = dict.fromkeys(["relay", "helper-2", "user-1"], release.sppda)
+    net.start()
+    status, old, new = net.wait_ready(), VERSIONS[release.name], __version__
+    told = [[one["version"] for one in status[role]] for role in ("relays", "helpers", "users")]
+    assert (status["version"], told) == (new, [[old], [new, old], [old, new, new]])
+    shown = run_sppda("status", "--server", net.url("server")).stdout
+    assert re.search(rf"user 1 +up +{old or 'older'} ", shown)
+    assert re.search(rf"user 2 +up +{new} ", shown)
+
+    net.programs["server"] = release.sppda
+    net.stop("server")
+    shutil.rmtree(net.state("server"))  # a release need not open a later one's state
+    net.restart("server")
+    net.wait_ready()
+    done = run_sppda("status", "--server", net.url("server"))
+    assert done.returncode == 0 and f"Version: {old or 'older than 0.2.0'}\n" in done.stdout
+    assert old or re.search(r"Node +state +cache ", done.stdout)

@@ -8,9 +8,11 @@ import pytest
 import yaml
 
 import sppda
+from benchmarks.releases import RELEASES
 from sppda_lab.compose.contract import from_environment
 from sppda_lab.config.network_file import load_network
 from sppda_lab.config.scheme import example
+from tests.releases.cases import UNEVEN, later_releases
 from tests.support import MIB, code_blocks, random_bytes, run_json, run_sppda
 
 pytestmark = pytest.mark.release
@@ -19,15 +21,19 @@ SIZES = {"large": 5 * MIB + 1, "deep/é x.bin": MIB, "tiny": 1, "odd": 70_001, "
 FILES = {name: random_bytes(size, name) for name, size in SIZES.items()}
 
 
-@pytest.mark.parametrize("array", [example(), sppda.SPPDA([[1, 2, 3, 4, 5], [0] * 5], (3, 2), 0)])
-def test_state_folders_open_with_nothing_placed_again(network, release, array):
+@pytest.mark.parametrize(
+    ("array", "cached"), [(example(), 1), (sppda.SPPDA([[1, 2, 3, 4, 5], [0] * 5], (3, 2), 0), 0.5)]
+)
+def test_state_folders_open_with_nothing_placed_again(network, release, array, cached):
+    """`cached` is the share of the rows that some cache holds."""
     net = network(FILES, array, start=False)
     net.programs = dict.fromkeys(net.nodes, release.sppda)
     net.start()
     old = net.wait_ready()
     net.stop_all()
     before = net.cache_stamps()
-    assert len(before) >= 5 * 6 and old["placement_bytes"] > sum(SIZES.values())
+    least = 1 if release.name == RELEASES[0] else cached  # the first sends each node its own copy
+    assert len(before) >= 5 * 6 and old["placement_bytes"] > least * sum(SIZES.values())
 
     net.programs.clear()
     net.start()
@@ -52,6 +58,23 @@ def test_array_files_that_it_wrote_load_as_the_same_array(release, tmp_path):
     assert sppda.load_array(tmp_path / "array.json") == array
     for ending in ("txt", "csv", "tex"):
         assert sppda.load_array(tmp_path / f"array.{ending}") == sppda.PDA(array.cells)
+
+
+@later_releases
+def test_uneven_array_files_that_it_wrote_load_as_the_same_array(release, tmp_path):
+    """The first helper holds fewer rows than its users share, so only the file can tell which."""
+    script = """if True:
+        import sppda
+        array = sppda.UnevenSPPDA([[0, 0, 1], [0, 0, 2], [1, 2, 0]], (2, 1), [[2], [3]])
+        for ending in ("txt", "json"):
+            sppda.save_array(array, f"array.{ending}")
+    """
+    subprocess.run([*release.python, "-c", script], cwd=tmp_path, check=True)
+    assert json.loads((tmp_path / "array.json").read_text())["version"] == 2
+    array = sppda.UnevenSPPDA(UNEVEN.cells, (2, 1), [[2], [3]])
+    assert sppda.load_array(tmp_path / "array.json", uneven=True) == array != UNEVEN
+    counted = sppda.UnevenSPPDA(UNEVEN.cells, (2, 1), [1, 1])  # text tells only how many rows
+    assert sppda.load_array(tmp_path / "array.txt", uneven=True) == counted
 
 
 def test_its_network_files_describe_the_same_networks(release, tmp_path):

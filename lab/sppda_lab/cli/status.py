@@ -62,6 +62,7 @@ def _print(found: dict[str, Any]) -> None:
     degraded = found.get("degraded", [])  # an earlier server does not tell
     ready = "Ready, but degraded." if degraded else "Ready."
     out.print(ready if found["ready"] else f"Not ready: {_waiting(found)}.")
+    out.print(f"Version: {found.get('version', 'older than 0.2.0')}")
     out.print(f"Array:   {spell_array(found)}")
     for line in _membership(found):
         out.print(f"         {line}", soft_wrap=True)
@@ -89,10 +90,12 @@ def _print(found: dict[str, Any]) -> None:
             f"Sent:    {balance} than the {spell_size(served)} of no cache, placement included"
         )
     named = {one["node"] for one in degraded}
+    versioned = "version" in found  # an earlier server does not tell its nodes' versions either
     rows = [
         (
             f"{role} {node['id']} {node.get('name', '')}".strip(),
             _state(node),
+            *([_version(node)] if versioned else []),
             spell_size(node["cache_bytes"]) if "cache_bytes" in node else "",
             node.get("path") or "",
             node["url"],
@@ -102,7 +105,8 @@ def _print(found: dict[str, Any]) -> None:
         for node in found[f"{role}s"]
     ]
     out.print()
-    out.print(table(["Node", "state", "cache", "path", "URL", "problem"], rows, numeric=[2]))
+    headings = ["Node", "state", *["version"] * versioned, "cache", "path", "URL", "problem"]
+    out.print(table(headings, rows, numeric=[headings.index("cache")]))
     if degraded:
         out.print()
     for one in degraded:
@@ -145,6 +149,11 @@ def _placement(placement: dict[str, Any]) -> str:
         "stalled": "stalled on a node that is silent or full, or on a file that is changing",
     }
     return ", ".join(facts) + (f"; {reason[state]}" if state in reason else "")
+
+
+def _version(node: dict[str, Any]) -> str:
+    """Releases before 0.2.0 tell none."""
+    return node["version"] or ("older" if node["connected"] else "")
 
 
 def _state(node: dict[str, Any]) -> str:
