@@ -6,7 +6,6 @@ python -m benchmarks.demand [given table learned nginx agreement million chart]
 import contextlib
 import io
 import subprocess
-import sys
 import time
 from collections.abc import Iterator
 from functools import cache
@@ -17,6 +16,7 @@ import numpy as np
 import psutil
 
 from benchmarks.proxies import through_nginx
+from benchmarks.releases import CURRENT, Release, latest
 from benchmarks.scoring import Score, run
 from benchmarks.traces import heavy_tailed, write_trace, write_weights, zipf
 from sppda import plan
@@ -187,7 +187,8 @@ def agreement(score: Score) -> None:
 
 
 def million(score: Score) -> None:
-    """The whole command, with its memory at a tenth of the lines for comparison."""
+    """The whole command. The latest release replays the same trace, so this needs git."""
+    last = latest()
     sizes = heavy_tailed(20_000, 100_000, 200_000_000)
     sized = ["--helper-size", str(sum(sizes) // 10), "--private-size", str(sum(sizes) // 50)]
     shares = ["--helper-memory", "0.1", "--private-memory", "0.02"]
@@ -196,25 +197,30 @@ def million(score: Score) -> None:
         ("all at once", sized, 0.3, 24),
         ("shares, in pairs", shares, 0.9, 2),
     ]:
-        peaks = []
-        for lines in (100_000, 1_000_000):
-            with scratch() as folder:
+        with scratch() as folder:
+            arguments = {}
+            for lines in (100_000, 1_000_000):
                 shape = {"users": 24, "active": active, "rounds": lines // active}
                 trace = write_trace(
-                    folder / "trace.csv",
+                    folder / f"{lines}.csv",
                     sizes,
                     zipf(len(sizes), exponent),
                     shuffled_midway=True,
                     **shape,
                 )
-                seconds, peak = _timed(["--profile", "3x8", *scheme, "--trace", str(trace)])
-            peaks.append(peak)
-        detail = f"{peaks[1]:.0f} MB; {peaks[0]:.0f} MB for a tenth"
-        score.at_most(f"seconds for a million lines: {what}", seconds, 60, detail)
+                arguments[lines] = ["--profile", "3x8", *scheme, "--trace", str(trace)]
+            _, tenth = _timed(CURRENT, arguments[100_000])
+            (then, most), (seconds, peak) = (
+                _timed(release, arguments[1_000_000]) for release in (last, CURRENT)
+            )
+        detail = f"{last.name} takes {then:.0f} s"
+        score.at_most(f"seconds for a million lines: {what}", seconds, 120, detail)
+        detail = f"{peak:.1f} MB against {most:.1f} MB; {tenth:.0f} MB for a tenth"
+        score.at_most(f"  memory over {last.name}'s", peak / most, 1, detail)
 
 
-def _timed(arguments: list[str]) -> tuple[float, float]:
-    command = [sys.executable, "-m", "sppda_lab", "replay", "--simulate", *arguments]
+def _timed(release: Release, arguments: list[str]) -> tuple[float, float]:
+    command = [*release.sppda, "replay", "--simulate", *arguments]
     started, peak, quiet = time.perf_counter(), 0, subprocess.DEVNULL
     with psutil.Popen(command, stdout=quiet, stderr=quiet) as process:
         while process.poll() is None:

@@ -1,30 +1,43 @@
 """What placement, publishing and repair cost by the kernel's count. Needs root and curl.
 
     python -m benchmarks.placement [placing many publishing yielding repair away caps shallow]
+    python -m benchmarks.placement [lookups lost_state]
 
 The link is 20 Mbit/s, and every daemon has its default settings unless a case is about a flag.
+The last two cases run the latest release first, so they need git too.
 """
 
 import contextlib
+import http.client
+import json
+import math
 import os
+import shutil
+import signal
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from statistics import median
+from urllib.parse import urlsplit
 
 import sppda
 from benchmarks.peers import Request, Run, fetch, offered_bytes, shorten_queue
+from benchmarks.releases import CURRENT, Release, latest
 from benchmarks.scoring import Score, run
 from sppda_lab.config.deployment import Deployment, Transport
 from sppda_lab.config.scheme import example
 from sppda_lab.testbed.hosts import SealedHosts
 from sppda_lab.testbed.lab_network import LabNetwork
 from sppda_lab.testbed.workspace import scratch
+from sppda_server.tiers.sizing import bare_array
 
 MIB = 1 << 20
 BITS = 20e6
 SHARED = (Transport.RELAY, Transport.MULTICAST)
+_MOST_SECONDS = 60
+"""For what may never end."""
 
 
 class Bench:
@@ -82,6 +95,7 @@ def bench(
     array: sppda.SPPDA | None = None,
     *flags: str,
     bits: float | None = BITS,
+    release: Release | None = None,
 ) -> Iterator[Bench]:
     """A network with an empty library, of which no daemon is started yet."""
     with scratch() as folder:
@@ -89,6 +103,8 @@ def bench(
         deployment = Deployment(array or example(), library, transport)
         with LabNetwork(deployment, sealed=True, start=False) as network:
             network.flags["server"] += flags
+            if release:
+                network.programs = dict.fromkeys(network.nodes, release.sppda)
             network.shape(bits)
             yield Bench(network, library)
 
@@ -210,5 +226,219 @@ def shallow(score: Score) -> None:
             _copies(score, f"{transport}, short queue, publishing", cost, 24 * MIB, 1.15)
 
 
+def _judge(
+    score: Score, release: Release, what: str, value: float, target: float, detail: str
+) -> None:
+    """Only the present code is held to the target."""
+    if release is CURRENT:
+        score.at_most(what, value, target, detail)
+    else:
+        score.show(f"{what}, {release.name}", value, detail)
+
+
+@contextlib.contextmanager
+def _looking_up(gateway: str, file: Path) -> Iterator[None]:
+    """Ten HEAD requests a second, each on time however long the others take."""
+    done = threading.Event()
+
+    def head() -> int:
+        connection = http.client.HTTPConnection(urlsplit(gateway).netloc, timeout=30)
+        with contextlib.closing(connection):
+            connection.request("HEAD", f"/files/{file.name}")
+            return connection.getresponse().status
+
+    def keep_asking() -> set[int]:
+        started, asked = time.monotonic(), []
+        for n in range(20 * _MOST_SECONDS):
+            if done.wait(max(0, started + n / 10 - time.monotonic())):
+                break
+            asked.append(pool.submit(head))
+        return {one.result() for one in asked}
+
+    with ThreadPoolExecutor(32) as pool:
+        answers = pool.submit(keep_asking)
+        try:
+            yield
+        finally:
+            done.set()
+        if answers.result() != {200}:
+            raise SystemExit(f"The lookups were answered with {answers.result()}.")
+
+
+def lookups(score: Score) -> None:
+    """The time runs from the file's appearance. One that is cut off gives a lower bound: the time
+    so far, and the rest of the file at the link's full rate."""
+    size = 20 * MIB
+    limit = 8 * size / BITS
+    for transport in SHARED:
+        for release in (latest(), CURRENT):
+            with bench(transport, release=release) as here:
+                (small,) = here.publish(1, 1000, "small")
+                here.start()
+                before = here.network.status()["placement_bytes"]
+                with _looking_up(here.network.url(1), small):
+                    here.publish(1, size)
+                    started = time.perf_counter()
+                    try:
+                        here.network.wait_ready(_MOST_SECONDS)
+                    except sppda.SppdaError:
+                        if time.perf_counter() - started < _MOST_SECONDS:
+                            raise
+                    seconds, status = time.perf_counter() - started, here.network.status()
+            detail = f"{seconds:.1f} s; one copy takes {limit:.1f} s"
+            if not status["ready"]:
+                sent = min(1, (status["placement_bytes"] - before) / size)
+                pace = seconds / sent / limit if sent else math.inf
+                detail = f"at least: {sent:.1%} sent in {seconds:.0f} s; {pace:.0f} at that pace"
+                seconds += (1 - sent) * limit
+            what = f"{transport}, amid lookups: time over the limit"
+            _judge(score, release, what, seconds / limit, 1.7, detail)
+
+
+class _Planned:
+    """Example 1's members, by name, under a server that plans from a network file.
+
+    A fourth user of the first helper may join.
+    """
+
+    ARRAY = bare_array((4, 2))
+    SHARES = 'helper_memory = "1/2"\nprivate_memory = "1/6"'
+    SIZES = 'helper_size = "12MB"\nprivate_size = "5MB"'
+
+    def __init__(self, here: Bench) -> None:
+        self.network = here.network
+        self.files = here.publish(24, 1_000_000)
+        self._path = here.network.folder / "planned.toml"
+        self._users = dict(zip("abcfde", here.network.users, strict=True))
+        for name, node in self._users.items():
+            here.network.flags[node] += ["--id", name]
+        here.network.flags["server"] += ["--config", str(self._path)]
+
+    def shares(self) -> None:
+        self._start(self.SHARES)
+
+    def grown(self) -> None:
+        self._start(self.SHARES)
+        self._write(self.SHARES, "abcf")
+        os.kill(self.network.pids["server"], signal.SIGHUP)
+        self._await(lambda: self.network.status()["K"] == 6, "take up the new user")
+        self.network.start(self._users["f"])
+        self.settle()
+
+    def given(self) -> None:
+        """Two favourites, and even demand for the rest."""
+        rows = (f"{file.name},{30 if n < 2 else 1}\n" for n, file in enumerate(self.files))
+        self._path.with_name("weights.csv").write_text("".join(rows))
+        self._start(f'{self.SIZES}\npopularity = "weights.csv"\nactive_users = 5')
+        if not self._uses_both_tiers():
+            raise SystemExit("The given popularity did not put both tiers to use.")
+
+    def learned(self) -> None:
+        """Likewise, as five users show it by asking at once."""
+        self._start(self.SIZES)
+        favourites, others = self.files[:2], self.files[2:]
+        for turn in range(300):
+            for file in favourites:
+                self.fetch([file] * 5)
+            self.fetch([others[(5 * turn + k) % len(others)] for k in range(5)])
+            if turn % 10 == 9 and turn > 20 and self._uses_both_tiers():
+                return
+        raise SystemExit("The server did not learn to use both tiers.")
+
+    def fetch(self, files: Sequence[Path]) -> None:
+        site = self.network.site
+        gateways = (site.url(self._users[name]) for name in "abcde")
+        urls = (f"{url}/files/{file.name}" for url, file in zip(gateways, files, strict=True))
+        fetch(site.hosts, list(map(Request, urls, files)))
+
+    def settle(self) -> None:
+        """Until the server is ready, and no cache has changed for three seconds."""
+
+        def rests() -> bool:
+            before = self.network.site.wait_ready()["placement_bytes"], self.cached()
+            time.sleep(3)
+            status = self.network.status()
+            busy = status["tiers"]["planning"] or not status["ready"]
+            return not busy and before == (status["placement_bytes"], self.cached())
+
+        self._await(rests, "come to rest")
+
+    def cached(self) -> set[tuple[Path, int, int]]:
+        """Each cache file with its time and size. One that is written again is another."""
+        found = set()
+        for node in (*self.network.helpers, *self.network.users):
+            for path in self.network.state(node).glob("cache/*/*"):
+                with contextlib.suppress(FileNotFoundError):
+                    found.add((path, (stat := path.stat()).st_mtime_ns, stat.st_size))
+        return found
+
+    def _uses_both_tiers(self) -> bool:
+        self.settle()
+        tiers = self.network.status()["tiers"]
+        return bool(tiers["hot"]["stripes"] and tiers["coded"]["stripes"])
+
+    def _start(self, scheme: str) -> None:
+        self._write(scheme, "abc")
+        self.network.start(*(node for node in self.network.nodes if node != self._users["f"]))
+        self.settle()
+
+    def _write(self, scheme: str, first: str) -> None:
+        helpers = (f"[[helpers]]\nusers = {json.dumps([*users])}" for users in (first, "de"))
+        self._path.write_text("\n".join(["[scheme]", scheme, *helpers]))
+
+    @staticmethod
+    def _await(condition: Callable[[], bool], what: str) -> None:
+        deadline = time.monotonic() + _MOST_SECONDS
+        while not condition():
+            if time.monotonic() > deadline:
+                raise SystemExit(f"The network did not {what}.")
+            time.sleep(0.05)
+
+
+def _cut_in_half(folder: Path) -> None:
+    for path in folder.rglob("*"):
+        if path.is_file():
+            os.truncate(path, path.stat().st_size // 2)
+
+
+def _lose_state(site: _Planned, damage: Callable[[Path], None]) -> tuple[float, float, str]:
+    """The bytes that are sent and those that are dropped, over the caches' contents."""
+    network, before = site.network, site.cached()
+    network.stop("server")
+    damage(network.state("server"))
+    sent = network.sent_bytes()
+    network.start("server")
+    try:
+        site.settle()
+    except sppda.SppdaError as error:
+        if not network.ended():
+            raise
+        return math.inf, math.nan, str(error)
+    sent, placed = network.sent_bytes() - sent, network.status()["placement_bytes"]
+    held, dropped = (sum(size for *_, size in one) for one in (before, before - site.cached()))
+    site.fetch(site.files[:5])  # whatever was kept must still give the right bytes
+    detail = f"{placed / 1e6:.1f} MB placed, {dropped / 1e6:.1f} dropped, of {held / 1e6:.1f}"
+    return sent / held, dropped / held, detail
+
+
+def lost_state(score: Score) -> None:
+    """The caches are whole, and the stopped server's state is deleted or cut short.
+
+    The figure is all that the restarted server sends, over what the caches held. It is infinite
+    if the server does not start. With learned popularity nothing is placed unasked, so there the
+    loss shows in what the caches drop. The link is not shaped, since only bytes count.
+    """
+    for prepare in (_Planned.shares, _Planned.grown, _Planned.given, _Planned.learned):
+        for how, damage in (("deleted", shutil.rmtree), ("cut short", _cut_in_half)):
+            for release in (latest(), CURRENT):
+                with bench(Transport.RELAY, _Planned.ARRAY, bits=None, release=release) as here:
+                    prepare(site := _Planned(here))
+                    sent, dropped, detail = _lose_state(site, damage)
+                what = f"{prepare.__name__}, state {how}"
+                _judge(score, release, f"{what}: placed again", sent, 0.02, detail)
+                if prepare is _Planned.learned:
+                    score.show(f"{what}: dropped, {release.name}", dropped)
+
+
 if __name__ == "__main__":
-    run(placing, many, publishing, yielding, repair, away, caps, shallow)
+    run(placing, many, publishing, yielding, repair, away, caps, shallow, lookups, lost_state)
