@@ -11,8 +11,8 @@ from typing import NamedTuple
 from urllib.parse import quote, urlsplit
 
 from sppda_lab.config.deployment import Deployment, ServerOptions, Transport
-from sppda_lab.testbed.doors import Door
 from sppda_lab.testbed.lab_network import LabNetwork
+from sppda_lab.testbed.port_forwarder import PortForwarder
 from tests.forked import forked_supervisors
 from tests.support import TRIO, same, together, wait_until
 
@@ -126,7 +126,7 @@ class FileNetwork(LabNetwork):
         return stamps
 
 
-class Proxy(Door):
+class Proxy(PortForwarder):
     """Counts what its target sends, and can limit it to `rate` bytes a second."""
 
     def __init__(self, target, rate=None):

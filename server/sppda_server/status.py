@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from sppda.arrays.bounds import uncoded_rate
-from sppda.arrays.writing import parameters
+from sppda.arrays.bounds.rates import uncoded_rate
+from sppda.arrays.formats.writing import parameters
 from sppda.coding.plain import Peer
 from sppda.daemon.web import Metric
 from sppda.version import __version__

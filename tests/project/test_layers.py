@@ -18,6 +18,10 @@ LAYERS = {
     "": "sppda_lab > sppda_server sppda_relay sppda_helper sppda_client > sppda",
     "sppda": "__init__ > receiving > daemon > storage wire > coding > arrays"
     " > atomic textfile > errors version",
+    "sppda.arrays": "planner > build formats bounds > colouring > pda > network"
+    " > limits validity simplex",
+    "sppda.arrays.planner": "search > uneven_sharing > components > selection sharing outers"
+    " > draft products weighted > topup factors merging > budget",
     "sppda_server": "__init__ daemon > status succession > health > hub"
     " > dashboard greeting lookups steward usher > settings state_files"
     " > delivery > placement > tiers > library seating",
@@ -27,7 +31,10 @@ LAYERS = {
     "sppda_lab": "__init__ __main__ > cli > demo measure compose replay"
     " > testbed > config > terminal",
 }
-"""Top first. Parts that share a layer may not import each other."""
+"""Top first. Parts that share a layer may not import each other.
+
+A key is any package, at any depth. Its `__init__` is above all its parts unless it is listed.
+"""
 WITHOUT_IO = (
     "sppda.coding.",
     "sppda.wire.chunks",
@@ -77,20 +84,19 @@ IMPORTS = {module: set(imports(source)) for module, source in SOURCES.items()}
 
 def upward(package, graph):
     """The imports between the package's parts that do not point down."""
-    depths = {
-        part: n for n, parts in enumerate(LAYERS[package].split(">")) for part in parts.split()
-    }
+    layers = enumerate(LAYERS[package].split(">"))
+    depths = {"__init__": -1} | {part: n for n, parts in layers for part in parts.split()}
     prefix = f"{package}." if package else "sppda"
 
     def part(module):
-        return module.split(".")[bool(package)]
+        return module.split(".")[prefix.count(".")]
 
     found = []
     for module in (module for module in graph if module.startswith(prefix)):
         assert part(module) in depths, f"give {module} a layer"
         for name in graph[module]:
             if name.startswith(prefix) and part(name) != part(module):
-                depth = depths.get(part(name), 0)  # a name that __init__ offers is at the top
+                depth = depths.get(part(name), -1)  # a name that __init__ offers is at the top
                 found += [(module, name)] if depth <= depths[part(module)] else []
     return found
 
@@ -100,12 +106,23 @@ def test_imports_point_down_only(package):
     assert upward(package, IMPORTS) == []
 
 
+@pytest.mark.parametrize("package", LAYERS)
+def test_every_part_that_has_a_layer_exists(package):
+    """Else a package that was renamed would no longer be checked."""
+    for part in LAYERS[package].replace(">", " ").split():
+        name = f"{package}.{part}".lstrip(".")
+        assert name in SOURCES or f"{name}.__init__" in SOURCES
+
+
 @pytest.mark.parametrize(
     ("package", "module", "name"),
     [
         ("", "sppda.wire.dial", "sppda_lab.cli"),
         ("", "sppda_relay.daemon", "sppda_server.hub.Hub"),
         ("sppda", "sppda.coding.xor", "sppda.SPPDA"),
+        ("sppda.arrays", "sppda.arrays.pda", "sppda.arrays.build.families.man"),
+        ("sppda.arrays", "sppda.arrays.formats.reading", "sppda.arrays.bounds"),
+        ("sppda.arrays.planner", "sppda.arrays.planner.budget", "sppda.arrays.planner.search.plan"),
         ("sppda_lab", "sppda_lab.testbed.site", "sppda_lab.cli.output.fail"),
         ("sppda_lab", "sppda_lab.demo.run", "sppda_lab.measure"),
     ],

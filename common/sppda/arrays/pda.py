@@ -14,7 +14,6 @@ from itertools import accumulate
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sppda.arrays.conditions import Cells, check, check_stars
 from sppda.arrays.limits import check_size
 from sppda.arrays.network import (
     Profile,
@@ -24,6 +23,7 @@ from sppda.arrays.network import (
     spell_profile,
     spell_range,
 )
+from sppda.arrays.validity import Cells, check, check_stars
 from sppda.errors import InputError
 
 Held = tuple[tuple[int, ...], ...]

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 import typer
 
 import sppda
+from sppda.arrays.formats.writing import draw, parameters, summary
 from sppda.arrays.network import spell_profile
-from sppda.arrays.writing import draw, parameters, summary
 from sppda_lab.cli.output import Json, print_json
 from sppda_lab.cli.scheme_options import Effort, HelperMemory, Output, Profile, Seed
 from sppda_lab.config.given import grouped

@@ -33,7 +33,7 @@ def compose(
     ] = None,
 ) -> None:
     """Write a Docker Compose file: for the paper's Example 1, or your own network."""
-    from sppda.arrays.writing import check_destination
+    from sppda.arrays.formats.writing import check_destination
     from sppda.atomic import is_special, write_atomically
     from sppda_lab.compose.generate import generate, source_folder
 

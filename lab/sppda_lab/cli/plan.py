@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import sppda
-from sppda.arrays.bounds import uncoded_rate
-from sppda.arrays.writing import check_destination, parameters, summary
+from sppda.arrays.bounds.rates import uncoded_rate
+from sppda.arrays.formats.writing import check_destination, parameters, summary
 from sppda_lab.cli.options import Config, LibraryFolder, check_alone
 from sppda_lab.cli.output import Json, print_json
 from sppda_lab.cli.scheme_options import Effort, Output, Seed, with_scheme

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from sppda import InputError
-from sppda.arrays.writing import check_destination
+from sppda.arrays.formats.writing import check_destination
 from sppda.atomic import write_atomically
 from sppda.wire.addresses import parse_bitrate
 from sppda_lab.cli.options import Config, choose_deployment

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from sppda import InputError
-from sppda.arrays.writing import spell_array
+from sppda.arrays.formats.writing import spell_array
 from sppda.wire.addresses import parse_url
 from sppda.wire.auth import Access, token_from_environment
 from sppda_lab.cli.options import ServerUrl, TlsCa

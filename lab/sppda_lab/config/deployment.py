@@ -7,8 +7,8 @@ from enum import StrEnum
 from pathlib import Path
 
 from sppda import InputError, UnevenSPPDA
+from sppda.arrays.formats.writing import summary
 from sppda.arrays.network import in_use
-from sppda.arrays.writing import summary
 from sppda.wire.addresses import parse_bitrate, parse_group
 from sppda.wire.names import as_name
 from sppda_server.placement.hours import parse_hours

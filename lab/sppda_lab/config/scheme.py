@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from sppda import PDA, SPPDA, InputError, Plan, UnevenSPPDA, load_array, plan
+from sppda.arrays.formats.writing import summary
 from sppda.arrays.network import (
     Profile,
     as_profile,
@@ -15,7 +16,6 @@ from sppda.arrays.network import (
 )
 from sppda.arrays.pda import held_rows
 from sppda.arrays.planner.search import DEFAULT_MAX_SUBFILES, ONE_AVERAGE
-from sppda.arrays.writing import summary
 from sppda.coding.layout import digest_of
 from sppda_lab.config.deployment import Deployment
 from sppda_lab.config.given import grouped

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from rich.console import Console
 
-from sppda.arrays.writing import spell_array
+from sppda.arrays.formats.writing import spell_array
 from sppda_lab.replay.run import Replay
 from sppda_lab.terminal.display import spell_count, spell_size, spell_tiers, table
 

@@ -10,7 +10,7 @@ import itertools
 from collections import Counter, deque
 from collections.abc import Sequence
 
-from sppda.arrays.writing import parameters
+from sppda.arrays.formats.writing import parameters
 from sppda.coding.layout import Layout, Member, Stripe
 from sppda.coding.plain import Taker, peers_of, rows_of_any
 from sppda.wire.packing import SMALL_ARRAY_BYTES, pack_array

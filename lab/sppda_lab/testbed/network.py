@@ -19,7 +19,6 @@ from sppda.wire.auth import Access
 from sppda_lab.config.deployment import Deployment, ServerOptions, Transport, as_transport
 from sppda_lab.config.units import as_delay, as_loss
 from sppda_lab.testbed import commands
-from sppda_lab.testbed.doors import Door
 from sppda_lab.testbed.hosts import (
     Hosts,
     SealedHosts,
@@ -28,6 +27,7 @@ from sppda_lab.testbed.hosts import (
     why_not_sealed,
 )
 from sppda_lab.testbed.launcher import Launcher, launching
+from sppda_lab.testbed.port_forwarder import PortForwarder as Door
 from sppda_lab.testbed.probe import Status
 from sppda_lab.testbed.site import Site
 from sppda_server.library.folder import Library

@@ -2,7 +2,7 @@
 
 from rich.console import Console
 
-from sppda.arrays.writing import spell_array
+from sppda.arrays.formats.writing import spell_array
 from sppda.wire.names import as_text, shown
 from sppda_lab.config.deployment import Deployment
 from sppda_lab.terminal.display import spell_size, spell_tiers, table

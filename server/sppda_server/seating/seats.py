@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sppda.arrays.growth import extended, seated, tightened
+from sppda.arrays.build.growth import extended, seated, tightened
 from sppda.arrays.network import in_use
 from sppda.arrays.pda import SPPDA, UnevenSPPDA
 from sppda.coding.layout import Layout

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import sppda
 from sppda import PDA, SPPDA, InputError
-from sppda.arrays import regroup as regrouping
+from sppda.arrays.build import regroup as regrouping
 from sppda.arrays.network import as_profile, as_share
 from tests.common.arrays.helpers import (
     SKEWED,

@@ -5,7 +5,7 @@ import sys
 import pytest
 
 import sppda
-from sppda.arrays.writing import parameters
+from sppda.arrays.formats.writing import parameters
 from sppda_lab.cli import main
 from tests.common.arrays.helpers import DATA, counts
 

@@ -5,7 +5,7 @@ import socket
 
 import pytest
 
-from sppda_lab.testbed.doors import Door
+from sppda_lab.testbed.port_forwarder import PortForwarder as Door
 from tests.support import MIB, distinct_files, random_bytes, run_json, same
 
 

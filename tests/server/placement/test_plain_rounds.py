@@ -8,7 +8,7 @@ import pytest
 
 from sppda.coding.layout import digest_of
 from sppda_lab.config.scheme import example
-from sppda_lab.testbed.doors import Door
+from sppda_lab.testbed.port_forwarder import PortForwarder as Door
 from tests.network import FileNetwork
 from tests.support import MIB, distinct_files, random_bytes, run_sppda, same, together, wait_until
 

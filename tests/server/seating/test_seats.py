@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sppda
-from sppda.arrays import growth
+from sppda.arrays.build import growth
 from sppda.coding.layout import Layout
 from sppda_lab.config.scheme import example
 from sppda_server.seating.seats import first_seating, moved_share, reseat

@@ -7,8 +7,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from sppda.arrays.conditions import Cells
 from sppda.arrays.network import Profile, in_use
+from sppda.arrays.validity import Cells
 
 Counts = NDArray[np.int64]
 Reals = NDArray[np.float64]

@@ -3,17 +3,17 @@
 from fractions import Fraction
 from random import Random
 
-from sppda.arrays.conditions import Cells
+from sppda.arrays.colouring.recolouring import Colouring
 from sppda.arrays.network import in_use
 from sppda.arrays.pda import SPPDA, UnevenSPPDA, narrowed, private_rows
 from sppda.arrays.planner.budget import Room
 from sppda.arrays.planner.topup import top_up
-from sppda.arrays.recolouring import Colouring
+from sppda.arrays.validity import Cells
 from sppda.errors import SppdaError
 
 
 class Draft:
-    """Holds the array as built and, if it leaves memory unused, a topped-up rival."""
+    """Holds the array as built and, if it leaves memory unused, a topped-up copy."""
 
     def __init__(self, cells: Cells, steps: list[str], room: Room, seed: int) -> None:
         self.subfiles = len(cells)

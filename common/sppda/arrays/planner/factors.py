@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sppda.arrays import families
+from sppda.arrays.build import families
+from sppda.arrays.build.schemes import choose, man_choices
 from sppda.arrays.limits import MAX_CELLS, MAX_USERS
 from sppda.arrays.network import Profile
 from sppda.arrays.pda import PDA
 from sppda.arrays.planner.budget import Counts, Reals
-from sppda.arrays.schemes import choose, man_choices
 
 _EVERY_WIDTH_TO = 64
 _EVERY_Z_TO = 12
@@ -79,7 +79,7 @@ class FactorTable:
 
 
 def _widths(profile: Profile, widest: int) -> list[int]:
-    """Column counts worth trying: all small ones, the network's own, and a ladder between."""
+    """Column counts worth trying: all small ones, the network's own, and a series between."""
     users = sum(profile)
     widths = {*range(1, _EVERY_WIDTH_TO + 1), *filter(None, profile), len(profile)}
     widths |= {-(-users // groups) for groups in range(1, _EVERY_WIDTH_TO)}

@@ -1,7 +1,7 @@
 """Which weighted arrays are worth rating for a budget.
 
 Weights follow the helpers' users, or else the memories that they were given. Merging helpers and
-rounding the weights trade rate for a smaller F, so a ladder of both is listed.
+rounding the weights trade rate for a smaller F, so a series of both is listed.
 """
 
 from collections.abc import Iterator, Sequence
@@ -52,7 +52,7 @@ def outers(budget: UnevenBudget) -> Iterator[Outer]:
             found: set[tuple[int, ...]] = set()
             for basis in bases:
                 join = sum if basis is profile else min
-                found.update(_ladder([join(basis[n] for n in one) for one in groups], most, fine))
+                found.update(_series([join(basis[n] for n in one) for one in groups], most, fine))
             for weights in sorted(found):
                 yield from window.sets(groups, weights, most)
         for basis in bases[:2]:
@@ -82,7 +82,7 @@ def _balanced(helpers: Sequence[int], basis: Sequence[float], count: int) -> lis
     return [tuple(helpers[n] for n in members) for members in bins]
 
 
-def _ladder(values: Sequence[float], most: int, fine: int) -> list[tuple[int, ...]]:
+def _series(values: Sequence[float], most: int, fine: int) -> list[tuple[int, ...]]:
     """The values divided by ever smaller units and rounded, from all 1 to the values themselves."""
     found: dict[tuple[int, ...], None] = {}
     for part in [*range(1, _MOST_VALUES + 1), max(values)]:

@@ -9,16 +9,16 @@ from itertools import accumulate
 
 import numpy as np
 
-from sppda.arrays.chains import Columns
-from sppda.arrays.conditions import Cells
+from sppda.arrays.build.chains import Columns
+from sppda.arrays.build.operations import disjoint
+from sppda.arrays.build.ordering import best_orders
+from sppda.arrays.build.product import expand
 from sppda.arrays.network import spell_profile
-from sppda.arrays.operations import disjoint
-from sppda.arrays.ordering import best_orders
 from sppda.arrays.pda import PDA
 from sppda.arrays.planner import merging
 from sppda.arrays.planner.budget import Budget, Reals
 from sppda.arrays.planner.factors import FactorTable
-from sppda.arrays.product import expand
+from sppda.arrays.validity import Cells
 
 _EXACT_COLUMNS = 12
 _OUTER_WIDTH = 32

@@ -1,4 +1,4 @@
-"""The planner's entry point. It enters the most promising stacks for a race."""
+"""The planner's entry point. It finds the most promising stacks, and selects among them."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Generic, Literal, TypeVar, overload
 
 import numpy as np
 
+from sppda.arrays.build.schemes import Scheme, paper_schemes
+from sppda.arrays.colouring.recolouring import check_effort
 from sppda.arrays.limits import MAX_CELLS
 from sppda.arrays.network import (
     ProfileLike,
@@ -19,14 +21,12 @@ from sppda.arrays.network import (
     in_use,
 )
 from sppda.arrays.pda import SPPDA, UnevenSPPDA
-from sppda.arrays.planner.blocks import Blocks
 from sppda.arrays.planner.budget import Budget, UnevenBudget
-from sppda.arrays.planner.diving import stacks
+from sppda.arrays.planner.components import Components
 from sppda.arrays.planner.products import Products
-from sppda.arrays.planner.race import Finished, Race, Recipe
+from sppda.arrays.planner.selection import Finished, Recipe, Selection
 from sppda.arrays.planner.sharing import Mixes, mixes
-from sppda.arrays.recolouring import check_effort
-from sppda.arrays.schemes import Scheme, paper_schemes
+from sppda.arrays.planner.uneven_sharing import stacks
 from sppda.errors import InputError
 
 if TYPE_CHECKING:
@@ -115,35 +115,40 @@ def plan(
         and (size_helpers or min(used) < max(used))
     ):
         budget = UnevenBudget(sizes, shares, private, most, size_helpers)
-        finished = _plan_uneven(Blocks(budget, products, finished), budget, finished, seed, effort)
+        finished = _plan_uneven(
+            Components(budget, products, finished), budget, finished, seed, effort
+        )
     return Plan(*finished[-1], paper, tuple(array for array, _ in finished))
 
 
 def _plan_equal(
     products: Products, budget: Budget, paper: Scheme, seed: int, effort: int
 ) -> Finished:
-    ranked, race = mixes(products, budget), Race(products.build, budget, seed)
-    race.heats(_recipes(ranked), effort)
-    for recipe in _smaller(ranked, race.leaders()[0].subfiles):
-        race.enter(recipe)
-    if paper.rate <= race.leaders()[0].rate * Fraction(5, 4):
-        race.add(paper.build().cells, [paper.name])
-    return race.finish(effort)
+    ranked, selection = mixes(products, budget), Selection(products.build, budget, seed)
+    selection.add_stacks(_recipes(ranked), effort)
+    for recipe in _smaller(ranked, selection.best_first()[0].subfiles):
+        selection.add_stack(recipe)
+    if paper.rate <= selection.best_first()[0].rate * Fraction(5, 4):
+        selection.add(paper.build().cells, [paper.name])
+    return selection.finish(effort)
 
 
 def _plan_uneven(
-    blocks: Blocks, budget: UnevenBudget, equal: Finished, seed: int, effort: int
+    components: Components, budget: UnevenBudget, equal: Finished, seed: int, effort: int
 ) -> Finished:
     """The plan for equal helpers runs too, so the result is never worse."""
-    ranked, race = stacks(blocks, budget, effort), Race(blocks.build, budget, seed)
-    race.add(equal[-1][0].cells, list(equal[-1][1]))
-    race.heats((stack.recipe for stack in ranked), effort)
-    subfiles = race.leaders()[0].subfiles
+    ranked, selection = (
+        stacks(components, budget, effort),
+        Selection(components.build, budget, seed),
+    )
+    selection.add(equal[-1][0].cells, list(equal[-1][1]))
+    selection.add_stacks((stack.recipe for stack in ranked), effort)
+    subfiles = selection.best_first()[0].subfiles
     for stack in ranked:
         if stack.subfiles <= subfiles // 2:
-            race.enter(stack.recipe)
+            selection.add_stack(stack.recipe)
             subfiles = stack.subfiles
-    return race.finish(effort)
+    return selection.finish(effort)
 
 
 def _recipe(ranked: Mixes, rank: int) -> Recipe:

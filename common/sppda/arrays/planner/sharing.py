@@ -2,7 +2,7 @@
 
 With no limit on F this is a linear programme with two constraints, total memory and private
 memory, so three products suffice. Whole copies and the limit make it an integer one. For each of
-a ladder of sizes we solve the linear programme over the products up to that size, and keep those
+a series of sizes we solve the linear programme over the products up to that size, and keep those
 whose reduced cost is least. Then we round every single, pair and promising triple of them.
 """
 
@@ -37,8 +37,8 @@ class Mixes(NamedTuple):
 
 
 def mixes(products: Products, budget: Budget) -> Mixes:
-    ladder = list(shortlists(products, budget))
-    pool = np.unique(np.concatenate([shortlist[: _POOL // len(ladder)] for shortlist in ladder]))
+    by_size = list(shortlists(products, budget))
+    pool = np.unique(np.concatenate([shortlist[: _POOL // len(by_size)] for shortlist in by_size]))
     pool = np.union1d(pool, np.flatnonzero(products.subfiles == 1))
     fitting = budget.spare_rows(products.subfiles, products.stars, products.shared) >= 0
     rated = [
@@ -47,7 +47,7 @@ def mixes(products: Products, budget: Budget) -> Mixes:
             _padded([np.flatnonzero(fitting)], [1]),
             *_singles(products, budget, pool),
             *_pairs(products, budget, pool),
-            *_triples(products, budget, ladder),
+            *_triples(products, budget, by_size),
         )
     ]
     chosen, copies, subfiles, scores = map(np.concatenate, zip(*rated, strict=True))
@@ -97,7 +97,7 @@ def _ceilings(budget: Budget) -> Reals:
 
 
 def shortlists(products: Products, budget: Budget) -> Iterator[Counts]:
-    """For each size on the ladder, the products that suit the budget best."""
+    """For each size of the series, the products that suit the budget best."""
     shares, rates = _shares(products), products.packets / products.subfiles
     largest = budget.max_subfiles
     while largest:
@@ -166,9 +166,9 @@ def _pairs(products: Products, budget: Budget, pool: Counts) -> Iterator[Candida
             yield _padded(pair, [np.minimum(room, np.floor(few / ratio + 1e-9)), few])
 
 
-def _triples(products: Products, budget: Budget, ladder: list[Counts]) -> Iterator[Candidates]:
+def _triples(products: Products, budget: Budget, by_size: list[Counts]) -> Iterator[Candidates]:
     """Three products whose shares enclose the budget, in every rounding of their weights."""
-    found = {t for top in ladder for t in combinations(sorted(top[:_TRIPLES_FROM].tolist()), 3)}
+    found = {t for top in by_size for t in combinations(sorted(top[:_TRIPLES_FROM].tolist()), 3)}
     chosen = np.array(sorted(found), np.int64).reshape(-1, 3)
     corners = _shares(products)[:, chosen].transpose(1, 0, 2)
     proper = np.abs(np.linalg.det(corners)) > 1e-9

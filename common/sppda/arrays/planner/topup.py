@@ -9,9 +9,9 @@ from random import Random
 
 import numpy as np
 
-from sppda.arrays.conditions import Cells, Integers, renumber
+from sppda.arrays.colouring.recolouring import shuffled
 from sppda.arrays.planner.budget import Counts, Room
-from sppda.arrays.recolouring import shuffled
+from sppda.arrays.validity import Cells, Integers, renumber
 
 _TRIAL_CELLS = 20_000
 _MAX_TRIALS = 8

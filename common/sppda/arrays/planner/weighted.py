@@ -20,9 +20,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sppda.arrays import families
-from sppda.arrays.conditions import Cells, renumber
+from sppda.arrays.build import families
 from sppda.arrays.network import Profile, spell_profile
+from sppda.arrays.validity import Cells, renumber
 
 Group = tuple[int, ...]
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from fractions import Fraction
 from itertools import accumulate
 
-from sppda.arrays.conditions import bit_sets
+from sppda.arrays.bounds.row_types import type_bound
 from sppda.arrays.network import (
     Profile,
     ProfileLike,
@@ -17,7 +17,7 @@ from sppda.arrays.network import (
     in_use,
 )
 from sppda.arrays.pda import UnevenPDA
-from sppda.arrays.row_types import type_bound
+from sppda.arrays.validity import bit_sets
 
 _BEAM_STEPS = 200_000
 _MAX_STEPS = 2_000_000

@@ -12,8 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sppda
-from sppda.arrays import chains
-from sppda.arrays.schemes import paper_schemes
+from sppda.arrays.build import chains
+from sppda.arrays.build.schemes import paper_schemes
 from tests.common.arrays.helpers import (
     DATA,
     EXAMPLE_4,

@@ -1,9 +1,9 @@
-"""Memory sharing between blocks, where every helper has ceilings of its own.
+"""Memory sharing between components, where every helper has ceilings of its own.
 
-With no limit on F this is a linear programme. For a stack of N rows we take the whole copies that
-its solution allows, solve it again for the rows and the memory that are left, and so on. Rows
-without stars always fit, so every such dive ends in a stack. Large blocks code better and small
-ones round better, so each of a ladder of block sizes gets its dives.
+With no limit on F this is a linear programme. For a stack of N rows we round its solution down to
+whole copies, solve it again for the rows and the memory that are left, and so on. Rows without
+stars always fit, so the rounding always ends in a stack. Large components code better and small
+ones round better, so this is done for each of a series of limits on their size.
 """
 
 from collections import Counter
@@ -15,16 +15,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sppda.arrays.network import in_use
-from sppda.arrays.planner.blocks import Blocks
 from sppda.arrays.planner.budget import Counts, Reals, UnevenBudget
-from sppda.arrays.planner.race import Recipe
+from sppda.arrays.planner.components import Components
+from sppda.arrays.planner.selection import Recipe
 from sppda.arrays.planner.sharing import SIZE_PENALTY, TOP_UP_YIELD
 from sppda.arrays.simplex import Solution, sift
 
 _WORK = 3 * 10**9
 """At effort 1, in the units of `Solution.work`: about three seconds."""
 _SHORTLIST, _SINGLES = 150, 12
-_MOST_DEPTH = 8
+_MOST_SOLVES = 8
 
 
 class Stack(NamedTuple):
@@ -33,26 +33,26 @@ class Stack(NamedTuple):
     recipe: Recipe
 
 
-def stacks(blocks: Blocks, budget: UnevenBudget, effort: int) -> list[Stack]:
+def stacks(components: Components, budget: UnevenBudget, effort: int) -> list[Stack]:
     """Stacks that fit the budget, the most promising first."""
-    search = _Search(blocks, budget)
-    ladder = [budget.max_subfiles >> n for n in range(budget.max_subfiles.bit_length())]
+    search = _Search(components, budget)
+    size_limits = [budget.max_subfiles >> n for n in range(budget.max_subfiles.bit_length())]
     found: set[Stack] = set()
-    for step, largest in enumerate(reversed(ladder), 1):
-        search.most = effort * _WORK * step // len(ladder)
+    for step, largest in enumerate(reversed(size_limits), 1):
+        search.most = effort * _WORK * step // len(size_limits)
         found.update(search.singles(largest))
-        found.update(search.dives(largest))
+        found.update(search.roundings(largest))
     return sorted(found)
 
 
 class _Search:
-    def __init__(self, blocks: Blocks, budget: UnevenBudget) -> None:
+    def __init__(self, components: Components, budget: UnevenBudget) -> None:
         self.work = self.most = 0
-        self._blocks, self._budget = blocks, budget
-        self._helpers = helpers = len(blocks.stars)
-        self._rates = blocks.packets / blocks.subfiles
-        self._needs: Counts = np.vstack([blocks.subfiles, blocks.stars, blocks.private])
-        self._shortlist = np.flatnonzero(blocks.subfiles == 1)
+        self._components, self._budget = components, budget
+        self._helpers = helpers = len(components.stars)
+        self._rates = components.packets / components.subfiles
+        self._needs: Counts = np.vstack([components.subfiles, components.stars, components.private])
+        self._shortlist = np.flatnonzero(components.subfiles == 1)
         # With a pool, one more row sums it, and a column for each helper draws on it.
         self._draws = np.zeros((2 + 2 * helpers, helpers if budget.pooled else 0))
         self._draws[-1], self._draws[1 : 1 + self._draws.shape[1]] = (
@@ -63,7 +63,7 @@ class _Search:
             : 1 + helpers * (2 if budget.private_memory else 1),
             1 + 2 * helpers : 1 + 2 * helpers + budget.pooled,
         ]
-        self._usable: NDArray[np.bool_] = ~blocks.private.any(axis=0) | np.array(
+        self._usable: NDArray[np.bool_] = ~components.private.any(axis=0) | np.array(
             bool(budget.private_memory)
         )
 
@@ -83,8 +83,8 @@ class _Search:
         return None if (left < 0).any() else left
 
     def _solve(self, columns: Counts, limits: Reals, most: int) -> Solution:
-        """Over these blocks, of which the first is block 0. Its `reduced` are in their order."""
-        shares = self._needs[:, columns] / self._blocks.subfiles[columns]
+        """Over these components, which start with number 0. Its `reduced` are in their order."""
+        shares = self._needs[:, columns] / self._components.subfiles[columns]
         matrix = np.hstack([np.vstack([shares, np.zeros(len(columns))]), self._draws])[self._rows]
         costs = np.append(self._rates[columns], np.zeros(self._draws.shape[1]))
         known = np.flatnonzero(np.isin(columns, self._shortlist))
@@ -96,8 +96,8 @@ class _Search:
         return Solution(*chosen, found.prices, found.reduced[: len(columns)], found.work)
 
     def singles(self, largest: int) -> Iterator[Stack]:
-        """The best blocks of about this size that fit by themselves."""
-        sizes = self._blocks.subfiles
+        """The best components of about this size that fit by themselves."""
+        sizes = self._components.subfiles
         columns = np.flatnonzero(self._usable & (sizes <= largest) & (sizes > largest // 2))
         rooms = {size: self._room(size) for size in set(sizes[columns].tolist())}
         count = 0
@@ -107,8 +107,8 @@ class _Search:
                 if (count := count + 1) == _SINGLES:
                     return
 
-    def dives(self, largest: int) -> Iterator[Stack]:
-        sizes, most = self._blocks.subfiles, self._budget.max_subfiles
+    def roundings(self, largest: int) -> Iterator[Stack]:
+        sizes, most = self._components.subfiles, self._budget.max_subfiles
         columns = np.flatnonzero(self._usable & (sizes <= largest))
         best = self._solve(columns, self._room(10**6) / 10**6, (self.most - self.work) // 2)
         cheapest = columns[np.argsort(best.reduced.round(7), kind="stable")[:_SHORTLIST]]
@@ -119,14 +119,14 @@ class _Search:
             totals += [int(np.ceil(copies * once - 1e-6)) for copies in (most // once, 1, 2)]
         for n, total in enumerate(dict.fromkeys(one for one in totals if 0 < one <= most)):
             if n < 2 or self.work < self.most:
-                yield from self._rated(self._dive(total, best))
+                yield from self._rated(self._round_down(total, best))
 
-    def _dive(self, total: int, best: Solution) -> Counter[int]:
-        room, sizes, copies = self._room(total), self._blocks.subfiles, Counter[int]()
-        for depth in range(_MOST_DEPTH):
+    def _round_down(self, total: int, best: Solution) -> Counter[int]:
+        room, sizes, copies = self._room(total), self._components.subfiles, Counter[int]()
+        for solves in range(_MOST_SOLVES):
             if not (rows := room[0]):
                 break
-            if depth:
+            if solves:
                 best = self._solve(self._fitting(room), room / rows, _WORK // 100)
             for n in np.argsort(-best.weights.round(7), kind="stable"):
                 index = int(best.columns[n])
@@ -159,6 +159,9 @@ class _Search:
                     1, (spare / np.maximum(lacking, 1e-9)).min(initial=1, where=lacking > 0)
                 )
                 rate = (
-                    self._blocks.packets[indices] @ counts * (1 - TOP_UP_YIELD * freed) / subfiles
+                    self._components.packets[indices]
+                    @ counts
+                    * (1 - TOP_UP_YIELD * freed)
+                    / subfiles
                 )
                 yield Stack(round(rate * (1 + SIZE_PENALTY * log2(subfiles)), 7), subfiles, recipe)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from typer.testing import CliRunner
 
 import sppda
-from sppda.arrays.schemes import paper_schemes
+from sppda.arrays.build.schemes import paper_schemes
 from sppda_lab.cli.app import app
 from tests.common.arrays.helpers import SKEWED, is_pda, profiles, seeded, shared_rows
 from tests.support import ROOT

@@ -10,16 +10,16 @@ from functools import cache, partial
 
 import numpy as np
 
-from sppda.arrays.conditions import Cells
+from sppda.arrays.build.operations import disjoint
+from sppda.arrays.build.product import expand
 from sppda.arrays.network import in_use
-from sppda.arrays.operations import disjoint
 from sppda.arrays.pda import private_rows
 from sppda.arrays.planner.budget import Budget, Counts, Reals, UnevenBudget
 from sppda.arrays.planner.outers import outers
 from sppda.arrays.planner.products import Products
-from sppda.arrays.planner.race import Finished
+from sppda.arrays.planner.selection import Finished
 from sppda.arrays.planner.sharing import shortlists
-from sppda.arrays.product import expand
+from sppda.arrays.validity import Cells
 
 _INNER_MEMORIES = (0.5, 1, 1.4, 2, 3, 5)
 """Times the private memory. An inner factor lies only on the rows that a helper lacks."""
@@ -27,10 +27,10 @@ _MOST_ENTRIES = 2_500_000
 _EQUAL_PER_SIZE = 60
 
 
-class Blocks:
+class Components:
     """`stars` and `private` have a row for each helper with users: what each of those must hold.
 
-    Block 0 is one row with no stars.
+    Component 0 is one row with no stars.
     """
 
     def __init__(self, budget: UnevenBudget, products: Products, equal: Finished) -> None:
@@ -80,10 +80,10 @@ class Blocks:
         budget, products = self._budget, self._products
         shares = in_use(budget.shares, budget.profile)
         mean = sum(shares) / Fraction(len(shares))
-        ladder = shortlists(
+        by_size = shortlists(
             products, Budget(budget.profile, mean, budget.private_memory, budget.max_subfiles)
         )
-        picked = np.unique(np.concatenate([one[:_EQUAL_PER_SIZE] for one in ladder]))
+        picked = np.unique(np.concatenate([one[:_EQUAL_PER_SIZE] for one in by_size]))
         self._others += [partial(products.build, index) for index in picked.tolist()]
         found = [
             products.subfiles,

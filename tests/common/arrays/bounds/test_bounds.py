@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sppda
-from sppda.arrays import row_types
-from sppda.arrays.bounds import convex_bound
+from sppda.arrays.bounds import row_types
+from sppda.arrays.bounds.rates import convex_bound
 from sppda.arrays.network import as_profile
 from tests.common.arrays.helpers import seeded
 from tests.common.coding.world import arrays, uneven_arrays

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from sppda.arrays.conditions import Cells, renumber
 from sppda.arrays.limits import check_size
 from sppda.arrays.pda import PDA
+from sppda.arrays.validity import Cells, renumber
 from sppda.errors import InputError
 
 

@@ -1,6 +1,6 @@
 """A port on this process's loopback that leads to a daemon in a sealed network.
 
-A door copies bytes between two sockets, so it adds no route, and nothing can leave through it.
+It copies bytes between two sockets, so it adds no route, and nothing can leave through it.
 """
 
 import contextlib
@@ -10,39 +10,39 @@ import threading
 from collections.abc import Callable
 
 
-class Door:
+class PortForwarder:
     def __init__(self, connect: Callable[[], socket.socket]) -> None:
-        """`connect` is called for each visitor, in a thread of the visitor's own."""
+        """`connect` is called for each connection, in a thread of that connection's own."""
         self._connect = connect
         self._listener = socket.create_server(("127.0.0.1", 0), backlog=1024)
         self.address = f"127.0.0.1:{self._listener.getsockname()[1]}"
-        self._visits: dict[threading.Thread, list[socket.socket]] = {}
+        self._connections: dict[threading.Thread, list[socket.socket]] = {}
         self._closed = False
-        self._porter = threading.Thread(target=self._admit, daemon=True)
-        self._porter.start()
+        self._acceptor = threading.Thread(target=self._accept, daemon=True)
+        self._acceptor.start()
 
     def close(self) -> None:
         """Break every connection. Each would keep its namespace alive."""
         self._closed = True
         _hang_up(self._listener)
         self._listener.close()
-        self._porter.join(1)
-        for thread, ends in [*self._visits.items()]:
+        self._acceptor.join(1)
+        for thread, ends in [*self._connections.items()]:
             _hang_up(*ends)
             thread.join(5)
 
     def answered(self, size: int) -> None:
         """Is told of the daemon's bytes before they are passed on."""
 
-    def _admit(self) -> None:
+    def _accept(self) -> None:
         with contextlib.suppress(OSError):
             while True:
                 ends = [self._listener.accept()[0]]
-                thread = threading.Thread(target=self._visit, args=[ends], daemon=True)
-                self._visits[thread] = ends
+                thread = threading.Thread(target=self._forward, args=[ends], daemon=True)
+                self._connections[thread] = ends
                 thread.start()
 
-    def _visit(self, ends: list[socket.socket]) -> None:
+    def _forward(self, ends: list[socket.socket]) -> None:
         near = ends[0]
         try:
             with self._connect() as far:
@@ -61,7 +61,7 @@ class Door:
                 near.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
         finally:
             near.close()
-            del self._visits[threading.current_thread()]
+            del self._connections[threading.current_thread()]
 
 
 def _copy(

@@ -7,9 +7,9 @@ backtracks over groups, each grown from the first free column, most similar colu
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from sppda.arrays.conditions import bit_sets
 from sppda.arrays.network import Profile, ProfileLike
 from sppda.arrays.pda import PDA, SPPDA
+from sppda.arrays.validity import bit_sets
 from sppda.errors import InputError
 
 # Intersections of columns allowed for each value of Zh. A long column counts as several.

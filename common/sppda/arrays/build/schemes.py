@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 from math import comb
 
-from sppda.arrays.families import construction_a, man
+from sppda.arrays.build.families import construction_a, man
+from sppda.arrays.build.product import product
 from sppda.arrays.limits import check_size
 from sppda.arrays.network import Profile, ProfileLike, as_profile
 from sppda.arrays.pda import SPPDA
-from sppda.arrays.product import product
 from sppda.errors import InputError
 
 

@@ -15,9 +15,9 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from sppda.arrays.conditions import Cells, Integers, bit_sets, pack, renumber
+from sppda.arrays.colouring.tabu import drop_one_colour
 from sppda.arrays.pda import SPPDA, UnevenPDA, UnevenSPPDA, held_rows
-from sppda.arrays.tabu import drop_one_colour
+from sppda.arrays.validity import Cells, Integers, bit_sets, pack, renumber
 from sppda.errors import InputError
 
 Array = TypeVar("Array", bound=UnevenPDA)

@@ -6,9 +6,9 @@ from math import comb
 import numpy as np
 from numpy.typing import NDArray
 
-from sppda.arrays.conditions import renumber
 from sppda.arrays.limits import check_size, check_users
 from sppda.arrays.pda import PDA
+from sppda.arrays.validity import renumber
 from sppda.errors import InputError
 
 

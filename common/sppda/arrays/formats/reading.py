@@ -9,11 +9,11 @@ from typing import Literal, cast, overload
 
 import numpy as np
 
-from sppda.arrays.conditions import check, check_stars, renumber
+from sppda.arrays.formats.splitting import Row, is_latex, split_latex, split_table
+from sppda.arrays.formats.writing import JSON_FORMAT, JSON_VERSION, UNEVEN_VERSION
 from sppda.arrays.limits import check_size
 from sppda.arrays.pda import PDA, SPPDA, UnevenPDA, UnevenSPPDA, narrowed
-from sppda.arrays.splitting import Row, is_latex, split_latex, split_table
-from sppda.arrays.writing import JSON_FORMAT, JSON_VERSION, UNEVEN_VERSION
+from sppda.arrays.validity import check, check_stars, renumber
 from sppda.errors import InputError
 from sppda.textfile import read_text
 

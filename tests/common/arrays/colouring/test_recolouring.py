@@ -8,7 +8,7 @@ import numpy as np
 from hypothesis import given
 
 import sppda
-from sppda.arrays import recolouring
+from sppda.arrays.colouring import recolouring
 from tests.common.arrays.helpers import EXAMPLE_4, SKEWED, is_pda, paper, pdas, seeded
 
 

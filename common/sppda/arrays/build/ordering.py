@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sppda.arrays.chains import MAX_EXACT_COLUMNS, Columns, Order
-from sppda.arrays.conditions import Integers
+from sppda.arrays.build.chains import MAX_EXACT_COLUMNS, Columns, Order
+from sppda.arrays.build.product import check_factors, product
 from sppda.arrays.network import ProfileLike, as_profile
 from sppda.arrays.pda import PDA, SPPDA
-from sppda.arrays.product import check_factors, product
+from sppda.arrays.validity import Integers
 from sppda.errors import InputError
 
 

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sppda.arrays.conditions import Cells, Integers, renumber
 from sppda.arrays.limits import check_size
 from sppda.arrays.network import Profile, ProfileLike, as_profile, largest_first, spell_profile
 from sppda.arrays.pda import PDA, SPPDA
+from sppda.arrays.validity import Cells, Integers, renumber
 from sppda.errors import InputError
 
 

@@ -1,0 +1,1 @@
+"""Bounds on the rate that any array, or any scheme, can reach."""

@@ -1,0 +1,1 @@
+"""Constructions: the families, the paper's product and schemes, and new arrays from old."""

@@ -1,0 +1,1 @@
+"""Fewer labels for the same stars, by graph colouring."""

@@ -1,0 +1,1 @@
+"""Arrays as text and files, read and written."""
