@@ -24,8 +24,8 @@ Flags = NDArray[np.bool_]
 
 _TRIES, _TRIED_CELLS = 12, 1_500_000
 _BATCHES, _WEIGHED_CELLS = 48, 200_000_000
-_FIRST_STEPS = 1_000_000
-_STAGES = ((4, 800_000, 100), (1, 700_000, 400))  # Kept, their steps together, patience.
+_HEAT_STEPS = 1_000_000
+_ROUNDS = ((4, 800_000, 100), (1, 700_000, 400))  # Kept, their steps together, patience.
 _LIGHT = 400_000, 60
 
 
@@ -52,7 +52,7 @@ def extended(array: UnevenSPPDA, profile: Profile, helper_rows: Sequence[int]) -
     weighed = tries * array.cells.size * (sum(profile) - array.users)
     growth = _Growth(array, profile, helper_rows, min(_BATCHES, 1 + _WEIGHED_CELLS // weighed))
     drafts = [growth.draft(way) for way in range(-1, tries)]
-    for kept, steps, patience in ((len(drafts), _FIRST_STEPS, 30), *_STAGES):
+    for kept, steps, patience in ((len(drafts), _HEAT_STEPS, 30), *_ROUNDS):
         for colouring, _ in (drafts := drafts[:kept]):
             colouring.improve(steps // kept, patience)
         drafts.sort(key=lambda draft: draft[0].packets)
