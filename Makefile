@@ -3,10 +3,12 @@ PYTHON ?= $(firstword $(foreach p,python3 python3.15 python3.14 python3.13 pytho
 	$(shell $(p) -c 'import sys; assert sys.version_info >= (3, 11); print("$(p)")' 2>/dev/null)))
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+# The markers of tests that need more than Python. Each has a target below.
+NEEDS := root or browser or docker or release or wheels
 # Else each of the test workers compiles pytest's plugins and all the tests again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo install test test-system test-releases test-wheels test-docker lint clean
+.PHONY: demo install test test-slow test-system test-releases test-wheels test-docker lint clean
 
 demo: .venv/.installed
 	@$(BIN)/sppda demo $(ARGS)
@@ -15,7 +17,10 @@ install: | $(BIN)/pip
 	$(INSTALL) -e '.[plot]'
 
 test: .venv/.developing
-	$(BIN)/pytest -m 'not (root or browser or docker or release or wheels)' -n 3 --dist loadgroup $(ARGS)
+	$(BIN)/pytest -m 'not (slow or $(NEEDS))' -n 3 --dist loadgroup $(ARGS)
+
+test-slow: .venv/.developing
+	$(BIN)/pytest -m 'slow and not ($(NEEDS))' -n 3 --dist loadgroup $(ARGS)
 
 test-system: .venv/.developing
 	$(BIN)/pytest -m '(root or browser) and not release' -n 2 --dist loadgroup $(ARGS)

@@ -30,11 +30,11 @@ _CONTEXT.set_forkserver_preload(
 )
 
 
-def run_forked(arguments, env, cwd, timeout):
-    """Like `subprocess.run` with captured text."""
+def run_forked(arguments, env, cwd, timeout, script=None):
+    """Like `subprocess.run` with captured text. Runs `sppda`, or else the Python of `script`."""
     with tempfile.TemporaryDirectory() as folder:
         outputs = [Path(folder, "out"), Path(folder, "err")]
-        process = _CONTEXT.Process(target=_command, args=[arguments, env, cwd, outputs])
+        process = _CONTEXT.Process(target=_command, args=[arguments, env, cwd, outputs, script])
         process.start()
         try:
             process.join(timeout)
@@ -46,12 +46,15 @@ def run_forked(arguments, env, cwd, timeout):
     return subprocess.CompletedProcess(arguments, process.exitcode, *texts)
 
 
-def _command(arguments, env, cwd, outputs):
+def _command(arguments, env, cwd, outputs, script):
     for descriptor, path in enumerate(outputs, 1):
         os.dup2(os.open(path, os.O_WRONLY | os.O_CREAT), descriptor)
     _set_environment(env)
     os.chdir(cwd)
     keep_freed_memory()
+    if script:
+        exec(script, {"__name__": "__main__"})
+        return
     sys.argv = ["sppda", *arguments]
     with forked_supervisors(multiprocessing.get_context("fork")):
         runpy.run_module("sppda_lab", run_name="__main__")

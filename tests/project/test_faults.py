@@ -113,6 +113,7 @@ def test_with_a_helper_or_relay_down_the_extra_bytes_are_repair(net, node, extra
     assert counts["repair"] == extra <= counts["link"]
 
 
+@pytest.mark.slow
 @shared
 @pytest.mark.parametrize("node", ["helper-1", "relay"])
 def test_a_frozen_helper_or_relay_is_given_up(net, node):
@@ -173,6 +174,7 @@ def test_after_a_power_cut_whole_data_is_kept_and_the_rest_fetched_again(net):
     assert counts["placement"] == pytest.approx(sum(map(len, whole.values())), abs=2000)
 
 
+@pytest.mark.slow
 @shared
 def test_without_a_server_a_request_gets_a_clear_error(net):
     assert net.stop("server") == {"server": 0}
@@ -226,6 +228,7 @@ def test_a_full_disk_is_a_clear_error_and_needs_no_restart(network, tmp_path):
         subprocess.run(["umount", "--lazy", disk], check=True)
 
 
+@pytest.mark.slow
 def test_memory_stays_flat_for_a_large_file_and_a_slow_reader(network):
     """The benchmark `large` does this with 5 GiB."""
     net = network({"big": b"".join(bytes([n]) * (2 * MIB) for n in range(128))})
@@ -239,6 +242,7 @@ def test_memory_stays_flat_for_a_large_file_and_a_slow_reader(network):
 
 
 @pytest.mark.parametrize("transport", ["relay", pytest.param("multicast", marks=pytest.mark.root)])
+@pytest.mark.slow
 def test_chaos(tmp_path, transport):
     with forked_supervisors():
         outcome = run_chaos(tmp_path, 1, downloads=60, faults=8, transport=Transport(transport))

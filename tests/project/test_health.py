@@ -69,6 +69,7 @@ def test_behind_a_proxy_a_wildcard_means_the_address_that_the_proxy_saw():
         assert reachable(hello, request) == f"http://{host}:9"
 
 
+@pytest.mark.slow
 def test_each_degraded_path_is_named_with_its_cause_before_any_download(network):
     net = network(FILES, start=False)
     net.flags["helper-1"] += ["--advertise", net.url("helper-2")]

@@ -6,6 +6,8 @@ import sys
 import zipfile
 from pathlib import Path
 
+import pytest
+
 from sppda.wire.auth import Access
 from tests.support import PAIR, ROOT, code_blocks, make_library, need, random_bytes
 
@@ -49,6 +51,7 @@ def sealed_environment(root):
     }
 
 
+@pytest.mark.slow
 def test_apt_pip_and_get_follow_two_releases(network, tmp_path):
     need("apt-get", "apt-ftparchive", "dpkg-deb")
     net, env = network({}, PAIR, start=False, access=Access("sesame")), sealed_environment(tmp_path)

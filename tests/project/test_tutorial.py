@@ -16,6 +16,7 @@ from tests.support import EXAMPLES, ROOT, code_blocks, run_sppda
 PAGE = ROOT / "docs/tutorial.md"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("curl"), reason="curl is not installed")
 def test_the_tutorials_commands_print_what_it_shows(tmp_path):
     """Only the ports differ, so that the test can run beside a real deployment."""

@@ -73,6 +73,7 @@ def test_what_is_in_memory_is_never_served_for_a_file_that_has_changed(net):
     assert net.get(3, "changing", KEPT).status == 404
 
 
+@pytest.mark.slow
 def test_ffmpeg_seeks_in_a_video_whose_index_is_at_its_end(net):
     need("ffmpeg")
 

@@ -6,6 +6,7 @@ import time
 
 import pytest
 
+from tests.forked import run_forked
 from tests.support import MIB, distinct_files
 
 DAEMON = """
@@ -58,25 +59,22 @@ process.run_daemon("test", {}(), "info", False)
 """
 
 
-def run(main):
-    command = [sys.executable, "-c", DAEMON.format(main)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=30)
-
-
 @pytest.mark.parametrize("main", ["swallowed", "left_behind", "dropped", "told_twice"])
 def test_no_task_can_lose_the_order_to_stop(main):
-    done = run(main)
+    done = run_forked([], dict(os.environ), os.getcwd(), 30, script=DAEMON.format(main))
     assert (done.returncode, done.stderr.split()[-1], done.stdout) == (0, "stopped", "")
 
 
 def test_a_thread_that_hangs_does_not_keep_a_daemon_running():
-    done = run("hung")
+    """In an interpreter of its own, which would wait for that thread as it exits."""
+    command = [sys.executable, "-c", DAEMON.format("hung")]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=30)
     assert done.returncode == 1 and "stopped by force" in done.stderr
 
 
 def test_a_whole_network_stops_at_once_again_and_again(network):
     """Mostly the server crashes just before, so that the signal comes as connections drop."""
-    net = network(distinct_files(3, 16 * MIB), start=False)
+    net = network(distinct_files(1, 16 * MIB), start=False)
     for turn, milliseconds in enumerate([0, 0, 2, 4, 5, 6, 8, 12]):
         net.start()
         net.wait_ready()

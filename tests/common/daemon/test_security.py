@@ -135,6 +135,7 @@ def test_foreign_pages_and_too_many_demands_are_refused(network):
     wait_until(lambda: "more than 1024 demands" in net.log("server"))
 
 
+@pytest.mark.slow
 async def test_connections_are_limited_and_mute_ones_are_cut(monkeypatch):
     monkeypatch.setattr(web, "MOST_CONNECTIONS", 2)
     monkeypatch.setattr(web, "_SECONDS_TO_SPEAK", 3)

@@ -11,6 +11,7 @@ from sppda_server.tiers.sizing import Sizing
 from tests.support import distinct_files, make_library, run_json
 
 SIZES = ["--profile", "2,1", "--helper-size", "120kB", "--private-size", "120000"]
+SIZES += ["--max-subfiles", "12"]
 
 
 def test_sizes_travel_through_a_network_file_and_a_compose_file(tmp_path):

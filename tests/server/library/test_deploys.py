@@ -20,7 +20,17 @@ from sppda_server.library import catalogue
 from sppda_server.library.folder import Library
 from sppda_server.library.index import Index
 from tests.network import FileNetwork
-from tests.support import MIB, TRIO, make_library, need, random_bytes, run_json, same, wait_until
+from tests.support import (
+    MIB,
+    TRIO,
+    make_library,
+    need,
+    random_bytes,
+    run_json,
+    same,
+    together,
+    wait_until,
+)
 
 shared = pytest.mark.xdist_group("deploys")
 SECRETS = {".git/config": b"1", ".env": b"2", "logs/a": b"3", "a.log": b"4", "deep/key.pem": b"5"}
@@ -45,7 +55,7 @@ def swap(link, target):
 
 
 def publish(net, name, data, modified):
-    (draft := net.library.parent / "draft").write_bytes(data)
+    (draft := net.library.parent / f"draft of {name}").write_bytes(data)
     os.utime(draft, (modified, modified))
     draft.replace(net.library / name)
 
@@ -113,10 +123,13 @@ def test_rsync_places_only_the_finished_file_even_where_its_writing_cannot_be_se
 
 
 @shared
-@pytest.mark.parametrize(
-    "times", [(1.1e9, 1e9), (1e9, 1e9), (4e9, 4e9), (4e9, 1e9)], ids=lambda times: f"{times}"
-)
-def test_a_304_never_hides_changed_content_whatever_the_files_times(net, times):
+def test_a_304_never_hides_changed_content_whatever_the_files_times(net):
+    """Each case waits for the clock and for scans, so they run side by side."""
+    cases = [(1.1e9, 1e9), (1e9, 1e9), (4e9, 4e9), (4e9, 1e9)]
+    together(lambda times: assert_no_change_is_hidden(net, times), cases)
+
+
+def assert_no_change_is_hidden(net, times):
     name = f"dated {times}"
     publish(net, name, b"one", times[0])
     dated = (first := net.get(1, name).headers)["Last-Modified"]

@@ -30,7 +30,9 @@ def checked_plan(profile, helper, private, most, pooled):
     return plan.array
 
 
-@pytest.mark.parametrize(("memory", "most", "t"), [("1/4", 256, 2), ("1/2", 3000, 4)])
+@pytest.mark.parametrize(
+    ("memory", "most", "t"), [("1/4", 256, 2), pytest.param("1/2", 3000, 4, marks=pytest.mark.slow)]
+)
 def test_sized_helpers_reach_the_symmetric_polynomials_and_their_shares_plan_the_same(
     memory, most, t
 ):
@@ -47,6 +49,7 @@ def test_sized_helpers_reach_the_symmetric_polynomials_and_their_shares_plan_the
 SHARES = st.fractions(0, 1, max_denominator=8)
 
 
+@pytest.mark.slow
 @seeded(8)
 @given(profiles(5, 5), SHARES, st.sampled_from([0, "1/10", "1/3"]), st.integers(1, 30), st.data())
 def test_no_uneven_plan_is_worse_than_equal_helpers(profile, helper, private, most, data):
