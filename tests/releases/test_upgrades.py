@@ -83,7 +83,7 @@ def test_tiers_by_given_popularity_are_kept(network, release):
     assert net.cache_stamps() == stamps
 
 
-def test_learned_tiers_are_kept_and_so_are_the_counts_behind_them(network, release):
+def test_learned_hot_and_coded_tiers_are_kept(network, release):
     sizing = Sizing(4 * SIZE, 4 * SIZE, max_subfiles=12)
     net = network(SMALL_FILES, bare_array((2, 1)), sizing=sizing, window=0.2, start=False)
     run_as(net, release, "all")
@@ -109,13 +109,26 @@ def test_learned_tiers_are_kept_and_so_are_the_counts_behind_them(network, relea
     tiers = status["tiers"]
     assert tiers["popularity"] == "learned" and tiers["active_users"] > 2
     assert tiers["hot"]["stripes"] and tiers["coded"]["stripes"]
+    assert min(deliver(net, name)["link"] for name in ("f1", "f2")) < 1000
+    assert deliver(net, "f3", "f4", "f5")["repair"] == 0
 
-    # Were the counts forgotten, these few requests would make f16 the favourite.
-    hot = {path: stamp for path, stamp in net.cache_stamps().items() if path.parent.name == "whole"}
-    for user in (1, 2, 3) * 2:
-        assert deliver(net, "f16", users=[user])["link"] > 1000
+
+def test_learned_counts_are_kept(network, release):
+    """Were they forgotten, four requests for another file would displace a favourite."""
+    sizing = Sizing(2 * SIZE, SIZE)
+    net = network(SMALL_FILES, bare_array((2, 1)), sizing=sizing, window=0, start=False)
+    run_as(net, release, "all")
+    net.start()
+    net.wait_ready()
+    for turn, name in enumerate(["f1", "f2", "f3"] * 8):
+        deliver(net, name, users=[1 + turn % 3])
         at_rest(net)
-    assert hot and hot.items() <= net.cache_stamps().items()
+    assert upgrade(net)["tiers"]["hot"]["stripes"] == 3
+    stamps = net.cache_stamps()
+    for user in (1, 2, 3, 1):
+        assert deliver(net, "f16", users=[user])["cold"] == SIZE
+        at_rest(net)
+    assert net.cache_stamps() == stamps
 
 
 @pytest.mark.parametrize("by", ["shares", "sizes"])
