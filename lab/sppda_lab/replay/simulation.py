@@ -9,7 +9,7 @@ import math
 from collections import deque
 from collections.abc import Sequence
 
-from sppda.arrays.writing import parameters
+from sppda.arrays.formats.writing import parameters
 from sppda.coding.layout import MISSING, Stripe, whole_key
 from sppda.coding.plain import KEEP, Peer, entry_key
 from sppda.wire import messages as wire

@@ -19,7 +19,6 @@ from sppda.wire.auth import Access
 from sppda_lab.config.deployment import Deployment, ServerOptions, Transport, as_transport
 from sppda_lab.config.units import as_delay, as_loss
 from sppda_lab.testbed import commands
-from sppda_lab.testbed.doors import Door
 from sppda_lab.testbed.hosts import (
     Hosts,
     SealedHosts,
@@ -28,6 +27,7 @@ from sppda_lab.testbed.hosts import (
     why_not_sealed,
 )
 from sppda_lab.testbed.launcher import Launcher, launching
+from sppda_lab.testbed.port_forwarder import PortForwarder
 from sppda_lab.testbed.probe import Status
 from sppda_lab.testbed.site import Site
 from sppda_server.library.folder import Library
@@ -62,7 +62,7 @@ class Network:
         self._sealed, self._apart = sealed, self._deployment.users
         self._access = Access()
         self._open: tuple[Site, Launcher] | None = None
-        self._doors: dict[str, Door] = {}
+        self._forwarders: dict[str, PortForwarder] = {}
         self._lock, self._cleanup = threading.Lock(), contextlib.ExitStack()
 
     def __enter__(self) -> Self:
@@ -103,10 +103,10 @@ class Network:
                 return socket.create_connection(site.addresses[node])
 
         with self._lock:
-            if node not in self._doors:
-                self._doors[node] = Door(connect)
-                self._cleanup.callback(self._doors[node].close)
-        return site.url(node).replace(str(site.addresses[node]), self._doors[node].address)
+            if node not in self._forwarders:
+                self._forwarders[node] = PortForwarder(connect)
+                self._cleanup.callback(self._forwarders[node].close)
+        return site.url(node).replace(str(site.addresses[node]), self._forwarders[node].address)
 
     def status(self) -> dict[str, Any]:
         """The server's /v1/status."""
@@ -227,7 +227,7 @@ class Network:
         self.wait_ready()
 
     def _tear_down(self) -> None:
-        self._open, self._doors = None, {}
+        self._open, self._forwarders = None, {}
         self._cleanup.close()
 
     def _start(self, node: str) -> None:

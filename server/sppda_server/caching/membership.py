@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sppda.arrays.growth import extended, seated, tightened
+from sppda.arrays.build.growth import extended, seated, tightened
 from sppda.arrays.network import Profile, in_use
 from sppda.arrays.pda import SPPDA, UnevenSPPDA
 from sppda.coding.layout import Layout

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from sppda_server.seating.stored import StoredArray
 
 import sppda
-from sppda.arrays import growth
+from sppda.arrays.build import growth
 from sppda.coding.layout import Layout
 from sppda_lab.config.scheme import example
 from sppda_server.caching.membership import Site, first_seating, moved_share, reseat, sites_of
@@ -133,8 +133,8 @@ def test_any_comings_and_goings_leave_the_others_caches_alone(array, data):
     changes = st.dictionaries(st.integers(0, 4), users).filter(lambda one: any(one.values()))
     seating = first_seating(array, named({n: range(size) for n, size in enumerate(array.profile)}))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(growth, "_HEAT_STEPS", 1000)
-        patch.setattr(growth, "_ROUNDS", ())
+        patch.setattr(growth, "_FIRST_STEPS", 1000)
+        patch.setattr(growth, "_STAGES", ())
         patch.setattr(growth, "_LIGHT", (500, 1))
         for _ in range(4):
             members = named(data.draw(changes))

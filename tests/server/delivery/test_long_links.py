@@ -5,7 +5,7 @@ import socket
 
 import pytest
 
-from sppda_lab.testbed.doors import Door
+from sppda_lab.testbed.port_forwarder import PortForwarder
 from tests.support import MIB, distinct_files, random_bytes, run_json, same
 
 
@@ -28,11 +28,11 @@ def test_a_tiny_file_needs_no_word_from_the_user_after_the_servers_first(network
             return got
 
     net = network({name: b"old" if seen == "changed" else data}, transport=transport, start=False)
-    door = Door(
+    forwarder = PortForwarder(
         lambda: Line(fileno=socket.create_connection(net.site.addresses["server"]).detach())
     )
     try:
-        net.flags["user-1"] += ["--server", f"http://{door.address}"]
+        net.flags["user-1"] += ["--server", f"http://{forwarder.address}"]
         net.start()
         net.wait_ready()
         if seen != "never":
@@ -45,7 +45,7 @@ def test_a_tiny_file_needs_no_word_from_the_user_after_the_servers_first(network
         assert words == ["armed", "answered"]
         assert net.metrics("user-1")["sppda_connections_total"] == 1
     finally:
-        door.close()
+        forwarder.close()
 
 
 def reset_streams(net, count):

@@ -8,7 +8,7 @@ import pytest
 
 from sppda.coding.layout import digest_of
 from sppda_lab.config.scheme import example
-from sppda_lab.testbed.doors import Door
+from sppda_lab.testbed.port_forwarder import PortForwarder
 from tests.network import FileNetwork
 from tests.support import MIB, distinct_files, random_bytes, run_sppda, same, together, wait_until
 
@@ -119,14 +119,14 @@ def test_a_helpers_flags_override_its_path_and_damaged_blocks_are_never_stored(n
         return connection
 
     files = distinct_files(3, 2 * MIB)
-    net, door = network(files, start=False), Door(connect)
-    net.flags["helper-1"] += ["--relay", door.address]
+    net, forwarder = network(files, start=False), PortForwarder(connect)
+    net.flags["helper-1"] += ["--relay", forwarder.address]
     net.flags["helper-2"] += ["--direct"]
     try:
         net.start()
         assert net.wait_ready()["helpers"][1]["path"] == "direct"
     finally:
-        door.close()
+        forwarder.close()
     assert "fail their check" in net.log("helper-1")
     assert net.assert_delivers(files)["repair"] == 0
     assert net.metrics("helper-1")["sppda_cache_damaged_total"] == 0
