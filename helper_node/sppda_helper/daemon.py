@@ -12,7 +12,7 @@ from aiohttp import web
 
 from sppda.coding.decode import HelperCoder
 from sppda.coding.layout import Blocks, Layout, Member, as_bytes, whole_key
-from sppda.daemon.keeper import Keeper
+from sppda.daemon.cache_manager import CacheManager
 from sppda.daemon.uplink import Connection, Uplink
 from sppda.daemon.web import Metric, new_app, serve
 from sppda.storage.state import claim_state
@@ -31,8 +31,8 @@ _Reading = tuple[io.FileIO, int, memoryview]
 class _Service:
     """What the helper can do under one scheme."""
 
-    def __init__(self, layout: Layout, coder: HelperCoder, keeper: Keeper) -> None:
-        self.layout, self.keeper, self._coder = layout, keeper, coder
+    def __init__(self, layout: Layout, coder: HelperCoder, manager: CacheManager) -> None:
+        self.layout, self.manager, self._coder = layout, manager, coder
         self.users = coder.users
         # Users read a few rounds ahead, and may be that far apart.
         self._cancel = lru_cache(maxsize=6)(self._cancel_round)
@@ -48,7 +48,7 @@ class _Service:
         except ValueError as error:
             raise ProtocolError(str(error)) from None
         size = len(self._coder.rows) * self.layout.width(member.stripe)
-        with self.keeper.cache.open(member.stripe.digest) as file:
+        with self.manager.cache.open(member.stripe.digest) as file:
             if os.fstat(file.fileno()).st_size != size:
                 raise OSError("an entry has the wrong size")
             share = memoryview(b"")
@@ -58,15 +58,15 @@ class _Service:
 
     @contextlib.contextmanager
     def whole(self, key: bytes) -> Iterator[_Reading]:
-        with self.keeper.cache.open(key) as file:
+        with self.manager.cache.open(key) as file:
             yield file, os.fstat(file.fileno()).st_size, memoryview(b"")
 
     def suspect(self, digests: Sequence[bytes]) -> None:
         self._cancel.cache_clear()
-        self.keeper.suspect(digests)
+        self.manager.suspect(digests)
 
     def _cancel_round(self, members: tuple[Member, ...]) -> Blocks:
-        return self._coder.cancel(members, self.keeper.cache.read)
+        return self._coder.cancel(members, self.manager.cache.read)
 
 
 class _Helper:
@@ -80,14 +80,14 @@ class _Helper:
 
     def metrics(self) -> list[Metric]:
         served = Metric("helper_served_bytes_total", "Bytes of blocks sent to users.", self._served)
-        return [served, *(self._service.keeper.metrics() if self._service else [])]
+        return [served, *(self._service.manager.metrics() if self._service else [])]
 
     async def session(self, connection: Connection) -> None:
         """The service outlives the connection, so that rounds on their way can still be decoded."""
         coder = HelperCoder(connection.layout, connection.welcome.number)
-        keeper = await Keeper.open(self._state, coder.rows, connection)
-        self._service = _Service(connection.layout, coder, keeper)
-        await take_placement(self._http, connection, keeper, self._path)
+        manager = await CacheManager.open(self._state, coder.rows, connection)
+        self._service = _Service(connection.layout, coder, manager)
+        await take_placement(self._http, connection, manager, self._path)
 
     async def assist(self, request: web.Request) -> web.StreamResponse:
         asked, service = unpack(await request.read(), Assist), self._service
@@ -100,7 +100,7 @@ class _Helper:
 
     async def hot(self, request: web.Request) -> web.StreamResponse:
         key, service = whole_key(unpack(await request.read(), Hot).digest), self._service
-        if service is None or key not in service.keeper.cache:
+        if service is None or key not in service.manager.cache:
             return web.Response(status=204)
         return await self._answer(request, service, service.whole(key), [key])
 

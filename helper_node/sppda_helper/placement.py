@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import aiohttp
 
 from sppda.coding.plain import Peer
-from sppda.daemon.keeper import Keeper
+from sppda.daemon.cache_manager import CacheManager
 from sppda.daemon.tasks import alongside
 from sppda.daemon.uplink import Connection
 from sppda.receiving.multicast import MulticastRoute
@@ -25,14 +25,14 @@ class PathChoice:
 
 
 async def take_placement(
-    http: aiohttp.ClientSession, connection: Connection, keeper: Keeper, choice: PathChoice
+    http: aiohttp.ClientSession, connection: Connection, manager: CacheManager, choice: PathChoice
 ) -> None:
     """Runs for as long as the connection does."""
-    recipient = Recipient(Peer("helper", connection.welcome.number), connection, keeper)
+    recipient = Recipient(Peer("helper", connection.welcome.number), connection, manager)
     follower = _Follower(http, connection, recipient, choice)
-    async with alongside(keeper.watch(), recipient.run(), follower.run()):
+    async with alongside(manager.watch(), recipient.run(), follower.run()):
         while True:
-            message, body = await connection.inlet.receive()
+            message, body = await connection.downlink.receive()
             match message:
                 case wire.Plain():
                     recipient.arrive(message, body)
@@ -45,7 +45,7 @@ async def take_placement(
                 case wire.RelayAt():
                     follower.advice.put_nowait(message)
                 case wire.Place() | wire.Drop():
-                    await keeper.apply(message, body)
+                    await manager.apply(message, body)
                 case _:
                     raise wire.ProtocolError(f"a helper takes no {type(message).__name__} message")
 

@@ -71,9 +71,9 @@ class _Relay:
         self._connected.set()
         try:
             take = partial(self._take, connection.layout)
-            async with alongside(connection.inlet.run_streams(take)):
+            async with alongside(connection.downlink.run_streams(take)):
                 while True:
-                    take(*await connection.inlet.receive())
+                    take(*await connection.downlink.receive())
         finally:
             self._connection = None
             self._connected.clear()

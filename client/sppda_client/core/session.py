@@ -10,7 +10,7 @@ import numpy as np
 from sppda.coding.decode import Decoder
 from sppda.coding.layout import HELPER, MISSING, Member, Stripe, digest_of, whole_key
 from sppda.coding.plain import WHOLE
-from sppda.daemon.keeper import Keeper
+from sppda.daemon.cache_manager import CacheManager
 from sppda.daemon.uplink import Connection
 from sppda.wire.bodies import Assist
 from sppda_client.core.demands import Appetite, Arrival, Cached, Demands, Undecodable, Undeliverable
@@ -33,11 +33,11 @@ class Session:
         self,
         connection: Connection,
         decoder: Decoder,
-        keeper: Keeper,
+        manager: CacheManager,
         helper: HelperLink,
         appetite: Callable[[], Appetite],
     ) -> None:
-        self.keeper = keeper
+        self.manager = manager
         self._layout, self.user = connection.layout, connection.welcome.number
         self._plain, self.tells_checks = connection.welcome.plain, connection.welcome.checks
         self._tiered = connection.welcome.capacity is not None
@@ -98,7 +98,7 @@ class Session:
 
     async def _from_caches(self, stripe: Stripe) -> Obtained | None:
         """A hot stripe needs nothing of the link."""
-        key, cache = whole_key(stripe.digest), self.keeper.cache
+        key, cache = whole_key(stripe.digest), self.manager.cache
         data = np.empty(stripe.size, np.uint8).data
         with contextlib.suppress(OSError, Undecodable):
             if key in cache:
@@ -121,7 +121,7 @@ class Session:
             self.demands.tell_soon()
 
     async def _suspect(self, keys: list[bytes]) -> None:
-        self.keeper.suspect(keys)
+        self.manager.suspect(keys)
         if self._helper.usable:
             await self._helper.suspect(keys)
 
@@ -144,7 +144,7 @@ class Session:
                 request = Assist(self._layout.scheme_id, Member(self.user, stripe), others)
                 await self._helper.assist(request, assembly.from_helper)
             try:
-                read = self.keeper.cache.read
+                read = self.manager.cache.read
                 data = self._decoder.finish(assembly, arrival.packets, read, arrival.groups)
             except (OSError, ValueError) as error:
                 reason = str(error)

@@ -14,7 +14,7 @@ import aiohttp
 from sppda.coding.decode import Decoder
 from sppda.coding.layout import Stripe
 from sppda.coding.plain import Peer
-from sppda.daemon.keeper import Keeper
+from sppda.daemon.cache_manager import CacheManager
 from sppda.daemon.tasks import alongside, wait_for_event
 from sppda.daemon.uplink import Connection
 from sppda.daemon.web import Metric
@@ -77,18 +77,18 @@ class User:
             Metric("user_recent_hits_total", "Stripes served again from memory.", self._held.hits),
             Metric("user_downloads", "Open downloads.", len(self.downloads)),
             Metric("user_helper_up", "Whether the helper is usable.", self.helper.usable),
-            *(self._session.keeper.metrics() if self._session else []),
+            *(self._session.manager.metrics() if self._session else []),
         ]
 
     async def session(self, connection: Connection) -> None:
         settings, group = self._settings, connection.welcome.group
         decoder = Decoder(connection.layout, connection.welcome.number)
-        keeper = await Keeper.open(settings.state, decoder.private_rows, connection)
-        session = Session(connection, decoder, keeper, self.helper, self.downloads.appetite)
+        manager = await CacheManager.open(settings.state, decoder.private_rows, connection)
+        session = Session(connection, decoder, manager, self.helper, self.downloads.appetite)
         peer = Peer("user", connection.welcome.number)
-        recipient = Recipient(peer, connection, keeper, session.demands)
-        streams = connection.inlet.run_streams(partial(_take_round, recipient))
-        jobs, multicast = [keeper.watch(), recipient.run(), streams], None
+        recipient = Recipient(peer, connection, manager, session.demands)
+        streams = connection.downlink.run_streams(partial(_take_round, recipient))
+        jobs, multicast = [manager.watch(), recipient.run(), streams], None
         if settings.relay:
             jobs.append(follow_relay(self._http, [settings.relay], connection, recipient))
         elif group:
@@ -115,7 +115,7 @@ class User:
         multicast: MulticastRoute | None,
     ) -> None:
         while True:
-            message, body = await connection.inlet.receive()
+            message, body = await connection.downlink.receive()
             match message:
                 case wire.Share() | wire.Plain():
                     recipient.arrive(message, body)
@@ -129,7 +129,7 @@ class User:
                     reason = "the server will not send it in a round"
                     session.demands.decline(message.digest, reason, cached=message.cached)
                 case wire.Place() | wire.Drop():
-                    await session.keeper.apply(message, body)
+                    await session.manager.apply(message, body)
                 case wire.HelperAt():
                     connection.copy.neighbour = self._settings.relay or message.url
                     self.helper.moved_to(message.url, session.user if session.needs_helper else 0)

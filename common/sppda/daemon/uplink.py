@@ -13,7 +13,7 @@ from msgspec.structs import replace
 
 from sppda.coding.layout import Layout
 from sppda.daemon.array_copy import ArrayCopy
-from sppda.daemon.inlet import Inlet
+from sppda.daemon.downlink import Downlink
 from sppda.daemon.tasks import alongside
 from sppda.daemon.web import Metric
 from sppda.errors import InputError
@@ -48,7 +48,7 @@ class Connection(NamedTuple):
     welcome: Welcome
     layout: Layout
     instance: bytes
-    inlet: Inlet
+    downlink: Downlink
     """Receive from this, not from the channel."""
     round_trip: float
     """As the greeting found it."""
@@ -128,8 +128,8 @@ class Uplink:
         )
         url = self.url + STREAM_ROUTE
         dial_stream = partial(dial, self._http, url, _STREAM_HEARTBEAT_SECONDS, _MOST_DIAL_SECONDS)
-        inlet = Inlet(channel, hello, dial_stream)
-        return Connection(channel, answer, layout, self.instance, inlet, round_trip, self.copy)
+        downlink = Downlink(channel, hello, dial_stream)
+        return Connection(channel, answer, layout, self.instance, downlink, round_trip, self.copy)
 
     async def _keep_beating(self, channel: Channel) -> None:
         last, quiet = Beat(), 0.0

@@ -19,7 +19,7 @@ from sppda.coding.plain import (
     pick,
     rows_of,
 )
-from sppda.daemon.keeper import Entry, Keeper
+from sppda.daemon.cache_manager import CacheManager, Entry
 from sppda.daemon.uplink import Connection
 from sppda.wire.messages import Plain, ProtocolError, Round, Share, Took
 
@@ -66,10 +66,14 @@ class Recipient:
     """
 
     def __init__(
-        self, peer: Peer, connection: Connection, keeper: Keeper, reader: Reader | None = None
+        self,
+        peer: Peer,
+        connection: Connection,
+        manager: CacheManager,
+        reader: Reader | None = None,
     ) -> None:
         self.peer, self.reader = peer, reader
-        self._layout, self._channel, self._keeper = connection.layout, connection.channel, keeper
+        self._layout, self._channel, self._manager = connection.layout, connection.channel, manager
         self._unfinished: dict[tuple[Stripe, int], Patchwork] = {}
         self._unstored: asyncio.Queue[_Unstored] = asyncio.Queue()
         self._unstored_bytes = 0
@@ -97,8 +101,8 @@ class Recipient:
     async def run(self) -> None:
         while True:
             number, entries = await self._unstored.get()
-            stored = await self._keeper.store(entries) if entries else 0
-            problem = self._keeper.problem if stored < len(entries) else ""
+            stored = await self._manager.store(entries) if entries else 0
+            problem = self._manager.problem if stored < len(entries) else ""
             self._channel.send(Took(number, [entry.key for entry in entries[:stored]], problem))
             self._unstored_bytes -= sum(len(entry.blocks) for entry in entries)
             del entries  # do not hold blocks while idle

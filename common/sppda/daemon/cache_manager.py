@@ -30,7 +30,7 @@ class Entry(NamedTuple):
     whole: bool = False
 
 
-class Keeper:
+class CacheManager:
     """The cache, for the length of one connection. Make one with `open`, and run `watch`."""
 
     def __init__(self, cache: Cache, rows: int, connection: Connection) -> None:
@@ -48,7 +48,7 @@ class Keeper:
         self._damaged = 0
 
     @classmethod
-    async def open(cls, state: Path, rows: Ints, connection: Connection) -> "Keeper":
+    async def open(cls, state: Path, rows: Ints, connection: Connection) -> "CacheManager":
         """Open the cache of these rows, and tell the server what it holds."""
         subfiles, capacity = connection.layout.subfiles, connection.welcome.capacity
         cache = await asyncio.to_thread(Cache, state, subfiles, rows, capacity)

@@ -21,7 +21,7 @@ _GOT_SECONDS = 0.01
 Take = Callable[[Message, bytes | memoryview], None]
 
 
-class Inlet:
+class Downlink:
     def __init__(
         self,
         channel: Channel,
