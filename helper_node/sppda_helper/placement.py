@@ -41,7 +41,7 @@ async def take_placement(
                         follower.multicast.poll(message)
                 case Watch():
                     if follower.multicast:
-                        follower.multicast.teller.watch(message)
+                        follower.multicast.watch(message)
                 case wire.RelayAt():
                     follower.advice.put_nowait(message)
                 case wire.Place() | wire.Drop():

@@ -160,7 +160,7 @@ class Demands:
             raise ProtocolError(f"a round does not fit this user ({error})") from None
         return None
 
-    def patch(self, part: Part, groups: int, columns: Blocks) -> None:
+    def take_part(self, part: Part, groups: int, columns: Blocks) -> None:
         def take() -> None:
             patchworks = self.awaited[digest].patchworks
             if groups not in patchworks:

@@ -7,7 +7,7 @@ from collections.abc import AsyncGenerator, Callable, Iterator, Sequence
 
 from sppda.coding.layout import Stripe
 from sppda.wire.bodies import Manifest
-from sppda_client.core.reading import ReadAhead, Slice, Span, slices
+from sppda_client.core.reading import ByteRange, ReadAhead, Slice, slices
 from sppda_client.core.stripes import RECENT_BYTES, Job, Stripes
 
 _KEPT_OF_A_SCAN = 3
@@ -46,8 +46,8 @@ class Download:
             ready += part.size
         return None
 
-    def guess(self, manifest: Manifest, spans: Sequence[Span]) -> None:
-        self._plan(manifest, spans)
+    def guess(self, manifest: Manifest, ranges: Sequence[ByteRange]) -> None:
+        self._plan(manifest, ranges)
         self._fill(manifest, must=False)
 
     def adopt(self, pushed: Sequence[Stripe]) -> None:
@@ -61,12 +61,14 @@ class Download:
         with self._replacing():
             self._next = None
 
-    async def read(self, manifest: Manifest, spans: Sequence[Span]) -> AsyncGenerator[memoryview]:
+    async def read(
+        self, manifest: Manifest, ranges: Sequence[ByteRange]
+    ) -> AsyncGenerator[memoryview]:
         """What is too long to be kept whole would only push others' stripes out, and its own."""
-        is_scan = self._keep and sum(end - start for start, end in spans) > RECENT_BYTES
+        is_scan = self._keep and sum(end - start for start, end in ranges) > RECENT_BYTES
         passed: deque[bytes] = deque()
         with self._replacing():
-            self._plan(manifest, spans)
+            self._plan(manifest, ranges)
             self._fill(manifest)
         while self._held:
             job, part = self._held[0]
@@ -84,8 +86,8 @@ class Download:
             while len(passed) > _KEPT_OF_A_SCAN * bool(self._held):
                 self._stripes.forget(passed.popleft())
 
-    def _plan(self, manifest: Manifest, spans: Sequence[Span]) -> None:
-        self._todo = slices(manifest, spans)
+    def _plan(self, manifest: Manifest, ranges: Sequence[ByteRange]) -> None:
+        self._todo = slices(manifest, ranges)
         self._next = next(self._todo, None)
 
     def _fill(self, manifest: Manifest, *, must: bool = True) -> None:

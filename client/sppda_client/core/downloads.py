@@ -13,7 +13,7 @@ from sppda.wire.names import shown
 from sppda_client.core.demands import Appetite
 from sppda_client.core.download import Download
 from sppda_client.core.lookups import Found, Query
-from sppda_client.core.reading import ReadAhead, Span
+from sppda_client.core.reading import ByteRange, ReadAhead
 from sppda_client.core.server_api import MID_BODY_SECONDS, ServerApi
 from sppda_client.core.stripes import Stripes
 
@@ -61,11 +61,13 @@ class Downloads:
 
     @contextlib.asynccontextmanager
     async def open(
-        self, name: bytes, likely: Sequence[Span], *, ranged: bool, keep: bool
-    ) -> AsyncIterator[tuple[Manifest, Callable[[Sequence[Span]], AsyncGenerator[memoryview]]]]:
-        """The file's present version, and a function that gives verified bytes of its spans.
+        self, name: bytes, likely: Sequence[ByteRange], *, ranged: bool, keep: bool
+    ) -> AsyncIterator[
+        tuple[Manifest, Callable[[Sequence[ByteRange]], AsyncGenerator[memoryview]]]
+    ]:
+        """The file's present version, and a function that gives verified bytes of its ranges.
 
-        Both raise Unavailable. The `likely` spans set out while the version is still being asked
+        Both raise Unavailable. The `likely` ranges set out while the version is still being asked
         for. See `Stripes.hold` for `keep`. The caller closes what the function returns.
         """
         async with _place(self._places, MOST_DOWNLOADS):
@@ -75,13 +77,13 @@ class Downloads:
             try:
                 manifest = await self._begin(download, likely)
                 ahead.adapt(self._server.round_trip)
-                yield manifest, lambda spans: self._read(download, manifest, spans)
+                yield manifest, lambda ranges: self._read(download, manifest, ranges)
             finally:
                 self._open.remove(download)
                 download.let_go()
                 self._changed()
 
-    async def _begin(self, download: Download, likely: Sequence[Span]) -> Manifest:
+    async def _begin(self, download: Download, likely: Sequence[ByteRange]) -> Manifest:
         """If a version was seen before, its stripes are asked for on the guess that it holds."""
         query, promised = Query(download.name, self._manifests.get(download.name)), 0
         if query.known:
@@ -120,14 +122,14 @@ class Downloads:
             yield found
 
     async def _read(
-        self, download: Download, manifest: Manifest, spans: Sequence[Span]
+        self, download: Download, manifest: Manifest, ranges: Sequence[ByteRange]
     ) -> AsyncGenerator[memoryview]:
         async with contextlib.AsyncExitStack() as stack:
             if manifest.size > SMALL_BYTES:
                 if self._large_places.locked():
                     download.let_go()
                 await stack.enter_async_context(_place(self._large_places, MOST_LARGE_DOWNLOADS))
-            left = deque(spans)
+            left = deque(ranges)
             while left:
                 try:
                     async with contextlib.aclosing(download.read(manifest, [*left])) as pieces:

@@ -15,13 +15,13 @@ END = (1 << 62) - 1
 _STRIPES_AHEAD = 4
 _BELIEVED_BYTES = 8 << 20
 
-Span = tuple[int, int]
+ByteRange = tuple[int, int]
 """From one byte up to another. Before a file's size is known, a negative start is from its end."""
 WHOLE_FILE = [(0, END)]
 
 
 class Slice(NamedTuple):
-    """The part of a stripe that a span covers, and where that ends in the file."""
+    """The part of a stripe that a range covers, and where that ends in the file."""
 
     stripe: Stripe
     first: int
@@ -29,8 +29,8 @@ class Slice(NamedTuple):
     end: int
 
 
-def slices(manifest: Manifest, spans: Sequence[Span]) -> Iterator[Slice]:
-    for start, end in spans:
+def slices(manifest: Manifest, ranges: Sequence[ByteRange]) -> Iterator[Slice]:
+    for start, end in ranges:
         start = max(0, manifest.size + start) if start < 0 else start
         for number in manifest.span(start, end):
             stripe, offset = manifest.stripe(number), number * manifest.stripe_size
@@ -39,10 +39,10 @@ def slices(manifest: Manifest, spans: Sequence[Span]) -> Iterator[Slice]:
 
 
 class ReadAhead:
-    def __init__(self, spans: Sequence[Span], round_trip: float, *, ranged: bool) -> None:
+    def __init__(self, ranges: Sequence[ByteRange], round_trip: float, *, ranged: bool) -> None:
         """A request for the whole file, or for modest ranges with ends, is taken at its word."""
         self._in_flight, self._read = bytes_in_a(round_trip), 0
-        asked = sum(-start if start < 0 else end - start for start, end in spans)
+        asked = sum(-start if start < 0 else end - start for start, end in ranges)
         self._believed = asked if ranged and asked <= _BELIEVED_BYTES else 0
         self._ranged = ranged
 

@@ -124,7 +124,7 @@ class User:
                 case Poll() if multicast:
                     multicast.poll(message)
                 case Watch() if multicast:
-                    multicast.teller.watch(message)
+                    multicast.watch(message)
                 case wire.Declined():
                     reason = "the server will not send it in a round"
                     session.demands.decline(message.digest, reason, cached=message.cached)

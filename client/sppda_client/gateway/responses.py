@@ -13,16 +13,16 @@ from aiohttp import web
 from sppda.wire.bodies import Manifest
 from sppda.wire.names import as_text
 from sppda_client.core.attributes import Attributes
-from sppda_client.core.reading import Span
-from sppda_client.gateway import conditions
+from sppda_client.core.reading import ByteRange
 from sppda_client.gateway.byteranges import Byteranges, content_range
+from sppda_client.gateway.conditional_requests import Version, answer
 
 _COMPRESSED = {"gzip": "application/gzip", "bzip2": "application/x-bzip2", "xz": "application/x-xz"}
 
 
 class Planned(NamedTuple):
     response: web.StreamResponse
-    spans: Sequence[Span]
+    ranges: Sequence[ByteRange]
     several: Byteranges | None
 
 
@@ -30,7 +30,7 @@ def plan_response(asked: Mapping[str, str], manifest: Manifest, *, site: bool) -
     """The pages of a `site` may start downloads. No page may run a script."""
     now, size, several = int(time.time()), manifest.size, None
     dated, since = manifest.dates or (max(manifest.modified // 10**9, 0), math.inf)
-    version = conditions.Version(f'"{manifest.digest.hex()}"', dated, since)
+    version = Version(f'"{manifest.digest.hex()}"', dated, since)
     kind = _content_type(manifest.name)
     headers = Attributes(manifest.modified, manifest.executable).as_headers() | {
         "ETag": version.etag,
@@ -44,18 +44,18 @@ def plan_response(asked: Mapping[str, str], manifest: Manifest, *, site: bool) -
         headers["Content-Security-Policy"] = "sandbox allow-downloads" if site else "sandbox"
     if site and manifest.name.endswith(b"index.html"):
         headers["Vary"] = "Accept"
-    status, spans = conditions.answer(asked, version, size, now)
-    if len(spans) > 1:
-        several = Byteranges(spans, size, kind)
+    status, ranges = answer(asked, version, size, now)
+    if len(ranges) > 1:
+        several = Byteranges(ranges, size, kind)
         headers["Content-Type"] = several.content_type
     elif status in (206, 416):
-        headers["Content-Range"] = content_range(spans[0], size) if spans else f"bytes */{size}"
+        headers["Content-Range"] = content_range(ranges[0], size) if ranges else f"bytes */{size}"
     elif status == 304:
         del headers["Content-Type"]
     response = web.StreamResponse(status=status, headers=headers)
     if status != 304:
-        response.content_length = several.size if several else sum(b - a for a, b in spans)
-    return Planned(response, spans, several)
+        response.content_length = several.size if several else sum(b - a for a, b in ranges)
+    return Planned(response, ranges, several)
 
 
 def _content_type(name: bytes) -> str:

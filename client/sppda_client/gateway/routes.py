@@ -22,7 +22,14 @@ from sppda.wire.tcp import set_option
 from sppda_client.core.downloads import Downloads
 from sppda_client.core.reading import WHOLE_FILE
 from sppda_client.core.server_api import ServerApi
-from sppda_client.gateway import conditions, listing
+from sppda_client.gateway import listing
+from sppda_client.gateway.conditional_requests import (
+    Version,
+    likely_ranges,
+    may_keep,
+    precondition,
+    wants_json,
+)
 from sppda_client.gateway.responses import plan_response
 
 log = logging.getLogger("sppda")
@@ -65,7 +72,7 @@ class Gateway:
     async def _folder(
         self, request: web.Request, asked: Mapping[str, str], folder: bytes
     ) -> web.StreamResponse:
-        as_json = "json" in request.query or conditions.wants_json(asked)
+        as_json = "json" in request.query or wants_json(asked)
         if self._index_pages and not as_json and len(page := folder + b"index.html") <= 4096:
             try:
                 return await self._file(request, asked, page)
@@ -84,7 +91,7 @@ class Gateway:
             headers["Content-Security-Policy"] = "default-src 'none'; style-src 'unsafe-inline'"
             text, kind = listing.as_html(files, folder), "text/html"
         headers["ETag"] = etag = f'"{digest_of(text.encode()).hex()}"'
-        status = conditions.precondition(asked, conditions.Version(etag), int(time.time()))
+        status = precondition(asked, Version(etag), int(time.time()))
         if status != 200:
             return web.Response(status=status, headers=headers)
         return web.Response(text=text, content_type=kind, headers=headers)
@@ -95,13 +102,13 @@ class Gateway:
         site = self._index_pages
         if request.method != "GET":
             return plan_response(asked, await self._downloads.describe(name), site=site).response
-        likely, keep = conditions.likely_spans(asked), conditions.may_keep(asked)
+        likely, keep = likely_ranges(asked), may_keep(asked)
         if ranged := likely is not WHOLE_FILE:  # bytes in the socket's buffer are not yet read
             set_option(request.get_extra_info("socket"), "TCP_NOTSENT_LOWAT", _UNSENT_BYTES)
         async with self._downloads.open(name, likely, ranged=ranged, keep=keep) as (manifest, read):
-            response, spans, several = plan_response(asked, manifest, site=site)
-            if spans:
-                async with contextlib.aclosing(read(spans)) as pieces:
+            response, ranges, several = plan_response(asked, manifest, site=site)
+            if ranges:
+                async with contextlib.aclosing(read(ranges)) as pieces:
                     await _stream(
                         request, response, several.frame(pieces) if several else pieces, name
                     )

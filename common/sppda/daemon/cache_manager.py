@@ -109,13 +109,13 @@ class CacheManager:
     async def watch(self) -> None:
         """Check suspects at once, look for deleted files often, and scrub everything slowly."""
         unscrubbed: list[bytes] = []
-        scrub_at = patrol_at = time.monotonic()
+        scrub_at = scan_at = time.monotonic()
         while True:
-            await wait_for_event(self._suspected, patrol_at - time.monotonic())
+            await wait_for_event(self._suspected, scan_at - time.monotonic())
             self._suspected.clear()
             suspects, self._suspects = list(self._suspects), set()
             await self._check(suspects)
-            if (started := time.monotonic()) < patrol_at:
+            if (started := time.monotonic()) < scan_at:
                 continue
             if started >= scrub_at and not unscrubbed:
                 unscrubbed, scrub_at = self.cache.keys(), started + _SCRUB_SECONDS
@@ -123,7 +123,7 @@ class CacheManager:
             while unscrubbed and time.monotonic() - started < 0.25:
                 await self._check(unscrubbed[-16:])
                 del unscrubbed[-16:]
-            patrol_at = started + max(2, (time.monotonic() - started) / _SCRUB_SHARE)
+            scan_at = started + max(2, (time.monotonic() - started) / _SCRUB_SHARE)
 
     async def _check(self, digests: list[bytes]) -> None:
         for start in range(0, len(digests), MOST_DIGESTS):

@@ -5,18 +5,25 @@ import contextlib
 import logging
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 from sppda.daemon.tasks import alongside
 from sppda.daemon.uplink import Connection
 from sppda.errors import InputError
-from sppda.receiving.arrivals import Teller
 from sppda.receiving.recipient import Recipient
 from sppda.wire.addresses import Address
-from sppda.wire.datagrams import CODED_MARK, HAS_PARITY, MOST_INBOX_BYTES, Inbox, needed_for
+from sppda.wire.channel import Channel
+from sppda.wire.datagrams import (
+    CODED_MARK,
+    HAS_PARITY,
+    MOST_INBOX_BYTES,
+    Inbox,
+    needed_for,
+    numbers_of,
+)
 from sppda.wire.dial import Backoff
 from sppda.wire.messages import Group, ProtocolError, Route
-from sppda.wire.signals import Lacking, Poll, Probe
+from sppda.wire.signals import WATCH_SECONDS, Arrival, Heard, Lacking, Poll, Probe, Watch, clock
 from sppda.wire.udp import MulticastReceiver, Stamp, find_interface
 
 log = logging.getLogger("sppda")
@@ -25,18 +32,47 @@ _PROBES, _PROBE_SECONDS = 4, 0.4
 _STRAGGLER_SECONDS = 0.003
 _SWEEP_SECONDS = 10
 _OLD_STAMP_SECONDS = 0.5
-_DEAF_AFTER_DATAGRAMS, _DEAF_AFTER_POLLS = 32, 8
-_DEAF_AFTER_SECONDS = 0.25
+_GIVE_UP_AFTER_DATAGRAMS, _GIVE_UP_AFTER_POLLS = 32, 8
+_GIVE_UP_AFTER_SECONDS = 0.25
 """A round that is missing just after others came has only overflowed the socket."""
 _MOST_POLLS = 1024
+_ARRIVALS = 8
 
 
-class _Deaf(Exception):
+class _NotArriving(Exception):
     pass
 
 
-class _Spoilt(Exception):
+class _Damaged(Exception):
     pass
+
+
+class _ArrivalReporter:
+    """Tells the server when datagrams came, for as long as it asks."""
+
+    def __init__(self, channel: Channel) -> None:
+        self.collect: Callable[[], Sequence[Stamp]] = list
+        """Gives the stamps of our datagrams that have come since the last call."""
+        self._channel = channel
+        self._gap, self._until = 0.0, -math.inf
+        self._timer: asyncio.TimerHandle | None = None
+
+    def watch(self, watch: Watch) -> None:
+        self._gap, self._until = min(1.0, watch.gap / 1e6), time.monotonic() + WATCH_SECONDS
+        self.report_soon()
+
+    def report_soon(self) -> None:
+        if self._timer is None and time.monotonic() < self._until:
+            self._timer = asyncio.get_running_loop().call_later(self._gap, self._report)
+
+    def _report(self) -> None:
+        stamps, self._timer = self.collect(), None
+        if stamps:
+            step = -(-len(stamps) // _ARRIVALS)
+            chosen = stamps[::-step][::-1]
+            arrivals = [Arrival(*numbers_of(one.head), clock(one.at), one.heard) for one in chosen]
+            self._channel.send(Heard(arrivals))
+            self.report_soon()
 
 
 class MulticastRoute:
@@ -58,11 +94,14 @@ class MulticastRoute:
         self._room = max(MOST_INBOX_BYTES, 2 * largest_round)
         self._inbox = Inbox(self._session, group.key, self._room)
         self._heard_at = -math.inf
-        self.teller = Teller(self._channel)
+        self._reporter = _ArrivalReporter(self._channel)
 
     def poll(self, poll: Poll) -> None:
         with contextlib.suppress(asyncio.QueueFull):  # the server gives up on unanswered polls
             self._polls.put_nowait(poll)
+
+    def watch(self, watch: Watch) -> None:
+        self._reporter.watch(watch)
 
     async def run(self) -> None:
         """Listen for as long as that works; otherwise fall back, and try again now and then."""
@@ -72,7 +111,7 @@ class MulticastRoute:
                 interface = find_interface(self._interface)
                 where = f"{self._address} on {interface.name} ({interface.address})"
                 receiver = MulticastReceiver(self._address, interface, self._offload)
-                if not self._recipient.reader:
+                if not self._recipient.requester:
                     receiver.ignore(*CODED_MARK)
                 with self._listening(receiver):
                     told = Route(datagram=await self._probe(receiver, where))
@@ -83,7 +122,7 @@ class MulticastRoute:
                         await self._answer_polls(receiver, where)
             except OSError as error:
                 problem = f"cannot join the multicast group {self._address}: {error.strerror}"
-            except (_Deaf, InputError) as error:
+            except (_NotArriving, InputError) as error:
                 problem = str(error).rstrip(".")
             route = Route(problem=problem[:1000])
             if route != told:
@@ -114,22 +153,22 @@ class MulticastRoute:
             stamps = stamps[:: -1 - len(stamps) // 64][::-1]
             return [one for one in stamps if one.at > since and self._inbox.is_ours(one.head)]
 
-        self.teller.collect = collect
+        self._reporter.collect = collect
         resume = loop.call_later(0, loop.add_reader, receiver.socket, readable)
         try:
             yield
         finally:
-            self.teller.collect = list
+            self._reporter.collect = list
             resume.cancel()
             loop.remove_reader(receiver.socket)
             receiver.socket.close()
 
     def _drain(self, receiver: MulticastReceiver) -> None:
-        reader = self._recipient.reader
+        requester = self._recipient.requester
         for datagrams in receiver.drain():
-            self._inbox.add(datagrams, coded=bool(reader and reader.is_expecting))
+            self._inbox.add(datagrams, coded=bool(requester and requester.is_expecting))
             self._heard_at = time.monotonic()
-            self.teller.tell_soon()
+            self._reporter.report_soon()
 
     async def _keep_sweeping(self) -> None:
         while True:
@@ -149,7 +188,7 @@ class MulticastRoute:
                     return self._group.datagram
         size = min(self._inbox.largest_probe // 8 * 8, self._group.datagram)
         if not size:
-            raise _Deaf(
+            raise _NotArriving(
                 f"no multicast arrives from {where}: the interface is not on the server's network "
                 "(see --interface), or a router, firewall or port forwarding blocks it"
             )
@@ -163,7 +202,7 @@ class MulticastRoute:
             nothing, problem = [0] * len(needed_for(poll)), ""
             try:
                 lacking = await self._take(poll, receiver) or nothing
-            except _Spoilt as error:
+            except _Damaged as error:
                 lacking, problem = nothing, str(error)
             if lacking == needed_for(poll):
                 unheard_datagrams, unheard_polls = (
@@ -171,10 +210,11 @@ class MulticastRoute:
                     unheard_polls + 1,
                 )
                 much = (
-                    unheard_datagrams >= _DEAF_AFTER_DATAGRAMS or unheard_polls >= _DEAF_AFTER_POLLS
+                    unheard_datagrams >= _GIVE_UP_AFTER_DATAGRAMS
+                    or unheard_polls >= _GIVE_UP_AFTER_POLLS
                 )
-                if much and time.monotonic() - self._heard_at > _DEAF_AFTER_SECONDS:
-                    raise _Deaf(f"multicast from {where} has stopped arriving")
+                if much and time.monotonic() - self._heard_at > _GIVE_UP_AFTER_SECONDS:
+                    raise _NotArriving(f"multicast from {where} has stopped arriving")
             else:
                 unheard_datagrams = unheard_polls = 0
             if any(lacking) and not HAS_PARITY:
@@ -188,8 +228,8 @@ class MulticastRoute:
 
     async def _take(self, poll: Poll, receiver: MulticastReceiver) -> list[int]:
         """Pass the round on if it is whole. Returns what it lacks."""
-        reader = self._recipient.reader
-        if not (poll.plain or (reader and (poll.several or poll.digest in reader.awaited))):
+        requester = self._recipient.requester
+        if not (poll.plain or (requester and (poll.several or poll.digest in requester.awaited))):
             return []
         self._drain(receiver)
         if any(self._inbox.lacking(poll)):  # the poll may have overtaken the last datagrams
@@ -198,7 +238,7 @@ class MulticastRoute:
         try:
             opened = self._inbox.open(poll)
         except ProtocolError as error:
-            raise _Spoilt(error) from None
+            raise _Damaged(error) from None
         if isinstance(opened, list):
             return opened
         self._recipient.arrive(*opened)
@@ -207,5 +247,5 @@ class MulticastRoute:
     def _give_up(self, poll: Poll, reason: str) -> None:
         if poll.plain:
             self._recipient.lose(poll.plain, reason)
-        elif self._recipient.reader:
-            self._recipient.reader.decline(poll.digest, reason)
+        elif self._recipient.requester:
+            self._recipient.requester.decline(poll.digest, reason)

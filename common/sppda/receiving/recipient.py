@@ -30,8 +30,8 @@ _MOST_UNSTORED_BYTES = 64 << 20
 """The server sends less than either. Whatever is dropped for these limits, it sends again."""
 
 
-class Reader(Protocol):
-    """A user's open demands."""
+class Requester(Protocol):
+    """A user, as the one who asks for stripes."""
 
     @property
     def awaited(self) -> Collection[bytes]:
@@ -44,7 +44,7 @@ class Reader(Protocol):
     def arrive(self, header: Share | Round, body: bytes | memoryview) -> None:
         """Take the user's own packets, or a whole coded round."""
 
-    def patch(self, part: Part, groups: int, columns: Blocks) -> None:
+    def take_part(self, part: Part, groups: int, columns: Blocks) -> None:
         """Take a part of the rows in these groups."""
 
     def decline(self, digest: bytes, reason: str) -> None:
@@ -60,7 +60,7 @@ class _Unstored(NamedTuple):
 
 
 class Recipient:
-    """Checks a node's rows of plain rounds, and hands them to its cache and its reader.
+    """Checks a node's rows of plain rounds, and hands them to its cache and its requester.
 
     `run` stores the entries that have become whole, and answers each round.
     """
@@ -70,9 +70,9 @@ class Recipient:
         peer: Peer,
         connection: Connection,
         manager: CacheManager,
-        reader: Reader | None = None,
+        requester: Requester | None = None,
     ) -> None:
-        self.peer, self.reader = peer, reader
+        self.peer, self.requester = peer, requester
         self._layout, self._channel, self._manager = connection.layout, connection.channel, manager
         self._unfinished: dict[tuple[Stripe, int], Patchwork] = {}
         self._unstored: asyncio.Queue[_Unstored] = asyncio.Queue()
@@ -84,8 +84,8 @@ class Recipient:
                 self._take(header, body)
             except ValueError as error:
                 self.lose(header.number, str(error))
-        elif self.reader:
-            self.reader.arrive(header, body)
+        elif self.requester:
+            self.requester.arrive(header, body)
         else:
             raise ProtocolError("a helper takes no coded round")
 
@@ -95,8 +95,8 @@ class Recipient:
         self._channel.send(Took(number, [], failed=True))
 
     def ask_again(self) -> None:
-        if self.reader:
-            self.reader.ask_again()
+        if self.requester:
+            self.requester.ask_again()
 
     async def run(self) -> None:
         while True:
@@ -120,16 +120,16 @@ class Recipient:
             raise ValueError("its blocks fail their check")
         held, entries = rows_of(self._layout, taker), []
         for part, columns in plan.split(portion):
-            if self.reader and (groups := taker.need & WHOLE):
-                self.reader.patch(part, groups, pick(columns, held, self._rows(groups)))
+            if self.requester and (groups := taker.need & WHOLE):
+                self.requester.take_part(part, groups, pick(columns, held, self._rows(groups)))
             if (keep := taker.need & KEEP_ALL) and self._unstored_bytes < _MOST_UNSTORED_BYTES:
-                entries += self._patch(part, keep, pick(columns, held, self._rows(keep)))
+                entries += self._reassemble(part, keep, pick(columns, held, self._rows(keep)))
         self._unstored.put_nowait(_Unstored(header.number, entries))
 
     def _rows(self, need: int) -> Rows:
         return rows_of(self._layout, Taker(self.peer, need))
 
-    def _patch(self, part: Part, keep: int, columns: Blocks) -> list[Entry]:
+    def _reassemble(self, part: Part, keep: int, columns: Blocks) -> list[Entry]:
         """The cache entry that this part completes, if it does."""
         stripe, unfinished, whole = part.stripe, self._unfinished, keep == KEEP_ALL
         patchwork = unfinished.pop((stripe, keep), None)

@@ -35,13 +35,13 @@ class Link:
         self.answers = defaultdict(asyncio.Future)
         self.stripes = Stripes(self._fetch, lambda one: not self.withdrawn.append(one))
 
-    async def read(self, file, spans=WHOLE_FILE, *, keep=True):
+    async def read(self, file, ranges=WHOLE_FILE, *, keep=True):
         """Returns how many stripes had to cross."""
-        before, ahead = len(self.asked), ReadAhead(spans, 0, ranged=spans is not WHOLE_FILE)
+        before, ahead = len(self.asked), ReadAhead(ranges, 0, ranged=ranges is not WHOLE_FILE)
         download = Download(b"file", self.stripes, ahead, lambda: None, keep=keep)
-        spans = [(start, min(end, file.size)) for start, end in spans]
-        got = sum([len(piece) async for piece in download.read(file, spans)])
-        assert got == sum(end - start for start, end in spans)
+        ranges = [(start, min(end, file.size)) for start, end in ranges]
+        got = sum([len(piece) async for piece in download.read(file, ranges)])
+        assert got == sum(end - start for start, end in ranges)
         return len(self.asked) - before
 
     async def _fetch(self, stripe):

@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 
-from sppda_client.gateway.conditions import MOST_RANGES
+from sppda_client.gateway.conditional_requests import MOST_RANGES
 from tests.client.served import STRIPE
 from tests.network import KEPT, FileNetwork
 from tests.support import MIB, need, random_bytes, same, together
@@ -23,33 +23,33 @@ def net(tmp_path_factory):
         yield net
 
 
-def ask(net, user, spans, name="data.pdf"):
-    listed = ",".join(f"{start}-{end - 1}" for start, end in spans)
+def ask(net, user, ranges, name="data.pdf"):
+    listed = ",".join(f"{start}-{end - 1}" for start, end in ranges)
     return net.get(user, name, KEPT | {"Range": f"bytes={listed}"})
 
 
 def test_ranges_in_any_order_and_many_at_once_cost_one_download(net):
     dice = random.Random(1)
     starts = [dice.randrange(len(DATA)) for _ in range(96)]
-    spans = [(start, start + dice.choice([1, 4096, 3 * MIB])) for start in starts]
+    ranges = [(start, start + dice.choice([1, 4096, 3 * MIB])) for start in starts]
 
     def read(some):
         return all(ask(net, 1, [(start, end)]).body == DATA[start:end] for start, end in some)
 
     with net.counting() as counts:
-        assert all(together(read, [spans[n::8] for n in range(8)]))
+        assert all(together(read, [ranges[n::8] for n in range(8)]))
     assert 0.8 * WHOLE < counts["link"] < 1.01 * WHOLE
 
 
 def test_several_ranges_come_as_parts_in_the_order_asked_for_up_to_a_limit(net):
-    spans = [(5 * STRIPE, 5 * STRIPE + 1), (STRIPE - 7, 2 * STRIPE + 7), (0, 10)]
+    ranges = [(5 * STRIPE, 5 * STRIPE + 1), (STRIPE - 7, 2 * STRIPE + 7), (0, 10)]
     with net.counting() as counts:
-        status, headers, body = ask(net, 2, spans)
+        status, headers, body = ask(net, 2, ranges)
     assert (status, int(headers["Content-Length"])) == (206, len(body))
     assert counts["payload"] == 4 * STRIPE // 3
     head = f"Content-Type: {headers['Content-Type']}\r\n\r\n".encode()
     parts = email.message_from_bytes(head + body).get_payload()
-    for part, (start, end) in zip(parts, spans, strict=True):
+    for part, (start, end) in zip(parts, ranges, strict=True):
         assert part["Content-Range"] == f"bytes {start}-{end - 1}/{len(DATA)}"
         assert part["Content-Type"] == "application/pdf"
         assert same(part.get_payload(decode=True), DATA[start:end])

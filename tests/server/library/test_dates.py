@@ -5,7 +5,7 @@ from email.utils import formatdate
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sppda_client.gateway import conditions
+from sppda_client.gateway import conditional_requests
 from sppda_server.library import index
 from sppda_server.library.dates import first_dates, next_dates
 from sppda_server.library.index import Index
@@ -22,10 +22,10 @@ def test_no_date_that_was_ever_given_hides_other_content(history):
         now += later
         before, dates = dates, next_dates(dates, modified, now, same_content=new == content)
         assert dates.dated >= before.dated + (new != content)
-        content, version = new, conditions.Version('""', *dates)
+        content, version = new, conditional_requests.Version('""', *dates)
         for old, date in [*given_out, (content, dates.dated)]:
             asked = {"If-Modified-Since": formatdate(date, usegmt=True)}
-            status = conditions.precondition(asked, version, now + 100)
+            status = conditional_requests.precondition(asked, version, now + 100)
             assert status == 200 if old != content else status == 304 or date != dates.dated
 
 

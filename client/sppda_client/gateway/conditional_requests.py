@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from sppda_client.core.attributes import parse_date
-from sppda_client.core.reading import END, WHOLE_FILE, Span
+from sppda_client.core.reading import END, WHOLE_FILE, ByteRange
 
 MOST_RANGES = 200
 _RANGE = re.compile(r"([0-9]{0,30})-([0-9]{0,30})")
@@ -29,11 +29,11 @@ class Version(NamedTuple):
 
 class Answer(NamedTuple):
     status: int
-    spans: Sequence[Span] = ()
+    ranges: Sequence[ByteRange] = ()
     """None is empty."""
 
 
-def likely_spans(headers: Mapping[str, str]) -> Sequence[Span]:
+def likely_ranges(headers: Mapping[str, str]) -> Sequence[ByteRange]:
     """What a GET will most likely be answered with, before anything is known of the file."""
     if "If-None-Match" in headers or "If-Modified-Since" in headers:
         return []
@@ -86,38 +86,38 @@ def answer(headers: Mapping[str, str], version: Version, size: int, now: int) ->
     inside = (
         (max(0, size + start) if start < 0 else start, min(end, size)) for start, end in asked
     )
-    spans = _without_overlap([(start, end) for start, end in inside if start < end])
-    return Answer(206, spans) if spans else Answer(416)
+    ranges = _without_overlap([(start, end) for start, end in inside if start < end])
+    return Answer(206, ranges) if ranges else Answer(416)
 
 
-def _ranges(header: str) -> list[Span] | None:
+def _ranges(header: str) -> list[ByteRange] | None:
     """None for a malformed header or too many ranges. The RFC allows the whole file then."""
     unit, _, listed = header.partition("=")
     items = [item.strip() for item in listed.split(",") if item.strip()]
     if unit.strip().lower() != "bytes" or not 0 < len(items) <= MOST_RANGES:
         return None
-    spans = []
+    ranges = []
     for item in items:
         found = _RANGE.fullmatch(item)
         first, last = found.groups() if found else ("", "")
         if not (first or last) or (first and last and int(last) < int(first)):
             return None
         if first:
-            spans.append((min(END, int(first)), min(END, int(last) + 1) if last else END))
+            ranges.append((min(END, int(first)), min(END, int(last) + 1) if last else END))
         elif int(last):
-            spans.append((-min(END, int(last)), END))
-    return spans
+            ranges.append((-min(END, int(last)), END))
+    return ranges
 
 
-def _without_overlap(spans: list[Span]) -> list[Span]:
+def _without_overlap(ranges: list[ByteRange]) -> list[ByteRange]:
     """In the order asked for. If some overlap they are merged and sorted, so no byte goes twice."""
-    merged: list[Span] = []
-    for start, end in sorted(spans):
+    merged: list[ByteRange] = []
+    for start, end in sorted(ranges):
         if merged and start < merged[-1][1]:
             start, earlier_end = merged.pop()
             end = max(end, earlier_end)
         merged.append((start, end))
-    return spans if len(merged) == len(spans) else merged
+    return ranges if len(merged) == len(ranges) else merged
 
 
 def _matches(header: str, tags: set[str]) -> bool:

@@ -4,10 +4,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sppda_client.gateway import conditions
+from sppda_client.gateway import conditional_requests
 
 DATE, EARLIER = "Thu, 01 Jan 1970 00:16:40 GMT", "Thu, 01 Jan 1970 00:00:01 GMT"
-VERSION, NOW = conditions.Version('"e"', dated=1000, since=2000), 3000
+VERSION, NOW = conditional_requests.Version('"e"', dated=1000, since=2000), 3000
 
 
 def at(seconds):
@@ -32,8 +32,8 @@ def at(seconds):
         ({"Range": "bytes=20-,40-50"}, (416, [])),
         ({"Range": "bytes=8-,0-4,2-5"}, (206, [(0, 6), (8, 10)])),
         ({"Range": "bytes=0-1,x"}, (200, [(0, 10)])),
-        ({"Range": "bytes=" + "0-3," * conditions.MOST_RANGES}, (206, [(0, 4)])),
-        ({"Range": "bytes=0-3" + ",0-3" * conditions.MOST_RANGES}, (200, [(0, 10)])),
+        ({"Range": "bytes=" + "0-3," * conditional_requests.MOST_RANGES}, (206, [(0, 4)])),
+        ({"Range": "bytes=0-3" + ",0-3" * conditional_requests.MOST_RANGES}, (200, [(0, 10)])),
         ({"Range": "bytes=2-", "If-Range": '"e"'}, (206, [(2, 10)])),
         ({"Range": "bytes=2-", "If-Range": DATE}, (206, [(2, 10)])),
         ({"Range": "bytes=2-", "If-Range": '"old"'}, (200, [(0, 10)])),
@@ -61,13 +61,13 @@ def at(seconds):
     ],
 )
 def test_conditions_and_ranges(headers, expected):
-    status, spans = conditions.answer(headers, VERSION, 10, NOW)
-    assert (status, list(spans)) == expected
+    status, ranges = conditional_requests.answer(headers, VERSION, 10, NOW)
+    assert (status, list(ranges)) == expected
 
 
 def test_the_end_of_an_empty_file_is_the_file():
-    assert conditions.answer({"Range": "bytes=-5"}, VERSION, 0, NOW) == (200, [])
-    assert conditions.answer({"Range": "bytes=0-"}, VERSION, 0, NOW).status == 416
+    assert conditional_requests.answer({"Range": "bytes=-5"}, VERSION, 0, NOW) == (200, [])
+    assert conditional_requests.answer({"Range": "bytes=0-"}, VERSION, 0, NOW).status == 416
 
 
 @pytest.mark.parametrize(
@@ -82,7 +82,7 @@ def test_the_end_of_an_empty_file_is_the_file():
     ],
 )
 def test_json_is_for_those_who_prefer_it(accept, expected):
-    assert conditions.wants_json({"Accept": accept}) == expected
+    assert conditional_requests.wants_json({"Accept": accept}) == expected
 
 
 def digits(most):
@@ -101,6 +101,6 @@ def digits(most):
     st.integers(0, 500),
 )
 def test_any_headers_give_bytes_inside_the_file_and_none_twice(headers, size):
-    spans = conditions.answer(headers, VERSION, size, NOW).spans
-    edges = [0, *(edge for span in sorted(spans) for edge in span), size]
-    assert edges == sorted(edges) and all(start < end for start, end in spans)
+    ranges = conditional_requests.answer(headers, VERSION, size, NOW).ranges
+    edges = [0, *(edge for byte_range in sorted(ranges) for edge in byte_range), size]
+    assert edges == sorted(edges) and all(start < end for start, end in ranges)
