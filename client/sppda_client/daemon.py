@@ -9,7 +9,7 @@ from sppda.wire.auth import Access
 from sppda.wire.dial import new_session
 from sppda.wire.messages import Hello
 from sppda.wire.udp import find_interface
-from sppda_client.core.user import User, UserSettings
+from sppda_client.driver.user import User, UserSettings
 from sppda_client.gateway.routes import Gateway
 
 
@@ -24,7 +24,7 @@ async def run_client(
             uplink = Uplink(http, settings.server, user.beat)
             uplink.copy.neighbour = settings.relay
             app = new_app(access, lambda: [*uplink.metrics(), *user.metrics()])
-            Gateway(user.server, user.downloads, index_pages=index_pages).add_routes(app)
+            Gateway(user.server, user.files, index_pages=index_pages).add_routes(app)
             async with serve(app, listen, access) as url, alongside(user.helper.watch()):
                 relayed = bool(settings.relay)
                 who = (settings.node, uplink.instance, url, relayed)

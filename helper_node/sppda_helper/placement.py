@@ -7,6 +7,7 @@ import aiohttp
 
 from sppda.coding.plain import Peer
 from sppda.daemon.cache_manager import CacheManager
+from sppda.daemon.compat import ServerAdapter
 from sppda.daemon.tasks import alongside
 from sppda.daemon.uplink import Connection
 from sppda.receiving.multicast import MulticastRoute
@@ -25,14 +26,19 @@ class PathChoice:
 
 
 async def take_placement(
-    http: aiohttp.ClientSession, connection: Connection, manager: CacheManager, choice: PathChoice
+    http: aiohttp.ClientSession,
+    connection: Connection,
+    server: ServerAdapter,
+    manager: CacheManager,
+    choice: PathChoice,
 ) -> None:
     """Runs for as long as the connection does."""
     recipient = Recipient(Peer("helper", connection.welcome.number), connection, manager)
     follower = _Follower(http, connection, recipient, choice)
-    async with alongside(manager.watch(), recipient.run(), follower.run()):
+    following = [follower.run()] if server.shares_placement and not choice.direct else []
+    async with alongside(manager.run(), recipient.run(), *following):
         while True:
-            message, body = await connection.downlink.receive()
+            message, body = await server.receive(manager)
             match message:
                 case wire.Plain():
                     recipient.arrive(message, body)
@@ -44,8 +50,8 @@ async def take_placement(
                         follower.multicast.watch(message)
                 case wire.RelayAt():
                     follower.advice.put_nowait(message)
-                case wire.Place() | wire.Drop():
-                    await manager.apply(message, body)
+                case wire.Drop():
+                    manager.drop(message.digests)
                 case _:
                     raise wire.ProtocolError(f"a helper takes no {type(message).__name__} message")
 
@@ -66,8 +72,6 @@ class _Follower:
         self._recipient, self._choice = recipient, choice
 
     async def run(self) -> None:
-        if not self._connection.welcome.plain or self._choice.direct:
-            return
         if self._choice.relay:
             await self._follow([self._choice.relay])
         advice = await self.advice.get()

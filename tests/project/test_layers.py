@@ -22,8 +22,8 @@ LAYERS = {
     " > dashboard greeting lookups steward usher > settings state_files"
     " > delivery > placement > tiers > library seating",
     "sppda_relay": "__init__ daemon > outbox",
-    "sppda_helper": "__init__ daemon > placement",
-    "sppda_client": "__init__ daemon > gateway get > core",
+    "sppda_helper": "__init__ daemon > placement serving",
+    "sppda_client": "__init__ daemon > gateway get > driver > core",
     "sppda_lab": "__init__ __main__ > cli > demo measure compose replay"
     " > testbed > config > terminal",
 }
@@ -31,7 +31,7 @@ LAYERS = {
 WITHOUT_IO = (
     "sppda.coding.",
     "sppda.wire.chunks",
-    "sppda_client.core.reading",
+    "sppda_client.core.",
     *(f"sppda_server.library.{policy}" for policy in ["dates", "naming", "rules"]),
     "sppda_server.placement.",
     "sppda_server.seating.",

@@ -1,1 +1,1 @@
-"""The user: its demands, its calls to the helper and the server, and decoding."""
+"""What a user wants, and when. Events come in and actions go out: no socket, clock or disk."""

@@ -1,169 +1,261 @@
-"""Open downloads: each learns its file's present version and reads it, some stripes ahead."""
+"""The core's top: each download learns its file's present version, and reads some stripes ahead.
 
-import asyncio
-import contextlib
-from collections import OrderedDict, deque
-from collections.abc import AsyncGenerator, AsyncIterator, Callable, Sequence
-from contextlib import AbstractAsyncContextManager
+The driver passes every event to `Downloads` or, if it is about one stripe, to its `wants`. After
+any number of events, and at `wants.wake_at`, it calls `poll` and carries out the actions.
+"""
 
-from sppda.errors import Unavailable
+import itertools
+from collections import deque
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from sppda.coding.layout import DIGEST_BYTES, Stripe
+from sppda.errors import SppdaError, Unavailable
 from sppda.wire.bodies import Manifest
-from sppda.wire.messages import Progress
-from sppda.wire.names import shown
-from sppda_client.core.demands import Appetite
-from sppda_client.core.download import Download
-from sppda_client.core.lookups import Found, Query
-from sppda_client.core.reading import ByteRange, ReadAhead
-from sppda_client.core.server_api import MID_BODY_SECONDS, ServerApi
-from sppda_client.core.stripes import Stripes
+from sppda.wire.messages import Open, Opened, Progress, ProtocolError
+from sppda.wire.packing import unpack
+from sppda_client.core.actions import Action, Cancel, FetchManifest, Reply
+from sppda_client.core.lru import Lru
+from sppda_client.core.reading import ByteRange, ReadAhead, Slice, slices
+from sppda_client.core.wants import RECENT_BYTES, Scheme, Want, Wants
 
-MOST_DOWNLOADS, MOST_LARGE_DOWNLOADS = 128, 32
 SMALL_BYTES = 128 << 10
-_QUEUE_SECONDS = 60
+_MOST_UNANSWERED = 128
 _MOST_MANIFESTS, _MOST_MANIFEST_BYTES = 1024, 4 << 20
+_KEPT_OF_A_SCAN = 3
 
-LookUp = Callable[[Query], AbstractAsyncContextManager[Found]]
+
+def read_manifest(body: bytes) -> Manifest:
+    manifest = unpack(body, Manifest)
+    if len(manifest.stripes) != -(-manifest.size // manifest.stripe_size) * DIGEST_BYTES:
+        raise ProtocolError("a manifest has the wrong number of stripes")
+    return manifest
+
+
+class _Lookup(NamedTuple):
+    """A question about a file's version. One that has been sent outlives its download."""
+
+    request: Open
+    known: Manifest | None
+
+
+@dataclass(eq=False)
+class _Download:
+    name: bytes
+    ahead: ReadAhead
+    keep: bool
+    promised: int = 0
+    """Bytes that the server may push with its answer."""
+    job: FetchManifest | None = None
+    size: int = 0
+    position: int = 0
+    stripe_size: int = 1
+    held: deque[tuple[Want, Slice]] = field(default_factory=deque)
+    upcoming: Slice | None = None
+    rest: Iterator[Slice] = field(default_factory=lambda: iter(()))
+    """The slices after the `upcoming` one, which is the first that is not held."""
+    is_reading: bool = False
+    is_busy: bool = False
+    """The reader has been given the first slice that is held, and has not finished with it."""
+    passed: deque[bytes] | None = None
+    """In a read that is too long to be kept, the stripes that have been read and are recent."""
+
+    def blocked_on(self) -> bytes | None:
+        """The stripe that the reader waits for, or will before it could be sent."""
+        ready = 0
+        for want, part in self.held:
+            if want.result is None and not want.local:
+                return want.stripe.digest if not ready or self.ahead.is_low(ready) else None
+            ready += part.size
+        return None
 
 
 class Downloads:
-    def __init__(
-        self, server: ServerApi, look_up: LookUp, stripes: Stripes, changed: Callable[[], None]
-    ) -> None:
-        self.served = 0
-        self.stripe_size = 1
-        """Of the present scheme."""
-        self._server, self._look_up, self._stripes = server, look_up, stripes
-        self._changed = changed
-        self._open: list[Download] = []
-        self._places = asyncio.Semaphore(MOST_DOWNLOADS)
-        self._large_places = asyncio.Semaphore(MOST_LARGE_DOWNLOADS)
-        self._promised = 0
-        """Bytes that the server may push with answers that have not come."""
-        self._manifests: OrderedDict[bytes, Manifest] = OrderedDict()
-        self._manifest_bytes = 0
+    """A reader calls `open`, `read`, `advance` for each slice, and `close` at any time.
 
-    def __len__(self) -> int:
-        return len(self._open)
+    Each call but `close` leads to one `Reply`, except the `advance` after the last slice.
+    """
 
-    def appetite(self) -> Appetite:
-        blocked = [digest for download in self._open if (digest := download.blocked_on)]
-        more = any(download.more for download in self._open)
-        return Appetite(blocked, more or self._stripes.about_to_ask)
+    def __init__(self, now: float) -> None:
+        self.wants = Wants(now)
+        self.round_trip = 0.0
+        """To the server, as the driver last measured it."""
+        self._downloads: dict[int, _Download] = {}
+        self._numbers = itertools.count()
+        self._unsent: dict[int, _Lookup] = {}
+        self._unanswered: dict[int, _Lookup] = {}
+        self._manifests = Lru[Manifest]()
+        self._sends_open = False
+        self._stripe_size = 1
+        self._actions: list[Action] = []
 
     def progress(self) -> list[Progress]:
-        known = [one for one in self._open if one.size][:8]
-        return [Progress(one.name, one.position, one.size) for one in known]
+        known = [one for one in self._downloads.values() if one.size]
+        return [Progress(one.name, one.position, one.size) for one in known[:8]]
 
-    async def describe(self, name: bytes) -> Manifest:
-        """The file's present version. Raises Unavailable."""
-        async with self._ask(Query(name, self._manifests.get(name))) as found:
-            return found.manifest
+    # Readers
 
-    @contextlib.asynccontextmanager
-    async def open(
-        self, name: bytes, likely: Sequence[ByteRange], *, ranged: bool, keep: bool
-    ) -> AsyncIterator[
-        tuple[Manifest, Callable[[Sequence[ByteRange]], AsyncGenerator[memoryview]]]
-    ]:
-        """The file's present version, and a function that gives verified bytes of its ranges.
+    def open(self, name: bytes, likely: Sequence[ByteRange], ranged: bool, keep: bool) -> int:
+        """Ask for the file's version. Returns the download's number. See `Wants.hold` for `keep`.
 
-        Both raise Unavailable. The `likely` ranges set out while the version is still being asked
-        for. See `Stripes.hold` for `keep`. The caller closes what the function returns.
+        The `likely` ranges set out meanwhile. If a version was seen before, its stripes are
+        asked for on the guess that it still holds. Otherwise the server pushes them.
         """
-        async with _place(self._places, MOST_DOWNLOADS):
-            ahead = ReadAhead(likely, self._server.round_trip, ranged=ranged)
-            download = Download(name, self._stripes, ahead, self._changed, keep=keep)
-            self._open.append(download)
-            try:
-                manifest = await self._begin(download, likely)
-                ahead.adapt(self._server.round_trip)
-                yield manifest, lambda ranges: self._read(download, manifest, ranges)
-            finally:
-                self._open.remove(download)
-                download.let_go()
-                self._changed()
-
-    async def _begin(self, download: Download, likely: Sequence[ByteRange]) -> Manifest:
-        """If a version was seen before, its stripes are asked for on the guess that it holds."""
-        query, promised = Query(download.name, self._manifests.get(download.name)), 0
-        if query.known:
-            download.guess(query.known, likely)
-            await asyncio.sleep(0)  # the wants then leave with the question
+        number, known = next(self._numbers), self._manifests.get(name)
+        download = _Download(name, ReadAhead(likely, self.round_trip, ranged=ranged), keep)
+        self._downloads[number] = download
+        if known:
+            self._plan(download, known, likely)
+        start, end, stripes = 0, 0, 0
         if likely:
-            stripes = -(-download.ahead.reach(self.stripe_size) // self.stripe_size)
-            share = max(SMALL_BYTES, (self._stripes.room - self._promised) // 2)
-            promised = min(share, (stripes + 1) * self.stripe_size)
-            spills = download.ahead.is_exact  # such a range may begin anywhere in its first stripe
-            query = Query(*query[:2], *likely[0], stripes + spills, promised)
-        self._promised += promised
-        try:
-            async with self._ask(query) as found:
-                if found.manifest != query.known:
-                    download.adopt(found.pushed)
-                    await asyncio.sleep(0)  # the stripes are wanted by then
-        finally:
-            self._promised -= promised
-        download.size = found.manifest.size
-        return found.manifest
+            (start, end), size = likely[0], self._stripe_size
+            stripes = -(-download.ahead.reach(size) // size)
+            free = self.wants.room - sum(one.promised for one in self._downloads.values())
+            download.promised = min(max(SMALL_BYTES, free // 2), (stripes + 1) * size)
+            stripes += download.ahead.is_exact  # such a range may begin anywhere in a stripe
+        fingerprint = known.fingerprint if known else b""
+        request = Open(number, name, fingerprint, start, end, stripes, download.promised)
+        self._unsent[number] = _Lookup(request, known)
+        return number
 
-    @contextlib.asynccontextmanager
-    async def _ask(self, query: Query) -> AsyncIterator[Found]:
-        if known := self._manifests.pop(query.name, None):
-            self._manifests[query.name] = known
-        async with self._look_up(query) as found:
-            old = self._manifests.get(query.name)
-            self._manifests[query.name] = found.manifest
-            self._manifest_bytes += len(found.manifest.stripes) - len(old.stripes if old else b"")
-            while (
-                len(self._manifests) > _MOST_MANIFESTS
-                or self._manifest_bytes > _MOST_MANIFEST_BYTES
-            ):
-                self._manifest_bytes -= len(self._manifests.popitem(last=False)[1].stripes)
-            yield found
+    def read(self, number: int, manifest: Manifest, ranges: Sequence[ByteRange]) -> None:
+        """What is too long to be kept whole would only push others' stripes out, and its own."""
+        download = self._downloads[number]
+        is_scan = download.keep and sum(end - start for start, end in ranges) > RECENT_BYTES
+        download.passed = deque() if is_scan else None
+        download.is_reading, download.is_busy = True, False
+        download.ahead.adapt(self.round_trip)
+        self._plan(download, manifest, ranges)
 
-    async def _read(
-        self, download: Download, manifest: Manifest, ranges: Sequence[ByteRange]
-    ) -> AsyncGenerator[memoryview]:
-        async with contextlib.AsyncExitStack() as stack:
-            if manifest.size > SMALL_BYTES:
-                if self._large_places.locked():
-                    download.let_go()
-                await stack.enter_async_context(_place(self._large_places, MOST_LARGE_DOWNLOADS))
-            left = deque(ranges)
-            while left:
-                try:
-                    async with contextlib.aclosing(download.read(manifest, [*left])) as pieces:
-                        async for piece in pieces:
-                            yield piece
-                            self.served += len(piece)
-                            start, end = left.popleft()
-                            if start + len(piece) < end:
-                                left.appendleft((start + len(piece), end))
-                except Unavailable as error:
-                    if error.status != 410:
-                        raise
-                    manifest = await self._cut_anew(manifest)
+    def advance(self, number: int) -> None:
+        """The reader has finished with the slice that it was given."""
+        download = self._downloads[number]
+        want, part = download.held.popleft()
+        download.position, download.is_busy = part.end, False
+        download.ahead.advance(part.size)
+        self._fill(download)
+        self.wants.release(want)
+        if download.passed is not None:
+            download.passed.append(want.stripe.digest)
+            while len(download.passed) > (_KEPT_OF_A_SCAN if download.held else 0):
+                self.wants.forget(download.passed.popleft())
 
-    async def _cut_anew(self, old: Manifest) -> Manifest:
-        """A stripe is gone. If only the scheme changed, the same bytes are there in new stripes."""
-        changed = f"{shown(old.name)} changed during delivery"
-        try:
-            new = await self._server.manifest(old.name, MID_BODY_SECONDS)
-        except Unavailable as error:
-            raise Unavailable(error.status, f"{changed}. {error}") from None
-        if new.digest != old.digest or new.stripe_size == old.stripe_size:
-            raise Unavailable(503, f"{changed}; ask again.")
-        return new
+    def pause(self, number: int) -> None:
+        """The reader will not `read` for some time, so it lets go of what has set out for it."""
+        self._replace(self._downloads[number], [])
 
+    def close(self, number: int) -> None:
+        download = self._downloads.pop(number)
+        self._replace(download, [])
+        self._unsent.pop(number, None)
+        if download.job:
+            self._actions.append(Cancel(download.job))
 
-@contextlib.asynccontextmanager
-async def _place(places: asyncio.Semaphore, count: int) -> AsyncIterator[None]:
-    try:
-        async with asyncio.timeout(_QUEUE_SECONDS):
-            await places.acquire()
-    except TimeoutError:
-        raise Unavailable(503, f"{count} downloads are running already.") from None
-    try:
-        yield
-    finally:
-        places.release()
+    # The server
+
+    def connected(self, scheme: Scheme, sends_open: bool = True) -> None:
+        self._sends_open, self._stripe_size = sends_open, scheme.layout.stripe_size
+        self.wants.connected(scheme)
+
+    def disconnected(self, now: float) -> None:
+        self._unsent |= {n: one for n, one in self._unanswered.items() if n in self._downloads}
+        self._unanswered, self._sends_open = {}, False
+        self.wants.disconnected(now)
+
+    def opened(self, answer: Opened, body: bytes) -> None:
+        """Raises ProtocolError."""
+        if answer.number not in self._unanswered:
+            raise ProtocolError("an answer to a question that was not asked")
+        request, known = self._unanswered[answer.number]
+        result: Manifest | SppdaError
+        pushed: list[Stripe] = []
+        if answer.status == 200:
+            result = read_manifest(body)
+            numbers = result.span(request.start, request.end)
+            pushed = [*map(result.stripe, numbers[: min(answer.pushed, request.stripes)])]
+        elif answer.status == 304 and known:
+            result = known
+        else:
+            result = Unavailable(answer.status, body[:1000].decode(errors="replace"))
+        del self._unanswered[answer.number]
+        if download := self._downloads.get(answer.number):
+            if result != known:
+                self._replace(download, [Slice(stripe, 0, stripe.size, 0) for stripe in pushed])
+            self._answer(answer.number, result)
+        self.wants.opened(answer.number, pushed)
+
+    def manifest_fetched(self, job: FetchManifest, result: Manifest | SppdaError) -> None:
+        if download := self._downloads.get(job.download):
+            if result != self._manifests.get(job.name):
+                self._replace(download, [])
+            self._answer(job.download, result)
+
+    # Time, and the actions
+
+    def poll(self, now: float) -> list[Action]:
+        """All that has changed since the last call goes to the server in one message."""
+        actions, self._actions = self._actions + self.wants.poll(now), []
+        downloads = self._downloads.values()
+        for number, download in self._downloads.items():
+            if download.is_reading and download.held and not download.is_busy:
+                want, part = download.held[0]
+                if (result := want.result) is not None:
+                    download.is_busy = True
+                    if isinstance(result, memoryview):
+                        result = result[part.first : part.first + part.size]
+                    actions.append(Reply(number, result))
+        room = _MOST_UNANSWERED - len(self._unanswered) if self._sends_open else None
+        asking = [*itertools.islice(self._unsent, room)]
+        if self.wants.is_due or asking:  # the server must know the wants before it pushes more
+            blocked = [digest for download in downloads if (digest := download.blocked_on())]
+            actions += self.wants.demands(blocked, any(one.upcoming for one in downloads))
+        return [*actions, *map(self._ask, asking)]
+
+    def _ask(self, number: int) -> Open | FetchManifest:
+        lookup, download = self._unsent.pop(number), self._downloads[number]
+        if not self._sends_open:
+            download.job = FetchManifest(number, download.name)
+            return download.job
+        self._unanswered[number] = lookup
+        self.wants.opening(number)
+        return lookup.request
+
+    def _answer(self, number: int, result: Manifest | SppdaError) -> None:
+        download = self._downloads[number]
+        download.promised, download.job = 0, None
+        if isinstance(result, Manifest):
+            download.size = result.size
+            self._manifests.put(download.name, result, len(result.stripes))
+            self._manifests.trim(_MOST_MANIFEST_BYTES, _MOST_MANIFESTS)
+        self._actions.append(Reply(number, result))
+
+    # A download's hold on stripes
+
+    def _plan(self, download: _Download, manifest: Manifest, ranges: Sequence[ByteRange]) -> None:
+        download.stripe_size = manifest.stripe_size
+        self._replace(download, [], slices(manifest, ranges))
+
+    def _replace(
+        self, download: _Download, now: list[Slice], later: Iterator[Slice] | None = None
+    ) -> None:
+        """The old stripes are released last, so those that are held again stay."""
+        old, keep = download.held, download.keep
+        download.held = deque((self.wants.hold(part.stripe, keep=keep), part) for part in now)
+        download.rest = later or iter(())
+        download.upcoming = next(download.rest, None)
+        self._fill(download)
+        for want, _ in old:
+            self.wants.release(want)
+
+    def _fill(self, download: _Download) -> None:
+        """Read ahead within the budget. The one stripe that a reader needs is always held."""
+        held = download.held
+        reach = download.ahead.reach(download.stripe_size) - sum(part.size for _, part in held)
+        while (part := download.upcoming) and reach > 0:
+            if not (self.wants.fits(part.stripe) or (download.is_reading and not held)):
+                break
+            held.append((self.wants.hold(part.stripe, keep=download.keep), part))
+            reach -= part.size
+            download.upcoming = next(download.rest, None)
+        self.wants.is_due = True

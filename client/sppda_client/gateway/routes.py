@@ -19,9 +19,9 @@ from sppda.daemon.web import allow_links
 from sppda.errors import SppdaError, Unavailable
 from sppda.wire.names import as_name, is_safe, shown, without_dots
 from sppda.wire.tcp import set_option
-from sppda_client.core.downloads import Downloads
 from sppda_client.core.reading import WHOLE_FILE
-from sppda_client.core.server_api import ServerApi
+from sppda_client.driver.files import Files
+from sppda_client.driver.server_api import ServerApi
 from sppda_client.gateway import listing
 from sppda_client.gateway.conditional_requests import (
     Version,
@@ -40,8 +40,8 @@ _PREFIX = re.compile(r"(?:/[\w.~%!$&'()*+,;=:@-]+)*", re.ASCII)
 
 
 class Gateway:
-    def __init__(self, server: ServerApi, downloads: Downloads, *, index_pages: bool) -> None:
-        self._server, self._downloads, self._index_pages = server, downloads, index_pages
+    def __init__(self, server: ServerApi, files: Files, *, index_pages: bool) -> None:
+        self._server, self._files, self._index_pages = server, files, index_pages
 
     def add_routes(self, app: web.Application) -> None:
         app.router.add_get("/", _to_files)
@@ -101,11 +101,11 @@ class Gateway:
     ) -> web.StreamResponse:
         site = self._index_pages
         if request.method != "GET":
-            return plan_response(asked, await self._downloads.describe(name), site=site).response
+            return plan_response(asked, await self._files.describe(name), site=site).response
         likely, keep = likely_ranges(asked), may_keep(asked)
         if ranged := likely is not WHOLE_FILE:  # bytes in the socket's buffer are not yet read
             set_option(request.get_extra_info("socket"), "TCP_NOTSENT_LOWAT", _UNSENT_BYTES)
-        async with self._downloads.open(name, likely, ranged=ranged, keep=keep) as (manifest, read):
+        async with self._files.open(name, likely, ranged=ranged, keep=keep) as (manifest, read):
             response, ranges, several = plan_response(asked, manifest, site=site)
             if ranges:
                 async with contextlib.aclosing(read(ranges)) as pieces:

@@ -3,25 +3,30 @@
 import asyncio
 import logging
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
-from sppda.coding.layout import Ints, block_size
-from sppda.daemon.tasks import wait_for_event
+from sppda.coding.layout import Ints
+from sppda.daemon.disk import Disk
+from sppda.daemon.tasks import alongside, wait_for_event
 from sppda.daemon.uplink import Connection
 from sppda.daemon.web import Metric
 from sppda.storage.cache import Cache, CacheFull
 from sppda.wire.fields import MOST_DIGESTS
-from sppda.wire.messages import Drop, Holding, Lost, Place, ProtocolError, Stored
+from sppda.wire.messages import Holding, Lost, Message
 
 log = logging.getLogger("sppda")
 
+UPKEEP_THREADS = 2
+"""One changes the cache while another lists it."""
 _SCRUB_SECONDS = 6 * 3600
 _SCRUB_SHARE = 0.05
 """The share of its time that a node spends on checking its cache unasked."""
 _ROOM_SECONDS = 2
 """A plain round may overtake the drop that makes room for it, since they take different paths."""
+
+Send = Callable[[Message], object]
 
 
 class Entry(NamedTuple):
@@ -31,32 +36,37 @@ class Entry(NamedTuple):
 
 
 class CacheManager:
-    """The cache, for the length of one connection. Make one with `open`, and run `watch`."""
+    """The cache, for the length of one connection. Make one with `open`, and let it `run`.
 
-    def __init__(self, cache: Cache, rows: int, connection: Connection) -> None:
-        self.cache = cache
+    Only the `disk`'s threads touch files, and only one at a time changes the cache.
+    """
+
+    def __init__(self, cache: Cache, rows: int, disk: Disk, send: Send, round_trip: float) -> None:
+        self.cache, self.rows = cache, rows
         self.problem = ""
         """Why the last entry could not be stored."""
-        self._rows, self._subfiles = rows, connection.layout.subfiles
-        self._channel = connection.channel
-        self._tells_absent = connection.welcome.plain
-        """A drop can overtake a plain round, and leave the server believing in a lost entry."""
-        self._changing, self._dropped = asyncio.Lock(), asyncio.Event()
-        self._room_seconds = _ROOM_SECONDS + 3 * connection.round_trip
+        self._disk, self._send = disk, send
+        self._room_seconds = _ROOM_SECONDS + 3 * round_trip
+        self._changing = asyncio.Lock()
+        self._unwanted: list[bytes] = []
+        """Entries to drop before any other is stored."""
+        self._to_drop, self._room_made = asyncio.Event(), asyncio.Event()
         self._suspects: set[bytes] = set()
         self._suspected = asyncio.Event()
         self._damaged = 0
 
     @classmethod
-    async def open(cls, state: Path, rows: Ints, connection: Connection) -> "CacheManager":
+    async def open(
+        cls, state: Path, rows: Ints, disk: Disk, connection: Connection, send: Send
+    ) -> Self:
         """Open the cache of these rows, and tell the server what it holds."""
         subfiles, capacity = connection.layout.subfiles, connection.welcome.capacity
-        cache = await asyncio.to_thread(Cache, state, subfiles, rows, capacity)
+        cache = await disk.call(Cache, state, subfiles, rows, capacity)
         held = cache.keys()
         for start in range(0, len(held) + 1, MOST_DIGESTS):
             part = held[start : start + MOST_DIGESTS]
-            connection.channel.send(Holding(part, last=len(part) < MOST_DIGESTS))
-        return cls(cache, len(rows), connection)
+            send(Holding(part, last=len(part) < MOST_DIGESTS))
+        return cls(cache, len(rows), disk, send, connection.round_trip)
 
     def metrics(self) -> list[Metric]:
         return [
@@ -71,11 +81,12 @@ class CacheManager:
         """
         while True:
             async with self._changing:
-                self._dropped.clear()
-                stored, error = await asyncio.to_thread(self._put, entries)
+                self._room_made.clear()
+                await self._drop_unwanted()
+                stored, error = await self._disk.call(self._put, entries)
             if not isinstance(error, CacheFull):
                 break
-            if not await wait_for_event(self._dropped, self._room_seconds):
+            if not await wait_for_event(self._room_made, self._room_seconds):
                 stored = 0  # some may have been found lost meanwhile
                 break
         problem = f"cannot write to the cache: {error.strerror}" if error else ""
@@ -86,27 +97,31 @@ class CacheManager:
         self.problem = problem
         return stored
 
-    async def apply(self, message: Place | Drop, body: bytes) -> None:
-        if isinstance(message, Drop):
-            async with self._changing:
-                await asyncio.to_thread(self._drop, message.digests)
-                return self._dropped.set()
-        entries, start = [], 0
-        for digest, size in message.stripes:
-            end = start + self._rows * block_size(size, self._subfiles)
-            entries.append(Entry(digest, memoryview(body)[start:end]))
-            start = end
-        if start != len(body):
-            raise ProtocolError("a placement does not have the size of its stripes")
-        failed = entries[await self.store(entries) :]
-        return self._channel.send(Stored([entry.key for entry in failed], self.problem))
+    def drop(self, keys: Iterable[bytes]) -> None:
+        """Have these entries removed soon. The server's next messages do not wait for that."""
+        self._unwanted += keys
+        self._to_drop.set()
+        self._room_made.set()
 
-    def suspect(self, digests: Iterable[bytes]) -> None:
+    def suspect(self, keys: Iterable[bytes]) -> None:
         """Have these entries checked soon. Bad ones are dropped, and placed again."""
-        self._suspects.update(one for one in digests if self._tells_absent or one in self.cache)
+        self._suspects.update(keys)
         self._suspected.set()
 
-    async def watch(self) -> None:
+    async def run(self) -> None:
+        async with alongside(self._keep_checking()):
+            while True:
+                await self._to_drop.wait()
+                async with self._changing:
+                    await self._drop_unwanted()
+
+    async def _drop_unwanted(self) -> None:
+        self._to_drop.clear()
+        unwanted, self._unwanted = self._unwanted, []
+        if unwanted:
+            await self._disk.call(self._drop, unwanted)
+
+    async def _keep_checking(self) -> None:
         """Check suspects at once, look for deleted files often, and scrub everything slowly."""
         unscrubbed: list[bytes] = []
         scrub_at = scan_at = time.monotonic()
@@ -119,7 +134,7 @@ class CacheManager:
                 continue
             if started >= scrub_at and not unscrubbed:
                 unscrubbed, scrub_at = self.cache.keys(), started + _SCRUB_SECONDS
-            await self._check(await asyncio.to_thread(self.cache.vanished))
+            await self._check(await self._disk.call(self.cache.vanished))
             while unscrubbed and time.monotonic() - started < 0.25:
                 await self._check(unscrubbed[-16:])
                 del unscrubbed[-16:]
@@ -129,12 +144,12 @@ class CacheManager:
         for start in range(0, len(digests), MOST_DIGESTS):
             async with self._changing:
                 part = digests[start : start + MOST_DIGESTS]
-                if bad := await asyncio.to_thread(self._drop_bad, part):
+                if bad := await self._disk.call(self._drop_bad, part):
                     log.warning("%d cache entries were damaged or gone; asking again", len(bad))
                     self._damaged += len(bad)
-                absent = [one for one in part if one not in self.cache]
-                if lost := absent if self._tells_absent else bad:
-                    self._channel.send(Lost(lost))
+                # A drop can overtake a plain round, and leave the server believing in an entry.
+                if absent := [one for one in part if one not in self.cache]:
+                    self._send(Lost(absent))
 
     def _drop_bad(self, digests: list[bytes]) -> list[bytes]:
         bad = [one for one in digests if one in self.cache and not self.cache.is_sound(one)]

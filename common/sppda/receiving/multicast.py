@@ -229,7 +229,7 @@ class MulticastRoute:
     async def _take(self, poll: Poll, receiver: MulticastReceiver) -> list[int]:
         """Pass the round on if it is whole. Returns what it lacks."""
         requester = self._recipient.requester
-        if not (poll.plain or (requester and (poll.several or poll.digest in requester.awaited))):
+        if not (poll.plain or (requester and (poll.several or requester.awaits(poll.digest)))):
             return []
         self._drain(receiver)
         if any(self._inbox.lacking(poll)):  # the poll may have overtaken the last datagrams

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-from collections.abc import Collection
 from typing import NamedTuple, Protocol
 
 from sppda.coding.layout import Blocks, Stripe, as_bytes
@@ -34,12 +33,11 @@ class Requester(Protocol):
     """A user, as the one who asks for stripes."""
 
     @property
-    def awaited(self) -> Collection[bytes]:
-        """The stripes that are asked for and have not come."""
-
-    @property
     def is_expecting(self) -> bool:
         """Whether any stripe may come. One that was not asked for by its digest may, too."""
+
+    def awaits(self, digest: bytes) -> bool:
+        """Whether this stripe is asked for and has not come."""
 
     def arrive(self, header: Share | Round, body: bytes | memoryview) -> None:
         """Take the user's own packets, or a whole coded round."""

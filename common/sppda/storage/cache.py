@@ -67,7 +67,7 @@ class Cache:
         taken = sum(entry.size for entry in self._entries.values())
         self._room = math.inf if capacity is None else capacity - taken
 
-    def __contains__(self, key: bytes) -> bool:
+    def __contains__(self, key: object) -> bool:
         return key in self._entries
 
     def __len__(self) -> int:

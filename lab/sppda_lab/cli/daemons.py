@@ -122,8 +122,8 @@ def client(
 ) -> None:
     """Be a user: keep a private cache, decode, and serve the library at /files/."""
     from sppda.daemon.process import run_daemon
-    from sppda_client.core.user import UserSettings
     from sppda_client.daemon import run_client
+    from sppda_client.driver.user import UserSettings
 
     node, address = _node(node), parse_address(listen or "8702")
     access = access_of(address, insecure, allow_host, tls_cert, tls_key, tls_ca)

@@ -6,27 +6,30 @@ import logging
 from collections.abc import Callable, Sequence
 
 from sppda.daemon.tasks import wait_for_event
+from sppda.errors import SppdaError
 from sppda.wire.auth import Access
 from sppda.wire.bodies import Assist, Hot, Suspect
 from sppda.wire.dial import Backoff, explain, explain_status
 from sppda.wire.messages import API, HelperCheck
 from sppda.wire.packing import pack
-from sppda_client.core.bulk import BulkClient, Rejected
-from sppda_client.core.demands import Undecodable
+from sppda_client.driver.bulk import BulkClient, Rejected
 
 log = logging.getLogger("sppda")
 
 _SILENCE_SECONDS = 5
-_CHECK_SECONDS, _DOUBT_SECONDS = 5, 0.5
+_CHECK_SECONDS, _RECHECK_SECONDS = 5, 0.5
+
+
+class CacheMiss(SppdaError):
+    """A cache did not give a stripe, or its part of one."""
 
 
 class HelperLink:
     """After a failure the helper is not tried, stripe after stripe, until it answers `watch`."""
 
-    def __init__(self, access: Access) -> None:
-        self.on_check: Callable[[HelperCheck], None] = lambda check: None
-        """Is told the first result at an address, and each change."""
-        self._access = access
+    def __init__(self, access: Access, on_check: Callable[[HelperCheck], None]) -> None:
+        """`on_check` is told the first result at an address, and each change."""
+        self._access, self._on_check = access, on_check
         self._url, self._user = "", 0
         self._client: BulkClient | None = None
         self._problem: str | None = None
@@ -49,22 +52,22 @@ class HelperLink:
         await self._read("assist", request, buffers)
 
     async def hot(self, digest: bytes, buffer: memoryview) -> bool:
-        """Fill the buffer with a stripe, if the helper has it whole. Raises Undecodable."""
+        """Fill the buffer with a stripe, if the helper has it whole. Raises CacheMiss."""
         return self.usable and await self._read("hot", Hot(digest), [buffer])
 
     async def _read(self, route: str, request: Assist | Hot, buffers: Sequence[memoryview]) -> bool:
         if (client := self._client) is None or not self.usable:
-            raise Undecodable("the helper is down")
+            raise CacheMiss("the helper is down")
         try:
             return await client.post(f"{API}/{route}", pack(request), buffers)
         except (Rejected, OSError) as error:
             # An entry that was cut short comes with 200 and another length.
             if isinstance(error, Rejected) and error.status in (409, 200 if route == "hot" else 0):
-                raise Undecodable("the helper lacks some of its blocks") from None
+                raise CacheMiss("the helper lacks some of its blocks") from None
             if self.usable:
                 self._found(client, error)
                 self._look_again.set()
-            raise Undecodable(f"the helper failed: {_cause(error)}") from None
+            raise CacheMiss(f"the helper failed: {_cause(error)}") from None
 
     async def suspect(self, digests: list[bytes]) -> None:
         """Have the helper check these entries."""
@@ -73,7 +76,7 @@ class HelperLink:
                 await self._client.post(f"{API}/suspect", pack(Suspect(digests)))
 
     async def watch(self) -> None:
-        backoff, doubted = Backoff(), False
+        backoff, rechecked = Backoff(), False
         while True:
             if self._problem:
                 await backoff.wait()
@@ -83,12 +86,12 @@ class HelperLink:
                     await client.post(f"{API}/suspect", pack(Suspect([], self._user)))
                 except (Rejected, OSError) as error:
                     # When users are renumbered, the two hear of it a moment apart.
-                    if not doubted and isinstance(error, Rejected) and error.status == 421:
-                        doubted = not await wait_for_event(self._look_again, _DOUBT_SECONDS)
+                    if not rechecked and isinstance(error, Rejected) and error.status == 421:
+                        rechecked = not await wait_for_event(self._look_again, _RECHECK_SECONDS)
                         continue
                     self._found(client, error)
                 else:
-                    doubted = False
+                    rechecked = False
                     self._found(client, None)
             if not self._problem:
                 backoff.reset()
@@ -103,7 +106,7 @@ class HelperLink:
         elif self._problem:
             log.info("the helper is back")
         self._problem = problem
-        self.on_check(HelperCheck(self._url, problem[:1000]))
+        self._on_check(HelperCheck(self._url, problem[:1000]))
 
 
 def _cause(error: Exception) -> str:

@@ -4,12 +4,13 @@ import time
 
 import aiohttp
 
-from sppda.coding.layout import DIGEST_BYTES, Stripe, digest_of
+from sppda.coding.layout import Stripe, digest_of
 from sppda.errors import Unavailable
 from sppda.wire.bodies import Listing, Manifest
 from sppda.wire.dial import NETWORK_ERRORS, Backoff, silence, unreachable
-from sppda.wire.messages import API, ProtocolError
+from sppda.wire.messages import API
 from sppda.wire.packing import unpack
+from sppda_client.core.downloads import read_manifest
 
 NEW_REQUEST_SECONDS = 5
 """How long a new request waits for a server that is away."""
@@ -18,13 +19,6 @@ MID_BODY_SECONDS = 30
 _MOST_ROUND_TRIP = 5
 _OWN_TYPE = "application/octet-stream"
 """The type of all that these routes answer. Any other failure is a guard's, or a proxy's."""
-
-
-def read_manifest(body: bytes) -> Manifest:
-    manifest = unpack(body, Manifest)
-    if len(manifest.stripes) != -(-manifest.size // manifest.stripe_size) * DIGEST_BYTES:
-        raise ProtocolError("a manifest has the wrong number of stripes")
-    return manifest
 
 
 class ServerApi:

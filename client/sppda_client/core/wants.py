@@ -1,0 +1,464 @@
+"""The stripes that a user wants, each from the first reader that holds it to the last.
+
+All that is known about one stripe is in its `Want`, which goes through these phases:
+
+    NEW -> LOOKING (with tiers) -> ASKED -> DECODING -> DONE
+
+A stripe that cannot be decoded is asked for once more, whole. If that fails too, or the server
+declines it or stays away, it is FETCHING over HTTP. A lost connection makes it NEW again.
+"""
+
+import math
+from collections.abc import Container, Sequence
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from sppda.coding.layout import MISSING, Blocks, Layout, Member, Stripe, as_blocks, whole_key
+from sppda.coding.plain import WHOLE, Part, Patchwork
+from sppda.errors import SppdaError
+from sppda.wire.batches import split_rounds
+from sppda.wire.fields import MOST_DEMANDS
+from sppda.wire.messages import Demand, ProtocolError, Round, Share
+from sppda.wire.reach import MOST_AHEAD_BYTES
+from sppda_client.core.actions import Action, Cancel, Decode, FetchStripe, ReadCaches, StripeJob
+from sppda_client.core.lru import Lru
+
+RECENT_BYTES = 33 << 20
+"""A file of 32 MiB fits."""
+MOST_BYTES = 68 << 20
+"""Recent stripes make way where many downloads hold one each."""
+_MOST_AHEAD_STRIPES = 96
+_MOST_EARLY_BYTES = 32 << 20
+_ENTRY_BYTES = 1024
+_MOST_LOST_CONNECTIONS = 3
+_LINGER_SECONDS = 0.005
+"""A settled stripe is mostly followed by a new want, and one message can carry both."""
+_RECONNECT_SECONDS = 5
+"""How long after losing the server stripes wait for a new connection, before they try HTTP."""
+_UNREAD_SECONDS = 60
+"""How long a stripe that has lost its readers is still waited for."""
+_LONGEST_WAIT_SECONDS = 300
+"""Every loss is tied to a broken connection, which is noticed. This is for the unforeseen."""
+
+
+class Scheme(NamedTuple):
+    """The user's place in the array, under one connection."""
+
+    layout: Layout
+    user: int
+    tiered: bool
+    cached: Container[bytes]
+    """The keys of the entries in its own cache."""
+
+    @property
+    def needs_rounds(self) -> bool:
+        """Otherwise its caches hold every row of every stripe."""
+        return self.tiered or self.layout.lacking[self.user - 1] > 0
+
+
+class Phase(Enum):
+    NEW = auto()
+    LOOKING = auto()
+    ASKED = auto()
+    DECODING = auto()
+    FETCHING = auto()
+    DONE = auto()
+
+
+@dataclass(eq=False)
+class Want:
+    stripe: Stripe
+    readers: int = 0
+    keep: bool = False
+    """It joins the recent stripes when its last reader has gone."""
+    phase: Phase = Phase.NEW
+    job: StripeJob | None = None
+    deadline: float | None = None
+    result: memoryview | SppdaError | None = None
+    local: bool = False
+    """It is being read from the user's own cache, so the server need not know that it is due."""
+    whole: bool = False
+    """The caches have failed, so it is to come without their help."""
+    told: bool = False
+    """The server will send it without being asked again."""
+    withdrawn: bool = False
+    unsettled: bool = False
+    """The server counts it against what it may send to this user."""
+    connection: int = 0
+    lost_connections: int = 0
+    parts: dict[int, Patchwork] = field(default_factory=dict)
+    """By groups of rows. A stripe that was asked for again may come with other rows."""
+
+
+class _Received(NamedTuple):
+    """A user's packets of a round, or with a `part` some columns of the rows in `groups`."""
+
+    stripe: Stripe
+    others: list[Member]
+    blocks: Blocks
+    groups: int = MISSING
+    part: Part | None = None
+
+
+class Wants:
+    """Each public method is an event. `poll` and `demands` give the actions that follow."""
+
+    def __init__(self, now: float) -> None:
+        self.wake_at = math.inf
+        """When `poll` must be called again, even if nothing happens."""
+        self.is_due = False
+        """Whether the server should hear of changes now."""
+        self.obtained = {"decoded": 0, "repaired": 0, "hot": 0, "plain": 0}
+        """It is repair if the link carried rows that a cache should have given."""
+        self.recent_hits = 0
+        self._wants: dict[bytes, Want] = {}
+        self._held_bytes = 0
+        self._recent = Lru[memoryview]()
+        """A digest names the same bytes for ever, so these cannot be stale."""
+        self._actions: list[Action] = []
+        self._connection = 0
+        self._reset(now)
+
+    def _reset(self, now: float) -> None:
+        """Set all that lasts for one connection."""
+        self._scheme: Scheme | None = None
+        self._reconnect_by = now + _RECONNECT_SECONDS
+        self._helperless = False
+        self._settled: list[bytes] = []
+        self._withdrawn: list[bytes] = []
+        self._hits: list[bytes] = []
+        self._tell_at = math.inf
+        self._told: tuple[list[bytes], bool, bool] = [], False, False
+        self._opening: dict[int, set[bytes] | None] = {}
+        """For each unanswered Open, the stripes that will not come even if it says that they were
+        pushed, since they were settled meanwhile. None stands for all."""
+        self._early: list[_Received] = []
+        """What overtook the answer that names it."""
+        self._early_bytes = 0
+
+    # Readers
+
+    @property
+    def room(self) -> int:
+        """Bytes that read-ahead may still take."""
+        return MOST_AHEAD_BYTES - self._held_bytes if len(self._wants) < _MOST_AHEAD_STRIPES else 0
+
+    @property
+    def size(self) -> int:
+        """Bytes of the stripes that are wanted or recent."""
+        return self._held_bytes + self._recent.size
+
+    def fits(self, stripe: Stripe) -> bool:
+        return stripe.digest in self._wants or stripe.size <= self.room
+
+    def hold(self, stripe: Stripe, *, keep: bool) -> Want:
+        """Without `keep`, the stripe neither comes from the recent ones nor joins them."""
+        if (want := self._wants.get(stripe.digest)) is None:
+            want = self._wants[stripe.digest] = Want(stripe)
+            self._held_bytes += stripe.size
+            if keep and (data := self._recent.pop(stripe.digest)):
+                want.phase, want.result = Phase.DONE, data
+                self.recent_hits += 1
+            self._trim()
+        if not want.readers:
+            want.deadline = None
+        want.readers += 1
+        want.keep |= keep
+        return want
+
+    def release(self, want: Want) -> None:
+        """A stripe that is on its way is still taken in, so that it need not cross again."""
+        want.readers -= 1
+        if want.readers or self._wants.get(want.stripe.digest) is not want:
+            return
+        want.deadline = None
+        if want.phase is Phase.ASKED and want.told:
+            want.withdrawn = self.is_due = True
+            self._withdrawn.append(want.stripe.digest)
+        elif not (want.phase is Phase.DECODING and want.unsettled):
+            self._remove(want)
+
+    def forget(self, digest: bytes) -> None:
+        """Nobody is likely to read this recent stripe again."""
+        self._recent.pop(digest)
+
+    # The connection
+
+    def connected(self, scheme: Scheme) -> None:
+        self._scheme = scheme
+
+    def disconnected(self, now: float) -> None:
+        """Jobs go on, since what has arrived can still be decoded."""
+        self._reset(now)
+        self._connection += 1
+        for want in [*self._wants.values()]:
+            want.unsettled = False
+            if want.phase is Phase.ASKED:
+                want.lost_connections += 1
+                self._restart(want)
+
+    def helper_changed(self, is_missed: bool) -> None:
+        """The helper is missed while the user needs it and cannot use it."""
+        self._helperless = is_missed
+
+    def path_broke(self) -> None:
+        """Whatever was on its way is lost."""
+        self._opening = dict.fromkeys(self._opening)
+        self.is_due = True
+        for want in [want for want in self._wants.values() if want.phase is Phase.ASKED]:
+            want.told = False
+            if want.withdrawn:
+                self._restart(want)
+
+    # The server
+
+    @property
+    def is_expecting(self) -> bool:
+        return bool(self._opening) or any(one.phase is Phase.ASKED for one in self._wants.values())
+
+    def awaits(self, digest: bytes) -> bool:
+        return digest in self._wants and self._wants[digest].phase is Phase.ASKED
+
+    def opening(self, number: int) -> None:
+        """An Open has gone, so stripes may come that nobody has asked for by their digests."""
+        self._opening[number] = set()
+
+    def opened(self, number: int, pushed: Sequence[Stripe]) -> None:
+        """The Open is answered. Those of the pushed stripes that nobody holds are let go."""
+        lost = self._opening.pop(number)
+        for digest, _ in pushed:
+            want = self._wants.get(digest)
+            if want and want.phase is Phase.NEW:
+                self._ask(want)
+                want.told, want.connection = True, self._connection
+            if want and want.phase is Phase.ASKED:
+                want.unsettled = self.is_due = True
+                want.told &= lost is not None and digest not in lost
+            elif not (want and want.unsettled):
+                self._settle(digest)
+        early, self._early, self._early_bytes = self._early, [], 0
+        for received in early:
+            self._take(received)
+
+    def round_arrived(self, header: Share | Round, body: bytes | memoryview) -> None:
+        """This user's packets, or whole rounds. Raises ProtocolError."""
+        assert self._scheme
+        layout, user = self._scheme.layout, self._scheme.user
+
+        def take(members: list[Member], coded: bool, packets: Blocks) -> None:
+            others = [member for member in members if coded and member.user != user]
+            self._take(_Received(dict(members)[user], others, packets))
+
+        try:
+            if isinstance(header, Share):
+                layout.check_round(header.members)
+                width = layout.width(dict(header.members)[user])
+                take(header.members, header.coded, as_blocks(body, width))
+            else:
+                for members, plan, payload in split_rounds(layout, header, body):
+                    if user in dict(members):
+                        take(members, plan.coded, plan.share(user, payload))
+        except (ValueError, KeyError) as error:
+            raise ProtocolError(f"a round does not fit this user ({error})") from None
+
+    def part_arrived(self, part: Part, groups: int, columns: Blocks) -> None:
+        """Some columns of the rows in these groups, from a plain round."""
+        self._take(_Received(part.stripe, [], columns, groups, part))
+
+    def declined(self, digest: bytes, reason: str, cached: bool = False) -> None:
+        """The stripe will not come in a round. If it is `cached`, it has become hot."""
+        if not self.awaits(digest):
+            return
+        want = self._wants[digest]
+        if want.withdrawn:
+            self._restart(want)
+        elif cached and not want.whole:
+            want.whole = True
+            self._look(want)
+        else:
+            self._enter(want, Phase.FETCHING, FetchStripe(want.stripe, reason))
+
+    # Jobs
+
+    def succeeded(self, job: StripeJob, data: memoryview) -> None:
+        if not (want := self._end(job)):
+            return
+        how = "repaired"
+        if isinstance(job, ReadCaches):
+            how = "hot"
+            self._hits += [job.stripe.digest] * (want.connection == self._connection)
+        elif isinstance(job, Decode) and job.groups == MISSING:
+            how = "decoded"
+        elif isinstance(job, Decode) and job.groups == WHOLE and not want.whole:
+            how = "plain" if self._scheme and self._scheme.tiered else how
+        self.obtained[how] += 1
+        self._enter(want, Phase.DONE)
+        want.result = data
+        if not want.readers:
+            self._remove(want)
+
+    def failed(self, job: StripeJob, error: SppdaError) -> None:
+        if not (want := self._end(job)):
+            return
+        if isinstance(job, FetchStripe) or not want.readers:
+            want.result = error
+            self._remove(want)
+        elif want.connection != self._connection:
+            want.lost_connections += 1
+            self._restart(want)
+        elif isinstance(job, Decode) and want.whole:
+            self._enter(want, Phase.FETCHING, FetchStripe(want.stripe, str(error)))
+        else:
+            want.whole |= isinstance(job, Decode)
+            self._ask(want)
+
+    # Time, and the actions
+
+    def poll(self, now: float) -> list[Action]:
+        """Start new wants and give up overdue ones. Returns the jobs to start and to cancel."""
+        self.wake_at = math.inf
+        for want in [*self._wants.values()]:
+            if want.phase is Phase.NEW:
+                self._start(want, now)
+            elif want.deadline is not None and now >= want.deadline and want.readers:
+                self._enter(want, Phase.FETCHING, FetchStripe(want.stripe, "it took too long"))
+            elif want.deadline is not None and now >= want.deadline:
+                self._remove(want)
+                continue
+            if want.phase is Phase.NEW:
+                self.wake_at = min(self.wake_at, self._reconnect_by)
+            elif want.phase is not Phase.FETCHING and want.phase is not Phase.DONE:
+                if want.deadline is None:
+                    want.deadline = now + (
+                        _LONGEST_WAIT_SECONDS if want.readers else _UNREAD_SECONDS
+                    )
+                self.wake_at = min(self.wake_at, want.deadline)
+        if self._settled or self._hits:
+            self._tell_at = min(self._tell_at, now + _LINGER_SECONDS)
+        self.is_due |= now >= self._tell_at
+        if not self.is_due:
+            self.wake_at = min(self.wake_at, self._tell_at)
+        actions, self._actions = self._actions, []
+        return actions
+
+    def demands(self, blocked: list[bytes], more: bool) -> list[Demand]:
+        """All that has changed since the last call, which is mostly one message. See `Demand`."""
+        self.is_due, self._tell_at = False, math.inf
+        if self._scheme is None:
+            return []
+        wants = self._wants.values()
+        if self._scheme.needs_rounds:
+            looking = any(want.phase is Phase.LOOKING and not want.local for want in wants)
+            state = blocked, more or looking, self._helperless
+        else:  # nobody should wait for a user that is not going to join a round
+            state = [*filter(self.awaits, blocked)], False, False
+        asking = [want for want in wants if want.phase is Phase.ASKED and not want.told]
+        for want in asking:
+            want.told = want.unsettled = True
+        wanted = [want.stripe.digest for want in asking]
+        whole = [want.stripe.digest for want in asking if want.whole]
+        withdrawn = [digest for digest in dict.fromkeys(self._withdrawn) if digest not in wanted]
+        settled, hits, messages = self._settled, self._hits, []
+        while len(settled) > MOST_DEMANDS or len(hits) > MOST_DEMANDS:
+            messages.append(
+                Demand(settled[:MOST_DEMANDS], [], *self._told, hits=hits[:MOST_DEMANDS])
+            )
+            settled, hits = settled[MOST_DEMANDS:], hits[MOST_DEMANDS:]
+        if settled or wanted or withdrawn or hits or state != self._told:
+            messages.append(Demand(settled, wanted, *state, whole, withdrawn, hits))
+        self._settled, self._withdrawn, self._hits, self._told = [], [], [], state
+        return messages
+
+    # A want's phases
+
+    def _start(self, want: Want, now: float) -> None:
+        scheme, want.connection = self._scheme, self._connection
+        is_away = scheme is None and now >= self._reconnect_by
+        if is_away or want.lost_connections >= _MOST_LOST_CONNECTIONS:
+            self._enter(
+                want, Phase.FETCHING, FetchStripe(want.stripe, "the server is not connected")
+            )
+        elif scheme and scheme.tiered:
+            self._look(want)
+        elif scheme and scheme.needs_rounds:
+            self._ask(want)
+        elif scheme:
+            nothing = np.empty((0, scheme.layout.width(want.stripe)), np.uint8)
+            self._enter(want, Phase.DECODING, Decode(want.stripe, [], nothing, MISSING))
+
+    def _restart(self, want: Want) -> None:
+        if want.readers:
+            want.whole = False
+            self._enter(want, Phase.NEW)
+        else:
+            self._remove(want)
+
+    def _look(self, want: Want) -> None:
+        assert self._scheme
+        self._enter(want, Phase.LOOKING, ReadCaches(want.stripe, expected=want.whole))
+        want.local = whole_key(want.stripe.digest) in self._scheme.cached
+
+    def _ask(self, want: Want) -> None:
+        self._enter(want, Phase.ASKED)
+        self.is_due = True
+
+    def _take(self, received: _Received) -> None:
+        """What is not awaited is dropped, unless an answer that is still to come may name it."""
+        stripe, others, blocks, groups, part = received
+        if self.awaits(stripe.digest):
+            assert self._scheme
+            want = self._wants[stripe.digest]
+            if part:
+                if groups not in want.parts:
+                    want.parts[groups] = Patchwork(len(blocks), self._scheme.layout.width(stripe))
+                if not want.parts[groups].add(part, blocks):
+                    return
+                blocks = want.parts[groups].blocks
+            self._enter(want, Phase.DECODING, Decode(want.stripe, others, blocks, groups))
+        elif self._early_bytes > _MOST_EARLY_BYTES:
+            self._opening = dict.fromkeys(self._opening)
+        elif self._opening:
+            self._early.append(received)
+            self._early_bytes += blocks.size + _ENTRY_BYTES
+
+    def _enter(self, want: Want, phase: Phase, job: StripeJob | None = None) -> None:
+        """A stripe is settled only after decoding, so the server cannot outrun the decoder."""
+        if want.job:
+            self._actions.append(Cancel(want.job))
+        if job:
+            self._actions.append(job)
+        if want.unsettled and phase is not Phase.DECODING:
+            want.unsettled = False
+            self._settle(want.stripe.digest)
+        self.is_due |= want.phase is Phase.LOOKING and not want.local
+        want.phase, want.job, want.deadline, want.parts = phase, job, None, {}
+        want.told = want.withdrawn = want.local = False
+
+    def _settle(self, digest: bytes) -> None:
+        self._settled.append(digest)
+        for number, lost in self._opening.items():
+            if lost is not None:
+                lost.add(digest)
+                self._opening[number] = lost if len(lost) <= 4 * MOST_DEMANDS else None
+
+    def _end(self, job: StripeJob) -> Want | None:
+        """The want whose job has ended, unless that job was cancelled."""
+        want = self._wants.get(job.stripe.digest)
+        if want is None or want.job is not job:
+            return None
+        want.job = None
+        return want
+
+    def _remove(self, want: Want) -> None:
+        self._enter(want, Phase.DONE)
+        del self._wants[want.stripe.digest]
+        self._held_bytes -= want.stripe.size
+        if want.keep and isinstance(want.result, memoryview):
+            self._recent.put(want.stripe.digest, want.result, want.stripe.size + _ENTRY_BYTES)
+            self._trim()
+
+    def _trim(self) -> None:
+        self._recent.trim(min(RECENT_BYTES, MOST_BYTES - self._held_bytes))

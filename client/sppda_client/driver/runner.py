@@ -1,0 +1,134 @@
+"""Runs the core: it is told the time, its jobs become tasks, and its replies wake readers."""
+
+import asyncio
+import logging
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar, TypeVarTuple
+
+from sppda.errors import SppdaError
+from sppda.wire.bodies import Manifest
+from sppda.wire.messages import Demand, Open
+from sppda_client.core.actions import (
+    Cancel,
+    FetchManifest,
+    FetchStripe,
+    Job,
+    ReadCaches,
+    Reply,
+)
+from sppda_client.core.downloads import Downloads
+from sppda_client.driver.server_api import ServerApi
+from sppda_client.driver.session import Session
+
+log = logging.getLogger("sppda")
+
+T = TypeVar("T")
+Arguments = TypeVarTuple("Arguments")
+
+_REPAIRED_AT_ONCE = 4
+_LEAST_LINGER_SECONDS, _MOST_LINGER_SECONDS = 0.002, 0.03
+
+
+class Runner:
+    def __init__(self, server: ServerApi) -> None:
+        self._loop, self._server = asyncio.get_running_loop(), server
+        self.core = Downloads(self._loop.time())
+        self.session: Session | None = None
+        self._jobs: dict[Job, asyncio.Task[None]] = {}
+        self._replies: dict[int, asyncio.Future[Manifest | memoryview | SppdaError]] = {}
+        self._is_soon = False
+        self._timer: asyncio.TimerHandle | None = None
+        self._repairing = asyncio.Semaphore(_REPAIRED_AT_ONCE)
+        self._last_reason = ""
+
+    def feed(self, event: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
+        """Call a method of the core. The events of one turn of the loop are acted on together."""
+        if not self._is_soon:
+            self._is_soon = True
+            self._loop.call_soon(self._act)
+        return event(*arguments)
+
+    async def reply(self, download: int, kind: type[T]) -> T:
+        """The core's next reply to a reader. Call it straight after the event that asks for one."""
+        self._replies[download] = future = self._loop.create_future()
+        try:
+            result = await future
+        finally:
+            del self._replies[download]
+        if isinstance(result, SppdaError):
+            raise result
+        assert isinstance(result, kind)
+        return result
+
+    def measured(self, round_trip: float) -> None:
+        """The time that the server's latest answer took, with whatever queue there was."""
+        self.core.round_trip = self._server.round_trip = round_trip
+        if self.session:
+            linger = min(_MOST_LINGER_SECONDS, round_trip / 20)
+            self.session.channel.linger = linger if linger >= _LEAST_LINGER_SECONDS else 0
+
+    def connect(self, session: Session) -> None:
+        self.session = session
+        self.feed(self.core.connected, session.scheme, session.server.answers_open)
+
+    def disconnect(self) -> None:
+        self._act()  # what is due belongs to the session that ends
+        self.session = None
+        self.feed(self.core.disconnected, self._loop.time())
+
+    def _act(self) -> None:
+        self._is_soon, wants = False, self.core.wants
+        for action in self.core.poll(self._loop.time()):
+            match action:
+                case Demand() | Open():
+                    assert self.session
+                    for answer in self.session.server.send(action):
+                        self.feed(wants.declined, answer.digest, "this server cannot repair it")
+                case Reply(download, result):
+                    if (future := self._replies.get(download)) and not future.done():
+                        future.set_result(result)
+                case Cancel(job):
+                    if task := self._jobs.pop(job, None):
+                        task.cancel()
+                case _:
+                    self._jobs[action] = asyncio.create_task(self._run(action, self.session))
+        if wants.wake_at < (self._timer.when() if self._timer else math.inf):
+            if self._timer:
+                self._timer.cancel()
+            self._timer = self._loop.call_at(wants.wake_at, self._wake)
+
+    def _wake(self) -> None:
+        self._timer = None
+        self._act()
+
+    async def _run(self, job: Job, session: Session | None) -> None:
+        result: Any
+        try:
+            result = await self._work(job, session)
+        except SppdaError as error:
+            result = error
+        except Exception as error:  # a reader must not wait for ever because of a bug
+            log.exception("a job failed unexpectedly")
+            result = SppdaError(f"The user daemon failed: {error}.")
+        self._jobs.pop(job, None)
+        if isinstance(job, FetchManifest):
+            self.feed(self.core.manifest_fetched, job, result)
+        elif isinstance(result, SppdaError):
+            self.feed(self.core.wants.failed, job, result)
+        else:
+            self.feed(self.core.wants.succeeded, job, result)
+
+    async def _work(self, job: Job, session: Session | None) -> Manifest | memoryview:
+        if isinstance(job, FetchManifest):
+            return await self._server.manifest(job.name)
+        if isinstance(job, FetchStripe):
+            if job.reason != self._last_reason:
+                self._last_reason = job.reason
+                log.info("repairing a stripe from the server: %s", job.reason)
+            async with self._repairing:
+                return await self._server.stripe(job.stripe)
+        assert session
+        data = await (session.read(job) if isinstance(job, ReadCaches) else session.decode(job))
+        self._last_reason = ""
+        return data

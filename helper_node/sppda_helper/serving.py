@@ -1,0 +1,146 @@
+"""What a helper gives its users: its rows of a stripe and its terms of a round, or a hot stripe.
+
+An answer takes one call in a disk's thread. That call opens the entry, computes the terms and
+writes as much as the socket takes, so the entry's bytes need no copy and the loop never waits.
+"""
+
+import contextlib
+import io
+import os
+import socket
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
+
+from aiohttp import web
+
+from sppda.coding.decode import HelperCoder
+from sppda.coding.layout import Blocks, Layout, Member, as_bytes
+from sppda.daemon.cache_manager import CacheManager
+from sppda.daemon.disk import Disk
+from sppda.wire.bodies import Assist
+from sppda.wire.messages import ProtocolError
+
+_MORE = getattr(socket, "MSG_MORE", 0)
+
+_Body = tuple[io.FileIO, int, memoryview]
+"""An entry's file, its size, and the bytes that follow it."""
+Opener = Callable[[], AbstractContextManager[_Body]]
+"""Reads the disk, and raises OSError if that fails."""
+
+
+@dataclass
+class _Round:
+    """The first of its users to ask has the terms summed, and the others wait for that."""
+
+    members: tuple[Member, ...]
+    sums: Blocks | None = None
+    summing: threading.Lock = field(default_factory=threading.Lock)
+
+
+class Service:
+    """What the helper can do under one scheme."""
+
+    def __init__(self, layout: Layout, coder: HelperCoder, manager: CacheManager) -> None:
+        self.layout, self.manager, self._coder = layout, manager, coder
+        self.users = coder.users
+        # Users read a few rounds ahead, and may be that far apart.
+        self._round = lru_cache(maxsize=6)(_Round)
+
+    def assist(self, asked: Assist) -> Opener:
+        """The member's helper rows, and then its share of the round's sums."""
+        members = tuple(sorted([asked.member, *asked.others]))
+        try:
+            self.layout.check_round(members)
+            if asked.member.user not in self.users:
+                raise ValueError(f"user {asked.member.user} belongs to another helper")
+        except ValueError as error:
+            raise ProtocolError(str(error)) from None
+        return partial(self._rows, asked.member, self._round(members) if asked.others else None)
+
+    @contextlib.contextmanager
+    def whole(self, key: bytes) -> Iterator[_Body]:
+        with self.manager.cache.open(key) as file:
+            yield file, os.fstat(file.fileno()).st_size, memoryview(b"")
+
+    def suspect(self, keys: Sequence[bytes]) -> None:
+        self._round.cache_clear()
+        self.manager.suspect(keys)
+
+    @contextlib.contextmanager
+    def _rows(self, member: Member, coded: _Round | None) -> Iterator[_Body]:
+        with self.whole(member.stripe.digest) as (file, size, share):
+            if size != len(self._coder.rows) * self.layout.width(member.stripe):
+                raise OSError("an entry has the wrong size")
+            if coded:
+                with coded.summing:
+                    if coded.sums is None:
+                        coded.sums = self._coder.cancel(coded.members, self.manager.cache.read)
+                share = as_bytes(self._coder.share(member, coded.members, coded.sums))
+            yield file, size, share
+
+
+class SentResponse(web.StreamResponse):
+    """An answer that `send_entry` has written, so that aiohttp has nothing left to write."""
+
+    def __init__(self, keep_alive: bool) -> None:
+        super().__init__()
+        self.size = 0
+        self.unreadable = False
+        """The entry failed after the status had gone."""
+        self.reusable = keep_alive
+
+    @property
+    def keep_alive(self) -> bool:
+        return self.reusable
+
+    async def prepare(self, request: web.BaseRequest) -> None:
+        pass
+
+    async def write_eof(self, data: bytes = b"") -> None:
+        pass
+
+
+async def send_entry(request: web.Request, disk: Disk, opener: Opener) -> SentResponse:
+    """Raises OSError, with nothing sent, if the entry cannot be opened."""
+    response, transport, direct = SentResponse(request.keep_alive), request.transport, None
+    if transport and not request.secure and not transport.get_write_buffer_size():
+        # The loop may close its descriptor at any time, and the number then goes to another file.
+        direct = transport.get_extra_info("socket").dup()
+    rest = await disk.call(_write, opener, direct, response)
+    try:
+        for piece in filter(len, rest):
+            await request.writer.write(piece)
+    except ConnectionError:
+        response.reusable = False
+    return response
+
+
+def _write(
+    opener: Opener, direct: socket.socket | None, response: SentResponse
+) -> list[bytes | memoryview]:
+    """Returns what the socket did not take at once."""
+    with direct or contextlib.nullcontext(), opener() as (file, size, share):
+        response.size = size + len(share)
+        head = (
+            "HTTP/1.1 200 OK\r\nContent-Type: application/octet-stream\r\n"
+            f"Connection: {'keep-alive' if response.reusable else 'close'}\r\n"
+            f"Content-Length: {response.size}\r\n\r\n"
+        ).encode()
+        sent = 0
+        try:
+            with contextlib.suppress(BlockingIOError):
+                if direct:
+                    head = head[direct.send(head, _MORE if response.size else 0) :]
+                if direct and size and not head:
+                    sent = os.sendfile(direct.fileno(), file.fileno(), 0, size)
+                if direct and share and sent == size and not head:
+                    share = share[direct.send(share) :]
+            if len(rest := os.pread(file.fileno(), size - sent, sent)) != size - sent:
+                raise OSError("an entry was cut short")
+        except OSError as error:
+            response.reusable, response.unreadable = False, not isinstance(error, ConnectionError)
+            return []
+        return [head, rest, share]
