@@ -1,24 +1,27 @@
 """HTTP POSTs whose answers land straight in the caller's buffers.
 
 Most of a user's bytes come from its helper. A general client copies each of them three times on
-the way, which on a fast link is the largest cost of delivery. This one knows only what a helper
-sends: a status line, and a body with a Content-Length.
+the way, which on a fast link is the largest cost of delivery. Here h11 reads the head, and a body
+with a Content-Length goes from the socket into the buffers. Only a body that a proxy has framed
+otherwise passes through h11 too.
 """
 
 import asyncio
 import contextlib
-import re
 import ssl
 from collections import deque
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import cast
-from urllib.parse import urlsplit
+from urllib.parse import quote, urlsplit
+
+import h11
 
 from sppda.wire.auth import Access
 
-_HEAD = re.compile(rb"HTTP/1\.1 (\d{3}) .*?\r\n\r\n", re.DOTALL)
-_LENGTH = re.compile(rb"\r\ncontent-length: *(\d{1,12})\r\n", re.IGNORECASE)
-_MOST_HEAD_BYTES = 2048
+_MOST_HEAD_BYTES = 64 << 10
+_HEAD_READ_BYTES = 2048
+"""Any bytes of the body that are read with the head must be copied."""
 
 
 class Rejected(Exception):
@@ -29,74 +32,123 @@ class Rejected(Exception):
         self.status = status
 
 
-class NoContent(Exception):
-    """The answer is 204, after which the connection serves on."""
+class _Exchange:
+    """One request and its answer. No I/O. Raises Rejected or h11.ProtocolError."""
+
+    def __init__(self, head: h11.Request, body: bytes, buffers: Sequence[memoryview]) -> None:
+        self.status = 0
+        self.is_done = self.is_direct = False
+        self.buffers = deque(filter(len, buffers))
+        """What is still to be filled. While the exchange `is_direct`, the socket fills it."""
+        self._http = http = h11.Connection(h11.CLIENT, _MOST_HEAD_BYTES)
+        self.request = http.send(head) + http.send(h11.Data(body)) + http.send(h11.EndOfMessage())
+
+    @property
+    def keeps_alive(self) -> bool:
+        return self._http.our_state is h11.DONE
+
+    def parse(self, data: bytes) -> None:
+        """No bytes stand for the end of the connection."""
+        self._http.receive_data(data)
+        while not (self.is_done or self.is_direct):
+            event = self._http.next_event()
+            if isinstance(event, h11.Response):
+                self._begin_body(event)
+            elif isinstance(event, h11.Data):
+                self._copy(event.data)
+            elif isinstance(event, h11.EndOfMessage):
+                if self.buffers or self._http.trailing_data[0]:
+                    raise Rejected(self.status)
+                self.is_done = True
+            elif not isinstance(event, h11.InformationalResponse):
+                return
+
+    def filled(self, count: int) -> None:
+        if rest := self.buffers.popleft()[count:]:
+            self.buffers.appendleft(rest)
+        self.is_done = self.is_direct and not self.buffers
+
+    def _begin_body(self, head: h11.Response) -> None:
+        self.status, headers = head.status_code, dict(head.headers)
+        if self.status == 204:
+            self.buffers.clear()
+        elif self.status != 200:
+            raise Rejected(self.status)
+        elif b"content-length" in headers and b"transfer-encoding" not in headers:
+            if int(headers[b"content-length"]) != sum(map(len, self.buffers)):
+                raise Rejected(self.status)
+            self.is_direct = bool(self.buffers)
+            if self.is_direct:
+                self._copy(self._http.trailing_data[0])
+
+    def _copy(self, data: bytes) -> None:
+        rest = memoryview(data)
+        while rest:
+            if not self.buffers:
+                raise Rejected(self.status)
+            count = min(len(rest), len(self.buffers[0]))
+            self.buffers[0][:count], rest = rest[:count], rest[count:]
+            self.filled(count)
 
 
 class _Connection(asyncio.BufferedProtocol):
     def __init__(self) -> None:
         self.transport: asyncio.Transport
         self.received = 0
-        self._head, self._head_size = bytearray(_MOST_HEAD_BYTES), 0
-        self._in_body = False
-        self._buffers: deque[memoryview] = deque()
-        self._done: asyncio.Future[Exception | None] | None = None
+        self._scratch = memoryview(bytearray(_HEAD_READ_BYTES))
+        self._exchange: _Exchange | None = None
+        self._done: asyncio.Future[Exception | None]
 
-    def exchange(
-        self, request: bytes, buffers: Sequence[memoryview]
-    ) -> asyncio.Future[Exception | None]:
-        self._buffers, self._head_size = deque(filter(len, buffers)), 0
-        self._done = asyncio.get_running_loop().create_future()
-        self.transport.write(request)
+    def start(self, exchange: _Exchange) -> asyncio.Future[Exception | None]:
+        self._exchange, self._done = exchange, asyncio.get_running_loop().create_future()
+        self.transport.write(exchange.request)
         return self._done
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
 
     def connection_lost(self, error: Exception | None) -> None:
+        exchange = self._exchange
+        if exchange and exchange.status and not (error or exchange.is_direct):
+            self._parse(exchange, b"")  # a body without framing ends so
         self._finish(error or ConnectionError("it closed the connection"))
 
     def get_buffer(self, sizehint: int) -> memoryview:
-        return self._buffers[0] if self._in_body else memoryview(self._head)[self._head_size :]
+        exchange = self._exchange
+        if exchange and exchange.is_direct:
+            return exchange.buffers[0]
+        if exchange and exchange.status and len(self._scratch) < _MOST_HEAD_BYTES:
+            self._scratch = memoryview(bytearray(_MOST_HEAD_BYTES))  # the body passes through it
+        return self._scratch
 
     def buffer_updated(self, nbytes: int) -> None:
         self.received += nbytes
-        if self._in_body:
-            return self._advance(nbytes)
-        self._head_size += nbytes
-        head = _HEAD.match(self._head, 0, self._head_size)
-        if self._done is None or (not head and self._head_size == _MOST_HEAD_BYTES):
-            self._finish(ConnectionError("it does not answer as a helper"))
-        elif head:
-            self._begin_body(head)
-        return None
+        if (exchange := self._exchange) is None:
+            self.transport.abort()
+        elif not exchange.is_direct:
+            self._parse(exchange, bytes(self._scratch[:nbytes]))
+        else:
+            exchange.filled(nbytes)
+            if exchange.is_done:
+                self._finish(None)
 
-    def _begin_body(self, head: re.Match[bytes]) -> None:
-        length, size = _LENGTH.search(head[0]), sum(map(len, self._buffers))
-        early = memoryview(self._head)[head.end() : self._head_size]
-        if head[1] == b"204" and not early:
-            return self._finish(NoContent())
-        if head[1] != b"200" or not length or int(length[1]) != size or len(early) > size:
-            return self._finish(Rejected(int(head[1])))
-        self._in_body = True
-        while early:
-            count = min(len(early), len(self._buffers[0]))
-            self._buffers[0][:count], early = early[:count], early[count:]
-            self._advance(count)
-        return None if size else self._finish(None)
-
-    def _advance(self, count: int) -> None:
-        if rest := self._buffers.popleft()[count:]:
-            self._buffers.appendleft(rest)
-        elif not self._buffers:
+    def _parse(self, exchange: _Exchange, data: bytes) -> None:
+        try:
+            exchange.parse(data)
+        except Rejected as error:
+            self._finish(error)
+        except h11.ProtocolError:
+            cause = "it does not answer as a helper" if data else "it closed the connection"
+            self._finish(ConnectionError(cause))
+        if exchange.is_done:
             self._finish(None)
 
     def _finish(self, error: Exception | None) -> None:
-        done, self._done, self._in_body, self._head_size = self._done, None, False, 0
-        if error and not isinstance(error, NoContent):
-            self.transport.abort()
-        if done is not None:
-            done.set_result(error)
+        exchange, self._exchange = self._exchange, None
+        if exchange:
+            self._done.set_result(error)
+            if error or not exchange.keeps_alive:
+                self.transport.abort()
 
 
 class BulkClient:
@@ -106,40 +158,47 @@ class BulkClient:
         self._address = parts.hostname or "", parts.port or (443 if secure else 80)
         self._tls: ssl.SSLContext | bool | None = access.client_tls() if secure else None
         self._path = parts.path
-        headers = {"Host": parts.netloc} | access.headers()
-        self._headers = "".join(f"{name}: {value}\r\n" for name, value in headers.items())
+        self._headers = {"Host": parts.netloc} | access.headers()
+        self._head = lru_cache(maxsize=64)(self._new_head)
         self._idle: list[_Connection] = []
 
     async def post(self, route: str, body: bytes, buffers: Sequence[memoryview] = ()) -> bool:
-        """Fill the buffers with the answer, if there is one. Raises Rejected or OSError."""
-        head = f"POST {self._path}{route} HTTP/1.1\r\n{self._headers}Content-Length: {len(body)}"
-        request = head.encode() + b"\r\n\r\n" + body
+        """Fill the buffers with the answer, unless it is 204. Raises Rejected or OSError."""
+        head = self._head(route, len(body))
         if self._idle and not (used := self._idle.pop()).transport.is_closing():
-            with contextlib.suppress(ConnectionError):  # a proxy closes it after so many requests
-                return await self._exchange(used, request, buffers)
-        return await self._exchange(await self._connect(), request, buffers)
+            with contextlib.suppress(ConnectionError):  # a proxy may have closed it just now
+                return await self._run(used, _Exchange(head, body, buffers))
+        return await self._run(await self._connect(), _Exchange(head, body, buffers))
 
-    async def _exchange(
-        self, connection: _Connection, request: bytes, buffers: Sequence[memoryview]
-    ) -> bool:
+    def close(self) -> None:
+        while self._idle:
+            self._idle.pop().transport.abort()
+
+    def _new_head(self, route: str, length: int) -> h11.Request:
+        headers = self._headers | {"Content-Length": str(length)}
+        encoded = [(name, value.encode()) for name, value in headers.items()]
+        target = quote(self._path + route, safe="%/:@+,;=!$&'()*")
         try:
-            done = connection.exchange(request, buffers)
+            return h11.Request(method="POST", target=target, headers=encoded)
+        except h11.LocalProtocolError:  # whose message may quote the token
+            raise OSError("its address or the token cannot be sent in an HTTP request") from None
+
+    async def _run(self, connection: _Connection, exchange: _Exchange) -> bool:
+        try:
+            done = connection.start(exchange)
             while not done.done():
                 received = connection.received
                 await asyncio.wait([done], timeout=self._silence)
                 if not done.done() and connection.received == received:
                     raise TimeoutError
-            if (error := done.result()) and not isinstance(error, NoContent):
+            if error := done.result():
                 raise error
         except BaseException:
             connection.transport.abort()
             raise
-        self._idle.append(connection)
-        return not error
-
-    def close(self) -> None:
-        while self._idle:
-            self._idle.pop().transport.abort()
+        if exchange.keeps_alive:
+            self._idle.append(connection)
+        return exchange.status == 200
 
     async def _connect(self) -> _Connection:
         async with asyncio.timeout(self._silence):
