@@ -12,7 +12,7 @@ import ssl
 from collections import deque
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import cast
+from typing import NamedTuple, Self, cast
 from urllib.parse import quote, urlsplit
 
 import h11
@@ -22,6 +22,8 @@ from sppda.wire.auth import Access
 _MOST_HEAD_BYTES = 64 << 10
 _HEAD_READ_BYTES = 2048
 """Any bytes of the body that are read with the head must be copied."""
+_ANY_REQUEST = h11.Request(method="POST", target="/", headers=[("Host", "helper")])
+"""All that a parser needs to know of a request is its method."""
 
 
 class Rejected(Exception):
@@ -32,60 +34,96 @@ class Rejected(Exception):
         self.status = status
 
 
-class _Exchange:
-    """One request and its answer. No I/O. Raises Rejected or h11.ProtocolError."""
+class _Head(NamedTuple):
+    status: int
+    length: int | None
+    keeps_alive: bool
 
-    def __init__(self, head: h11.Request, body: bytes, buffers: Sequence[memoryview]) -> None:
-        self.status = 0
-        self.is_done = self.is_direct = False
+    @classmethod
+    def of(cls, response: h11.Response, parser: h11.Connection) -> Self:
+        headers, length = dict(response.headers), None
+        if response.status_code == 204:
+            length = 0
+        elif b"content-length" in headers and b"transfer-encoding" not in headers:
+            length = int(headers[b"content-length"])
+        return cls(response.status_code, length, parser.our_state is h11.DONE)
+
+
+def _new_parser() -> h11.Connection:
+    parser = h11.Connection(h11.CLIENT, _MOST_HEAD_BYTES)
+    parser.send(_ANY_REQUEST)
+    parser.send(h11.EndOfMessage())
+    return parser
+
+
+@lru_cache(maxsize=32)
+def _head_with_length(data: bytes) -> _Head | None:
+    """If these bytes are exactly such a head. Full stripes repeat a few, so each is parsed once."""
+    parser = _new_parser()
+    parser.receive_data(data)
+    if isinstance(event := parser.next_event(), h11.Response) and not parser.trailing_data[0]:
+        head = _Head.of(event, parser)
+        return head if head.length is not None else None
+    return None
+
+
+class _Exchange:
+    """Takes in one answer. No I/O. Raises Rejected or h11.ProtocolError."""
+
+    def __init__(self, buffers: Sequence[memoryview]) -> None:
+        self.head = _Head(0, None, keeps_alive=False)
+        self.is_done = False
         self.buffers = deque(filter(len, buffers))
-        """What is still to be filled. While the exchange `is_direct`, the socket fills it."""
-        self._http = http = h11.Connection(h11.CLIENT, _MOST_HEAD_BYTES)
-        self.request = http.send(head) + http.send(h11.Data(body)) + http.send(h11.EndOfMessage())
+        """What is still to be filled."""
+        self._parser: h11.Connection | None = None
 
     @property
-    def keeps_alive(self) -> bool:
-        return self._http.our_state is h11.DONE
+    def is_direct(self) -> bool:
+        """Whether the socket's next bytes belong in the buffers as they are."""
+        return self.head.length is not None
 
     def parse(self, data: bytes) -> None:
         """No bytes stand for the end of the connection."""
-        self._http.receive_data(data)
+        if self._parser is None:
+            lines, end, body = data.partition(b"\r\n\r\n")
+            if end and (head := _head_with_length(lines + end)):
+                return self._begin_body(head, body)
+            self._parser = _new_parser()
+        self._parser.receive_data(data)
         while not (self.is_done or self.is_direct):
-            event = self._http.next_event()
+            event = self._parser.next_event()
             if isinstance(event, h11.Response):
-                self._begin_body(event)
+                self._begin_body(_Head.of(event, self._parser), self._parser.trailing_data[0])
             elif isinstance(event, h11.Data):
                 self._copy(event.data)
             elif isinstance(event, h11.EndOfMessage):
-                if self.buffers or self._http.trailing_data[0]:
-                    raise Rejected(self.status)
+                if self.buffers or self._parser.trailing_data[0]:
+                    raise Rejected(self.head.status)
                 self.is_done = True
             elif not isinstance(event, h11.InformationalResponse):
-                return
+                break
+        return None
 
     def filled(self, count: int) -> None:
         if rest := self.buffers.popleft()[count:]:
             self.buffers.appendleft(rest)
         self.is_done = self.is_direct and not self.buffers
 
-    def _begin_body(self, head: h11.Response) -> None:
-        self.status, headers = head.status_code, dict(head.headers)
-        if self.status == 204:
+    def _begin_body(self, head: _Head, early: bytes) -> None:
+        self.head = head
+        if head.status == 204:
             self.buffers.clear()
-        elif self.status != 200:
-            raise Rejected(self.status)
-        elif b"content-length" in headers and b"transfer-encoding" not in headers:
-            if int(headers[b"content-length"]) != sum(map(len, self.buffers)):
-                raise Rejected(self.status)
-            self.is_direct = bool(self.buffers)
-            if self.is_direct:
-                self._copy(self._http.trailing_data[0])
+        if head.status not in (200, 204) or head.length not in (None, sum(map(len, self.buffers))):
+            raise Rejected(head.status)
+        if self.is_direct:
+            self._copy(early)
+            self.is_done = not self.buffers
 
     def _copy(self, data: bytes) -> None:
         rest = memoryview(data)
         while rest:
             if not self.buffers:
-                raise Rejected(self.status)
+                raise Rejected(self.head.status)
             count = min(len(rest), len(self.buffers[0]))
             self.buffers[0][:count], rest = rest[:count], rest[count:]
             self.filled(count)
@@ -99,9 +137,9 @@ class _Connection(asyncio.BufferedProtocol):
         self._exchange: _Exchange | None = None
         self._done: asyncio.Future[Exception | None]
 
-    def start(self, exchange: _Exchange) -> asyncio.Future[Exception | None]:
+    def start(self, request: bytes, exchange: _Exchange) -> asyncio.Future[Exception | None]:
         self._exchange, self._done = exchange, asyncio.get_running_loop().create_future()
-        self.transport.write(exchange.request)
+        self.transport.write(request)
         return self._done
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -109,7 +147,7 @@ class _Connection(asyncio.BufferedProtocol):
 
     def connection_lost(self, error: Exception | None) -> None:
         exchange = self._exchange
-        if exchange and exchange.status and not (error or exchange.is_direct):
+        if exchange and exchange.head.status and not (error or exchange.is_direct):
             self._parse(exchange, b"")  # a body without framing ends so
         self._finish(error or ConnectionError("it closed the connection"))
 
@@ -117,7 +155,7 @@ class _Connection(asyncio.BufferedProtocol):
         exchange = self._exchange
         if exchange and exchange.is_direct:
             return exchange.buffers[0]
-        if exchange and exchange.status and len(self._scratch) < _MOST_HEAD_BYTES:
+        if exchange and exchange.head.status and len(self._scratch) < _MOST_HEAD_BYTES:
             self._scratch = memoryview(bytearray(_MOST_HEAD_BYTES))  # the body passes through it
         return self._scratch
 
@@ -140,14 +178,15 @@ class _Connection(asyncio.BufferedProtocol):
         except h11.ProtocolError:
             cause = "it does not answer as a helper" if data else "it closed the connection"
             self._finish(ConnectionError(cause))
-        if exchange.is_done:
-            self._finish(None)
+        else:
+            if exchange.is_done:
+                self._finish(None)
 
     def _finish(self, error: Exception | None) -> None:
         exchange, self._exchange = self._exchange, None
         if exchange:
             self._done.set_result(error)
-            if error or not exchange.keeps_alive:
+            if error or not exchange.head.keeps_alive:
                 self.transport.abort()
 
 
@@ -164,28 +203,29 @@ class BulkClient:
 
     async def post(self, route: str, body: bytes, buffers: Sequence[memoryview] = ()) -> bool:
         """Fill the buffers with the answer, unless it is 204. Raises Rejected or OSError."""
-        head = self._head(route, len(body))
+        request = self._head(route, len(body)) + body
         if self._idle and not (used := self._idle.pop()).transport.is_closing():
             with contextlib.suppress(ConnectionError):  # a proxy may have closed it just now
-                return await self._run(used, _Exchange(head, body, buffers))
-        return await self._run(await self._connect(), _Exchange(head, body, buffers))
+                return await self._run(used, request, _Exchange(buffers))
+        return await self._run(await self._connect(), request, _Exchange(buffers))
 
     def close(self) -> None:
         while self._idle:
             self._idle.pop().transport.abort()
 
-    def _new_head(self, route: str, length: int) -> h11.Request:
+    def _new_head(self, route: str, length: int) -> bytes:
         headers = self._headers | {"Content-Length": str(length)}
-        encoded = [(name, value.encode()) for name, value in headers.items()]
+        encoded = [(name.encode(), value.encode()) for name, value in headers.items()]
         target = quote(self._path + route, safe="%/:@+,;=!$&'()*")
         try:
-            return h11.Request(method="POST", target=target, headers=encoded)
+            request = h11.Request(method="POST", target=target, headers=encoded)
+            return h11.Connection(h11.CLIENT).send(request)
         except h11.LocalProtocolError:  # whose message may quote the token
             raise OSError("its address or the token cannot be sent in an HTTP request") from None
 
-    async def _run(self, connection: _Connection, exchange: _Exchange) -> bool:
+    async def _run(self, connection: _Connection, request: bytes, exchange: _Exchange) -> bool:
         try:
-            done = connection.start(exchange)
+            done = connection.start(request, exchange)
             while not done.done():
                 received = connection.received
                 await asyncio.wait([done], timeout=self._silence)
@@ -196,9 +236,9 @@ class BulkClient:
         except BaseException:
             connection.transport.abort()
             raise
-        if exchange.keeps_alive:
+        if exchange.head.keeps_alive:
             self._idle.append(connection)
-        return exchange.status == 200
+        return exchange.head.status == 200
 
     async def _connect(self) -> _Connection:
         async with asyncio.timeout(self._silence):
