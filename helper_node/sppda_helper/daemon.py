@@ -24,7 +24,6 @@ from sppda.wire.udp import find_interface
 from sppda_helper.placement import PathChoice, take_placement
 from sppda_helper.serving import Opener, Service, send_entry
 
-_READING_THREADS = 4
 _STUCK_SECONDS = 4
 """Just under the time for which a user waits for its helper."""
 
@@ -32,7 +31,7 @@ _STUCK_SECONDS = 4
 class _Helper:
     def __init__(self, state: Path, http: aiohttp.ClientSession, path: PathChoice) -> None:
         self._state, self._http, self._path = state, http, path
-        self._reading, self._upkeep = Disk(_READING_THREADS), Disk(UPKEEP_THREADS)
+        self._reading, self._upkeep = Disk(), Disk(UPKEEP_THREADS)
         self._service: Service | None = None
         self._served = 0
 

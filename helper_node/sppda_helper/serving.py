@@ -8,10 +8,8 @@ import contextlib
 import io
 import os
 import socket
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
 from functools import lru_cache, partial
 
 from aiohttp import web
@@ -31,23 +29,14 @@ Opener = Callable[[], AbstractContextManager[_Body]]
 """Reads the disk, and raises OSError if that fails."""
 
 
-@dataclass
-class _Round:
-    """The first of its users to ask has the terms summed, and the others wait for that."""
-
-    members: tuple[Member, ...]
-    sums: Blocks | None = None
-    summing: threading.Lock = field(default_factory=threading.Lock)
-
-
 class Service:
-    """What the helper can do under one scheme."""
+    """What the helper can do under one scheme. One thread reads, so a round is summed once."""
 
     def __init__(self, layout: Layout, coder: HelperCoder, manager: CacheManager) -> None:
         self.layout, self.manager, self._coder = layout, manager, coder
         self.users = coder.users
         # Users read a few rounds ahead, and may be that far apart.
-        self._round = lru_cache(maxsize=6)(_Round)
+        self._cancel = lru_cache(maxsize=6)(self._cancel_round)
 
     def assist(self, asked: Assist) -> Opener:
         """The member's helper rows, and then its share of the round's sums."""
@@ -58,7 +47,7 @@ class Service:
                 raise ValueError(f"user {asked.member.user} belongs to another helper")
         except ValueError as error:
             raise ProtocolError(str(error)) from None
-        return partial(self._rows, asked.member, self._round(members) if asked.others else None)
+        return partial(self._rows, asked.member, members)
 
     @contextlib.contextmanager
     def whole(self, key: bytes) -> Iterator[_Body]:
@@ -66,20 +55,20 @@ class Service:
             yield file, os.fstat(file.fileno()).st_size, memoryview(b"")
 
     def suspect(self, keys: Sequence[bytes]) -> None:
-        self._round.cache_clear()
+        self._cancel.cache_clear()
         self.manager.suspect(keys)
 
     @contextlib.contextmanager
-    def _rows(self, member: Member, coded: _Round | None) -> Iterator[_Body]:
+    def _rows(self, member: Member, members: tuple[Member, ...]) -> Iterator[_Body]:
         with self.whole(member.stripe.digest) as (file, size, share):
             if size != len(self._coder.rows) * self.layout.width(member.stripe):
                 raise OSError("an entry has the wrong size")
-            if coded:
-                with coded.summing:
-                    if coded.sums is None:
-                        coded.sums = self._coder.cancel(coded.members, self.manager.cache.read)
-                share = as_bytes(self._coder.share(member, coded.members, coded.sums))
+            if len(members) > 1:
+                share = as_bytes(self._coder.share(member, members, self._cancel(members)))
             yield file, size, share
+
+    def _cancel_round(self, members: tuple[Member, ...]) -> Blocks:
+        return self._coder.cancel(members, self.manager.cache.read)
 
 
 class SentResponse(web.StreamResponse):
@@ -108,6 +97,7 @@ async def send_entry(request: web.Request, disk: Disk, opener: Opener) -> SentRe
     response, transport, direct = SentResponse(request.keep_alive), request.transport, None
     if transport and not request.secure and not transport.get_write_buffer_size():
         # The loop may close its descriptor at any time, and the number then goes to another file.
+        # `_write` closes the copy. If it never runs, dropping the call does.
         direct = transport.get_extra_info("socket").dup()
     rest = await disk.call(_write, opener, direct, response)
     try:
@@ -138,7 +128,8 @@ def _write(
                     sent = os.sendfile(direct.fileno(), file.fileno(), 0, size)
                 if direct and share and sent == size and not head:
                     share = share[direct.send(share) :]
-            if len(rest := os.pread(file.fileno(), size - sent, sent)) != size - sent:
+            rest = os.pread(file.fileno(), size - sent, sent) if sent < size else b""
+            if len(rest) != size - sent:
                 raise OSError("an entry was cut short")
         except OSError as error:
             response.reusable, response.unreadable = False, not isinstance(error, ConnectionError)

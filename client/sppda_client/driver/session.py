@@ -16,7 +16,7 @@ from sppda_client.core.actions import Decode, ReadCaches
 from sppda_client.core.wants import Scheme
 from sppda_client.driver.helper_link import CacheMiss, HelperLink
 
-DECODED_AT_ONCE = 3
+_DECODED_AT_ONCE = 3
 
 
 class Session:
@@ -37,7 +37,7 @@ class Session:
         self.scheme = Scheme(connection.layout, welcome.number, tiered, manager.cache)
         self.needs_helper = tiered or len(decoder.helper_rows) > 0
         self._decoder, self._helper, self._disk = decoder, helper, disk
-        self._decoding = asyncio.Semaphore(DECODED_AT_ONCE)
+        self._decoding = asyncio.Semaphore(_DECODED_AT_ONCE)
 
     async def read(self, job: ReadCaches) -> memoryview:
         key, is_suspect = whole_key(job.stripe.digest), True

@@ -30,7 +30,7 @@ from sppda_client.driver.files import Files
 from sppda_client.driver.helper_link import HelperLink
 from sppda_client.driver.runner import Runner
 from sppda_client.driver.server_api import ServerApi
-from sppda_client.driver.session import DECODED_AT_ONCE, Session
+from sppda_client.driver.session import Session
 
 log = logging.getLogger("sppda")
 
@@ -55,7 +55,7 @@ class User:
         self.files = Files(self.server, self._runner)
         self._core, self._wants = self._runner.core, self._runner.core.wants
         self._http, self._settings = http, settings
-        self._reading, self._upkeep = Disk(DECODED_AT_ONCE), Disk(UPKEEP_THREADS)
+        self._reading, self._upkeep = Disk(), Disk(UPKEEP_THREADS)
         self._discarding: asyncio.Task[None] | None = None
 
     def beat(self) -> wire.Beat:
