@@ -13,11 +13,11 @@ _WORTH_A_READ = 16 << 10
 def read_blocks(descriptor: int, start: int, size: int, used: Ints | None, out: Blocks) -> None:
     """Fill at least the `used` rows of `out` from `size` bytes of a file, padded with zeros."""
     width, view = out.shape[1], as_bytes(out)
-    spans = [(0, len(view))]
+    extents = [(0, len(view))]
     if used is not None and width >= _WORTH_A_READ and len(used) < len(out):
-        spans = [(block * width, (block + 1) * width) for block in used.tolist()]
+        extents = [(block * width, (block + 1) * width) for block in used.tolist()]
     out.reshape(-1)[size:] = 0
-    for first, last in spans:
+    for first, last in extents:
         target = view[first : min(last, size)]
         if os.preadv(descriptor, [target], start + first) != len(target):
             raise OSError("the file is shorter than it was")
