@@ -26,8 +26,8 @@ LAYERS = {
     " > dashboard greeting lookups steward usher > settings state_files"
     " > delivery > placement > tiers > library seating",
     "sppda_relay": "__init__ daemon > outbox",
-    "sppda_helper": "__init__ daemon > placement",
-    "sppda_client": "__init__ daemon > gateway get > core",
+    "sppda_helper": "__init__ daemon > placement serving",
+    "sppda_client": "__init__ daemon > gateway get > driver > core",
     "sppda_lab": "__init__ __main__ > cli > demo measure compose replay"
     " > testbed > config > terminal",
 }
@@ -38,7 +38,7 @@ A key is any package, at any depth. Its `__init__` is above all its parts unless
 WITHOUT_IO = (
     "sppda.coding.",
     "sppda.wire.chunks",
-    "sppda_client.core.reading",
+    "sppda_client.core.",
     *(f"sppda_server.library.{policy}" for policy in ["dates", "naming", "rules"]),
     "sppda_server.placement.",
     "sppda_server.seating.",

@@ -19,10 +19,17 @@ from sppda.daemon.web import allow_links
 from sppda.errors import SppdaError, Unavailable
 from sppda.wire.names import as_name, is_safe, shown, without_dots
 from sppda.wire.tcp import set_option
-from sppda_client.core.downloads import Downloads
 from sppda_client.core.reading import WHOLE_FILE
-from sppda_client.core.server_api import ServerApi
-from sppda_client.gateway import conditions, listing
+from sppda_client.driver.files import Files
+from sppda_client.driver.server_api import ServerApi
+from sppda_client.gateway import listing
+from sppda_client.gateway.conditional_requests import (
+    Version,
+    likely_ranges,
+    may_keep,
+    precondition,
+    wants_json,
+)
 from sppda_client.gateway.responses import plan_response
 
 log = logging.getLogger("sppda")
@@ -33,8 +40,8 @@ _PREFIX = re.compile(r"(?:/[\w.~%!$&'()*+,;=:@-]+)*", re.ASCII)
 
 
 class Gateway:
-    def __init__(self, server: ServerApi, downloads: Downloads, *, index_pages: bool) -> None:
-        self._server, self._downloads, self._index_pages = server, downloads, index_pages
+    def __init__(self, server: ServerApi, files: Files, *, index_pages: bool) -> None:
+        self._server, self._files, self._index_pages = server, files, index_pages
 
     def add_routes(self, app: web.Application) -> None:
         app.router.add_get("/", _to_files)
@@ -65,7 +72,7 @@ class Gateway:
     async def _folder(
         self, request: web.Request, asked: Mapping[str, str], folder: bytes
     ) -> web.StreamResponse:
-        as_json = "json" in request.query or conditions.wants_json(asked)
+        as_json = "json" in request.query or wants_json(asked)
         if self._index_pages and not as_json and len(page := folder + b"index.html") <= 4096:
             try:
                 return await self._file(request, asked, page)
@@ -84,7 +91,7 @@ class Gateway:
             headers["Content-Security-Policy"] = "default-src 'none'; style-src 'unsafe-inline'"
             text, kind = listing.as_html(files, folder), "text/html"
         headers["ETag"] = etag = f'"{digest_of(text.encode()).hex()}"'
-        status = conditions.precondition(asked, conditions.Version(etag), int(time.time()))
+        status = precondition(asked, Version(etag), int(time.time()))
         if status != 200:
             return web.Response(status=status, headers=headers)
         return web.Response(text=text, content_type=kind, headers=headers)
@@ -94,14 +101,14 @@ class Gateway:
     ) -> web.StreamResponse:
         site = self._index_pages
         if request.method != "GET":
-            return plan_response(asked, await self._downloads.describe(name), site=site).response
-        likely, keep = conditions.likely_spans(asked), conditions.may_keep(asked)
+            return plan_response(asked, await self._files.describe(name), site=site).response
+        likely, keep = likely_ranges(asked), may_keep(asked)
         if ranged := likely is not WHOLE_FILE:  # bytes in the socket's buffer are not yet read
             set_option(request.get_extra_info("socket"), "TCP_NOTSENT_LOWAT", _UNSENT_BYTES)
-        async with self._downloads.open(name, likely, ranged=ranged, keep=keep) as (manifest, read):
-            response, spans, several = plan_response(asked, manifest, site=site)
-            if spans:
-                async with contextlib.aclosing(read(spans)) as pieces:
+        async with self._files.open(name, likely, ranged=ranged, keep=keep) as (manifest, read):
+            response, ranges, several = plan_response(asked, manifest, site=site)
+            if ranges:
+                async with contextlib.aclosing(read(ranges)) as pieces:
                     await _stream(
                         request, response, several.frame(pieces) if several else pieces, name
                     )
