@@ -1,7 +1,7 @@
-"""`python slow_disk.py FOLDER ARGUMENTS...` runs sppda with a watched disk under its cache.
+"""`python slow_disk.py FOLDER ARGUMENTS...` runs sppda with a watched disk under its cache or library.
 
-A cache call on the event loop's thread is noted in FOLDER/on-the-loop. While FOLDER/hang exists,
-every cache call hangs, and is noted in FOLDER/hanging.
+A call there on the event loop's thread is noted in FOLDER/on-the-loop. While FOLDER/hang exists,
+every such call hangs, and is noted in FOLDER/hanging.
 """
 
 import contextlib
@@ -13,7 +13,7 @@ import time
 
 FOLDER = sys.argv.pop(1)
 _EVENTS = {"open", "os.scandir", "os.listdir", "os.remove", "os.rename", "os.mkdir"}
-_UNAUDITED = {"stat": 0, "fstat": 0, "pread": 0, "preadv": 0, "sendfile": 1}
+_UNAUDITED = {"stat": 0, "lstat": 0, "fstat": 0, "pread": 0, "preadv": 0, "sendfile": 1}
 """The place of each function's file among its arguments."""
 
 
@@ -26,7 +26,7 @@ def watch(call, file):
     if isinstance(file, int):
         with contextlib.suppress(OSError):
             file = os.readlink(f"/proc/self/fd/{file}")
-    if not str(file).startswith(CACHE):
+    if not (os.fsdecode(file) if isinstance(file, bytes) else str(file)).startswith(DISK):
         return
     if threading.current_thread() is threading.main_thread():
         note("on-the-loop", call)
@@ -44,7 +44,10 @@ def watched(function, place):
     return call
 
 
-CACHE = os.path.join(sys.argv[sys.argv.index("--state") + 1], "cache")
+if "--library" in sys.argv:
+    DISK = sys.argv[sys.argv.index("--library") + 1]
+else:
+    DISK = os.path.join(sys.argv[sys.argv.index("--state") + 1], "cache")
 for name, place in _UNAUDITED.items():
     setattr(os, name, watched(getattr(os, name), place))
 sys.addaudithook(lambda event, arguments: event in _EVENTS and watch(event, arguments[0]))

@@ -21,7 +21,7 @@ async def run_client(
     with claim_state(settings.state, f"user {settings.node}"):
         async with new_session(access) as http:
             user = User(http, access, settings)
-            uplink = Uplink(http, settings.server, user.beat)
+            uplink = Uplink(http, settings.server, user.beat, settings.state)
             uplink.copy.neighbour = settings.relay
             app = new_app(access, lambda: [*uplink.metrics(), *user.metrics()])
             Gateway(user.server, user.files, index_pages=index_pages).add_routes(app)

@@ -104,7 +104,7 @@ async def run_helper(
     with claim_state(state, f"helper {node}"):
         async with new_session(access) as http:
             helper = _Helper(state, http, path)
-            uplink = Uplink(http, server, helper.beat)
+            uplink = Uplink(http, server, helper.beat, state)
             app = new_app(access, lambda: [*uplink.metrics(), *helper.metrics()])
             app.router.add_post(f"{API}/assist", helper.assist)
             app.router.add_post(f"{API}/hot", helper.hot)

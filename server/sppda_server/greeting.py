@@ -45,7 +45,7 @@ class Greeter:
 
     def welcome(self, node: Node, channel: Channel) -> None:
         hello, layout, sizing = node.hello, self._policy.layout, self._policy.sizing
-        capacity, memo = sizing.private if sizing else None, self._policy.start.memo
+        capacity = sizing.private if sizing else None
         if sizing and hello.role == "helper":
             capacity = sizing.capacity(node.number, layout.array.profile)
         listens = hello.role == "user" or (hello.role == "helper" and node.shares_plain)
@@ -59,7 +59,7 @@ class Greeter:
             checks=True,
             capacity=capacity,
             stripe_size=layout.stripe_size,
-            memo=memo if hello.role != "relay" and memo != hello.memo else b"",
+            memo=b"" if hello.role == "relay" else self._policy.start.memo,
         )
         channel.send(welcome, b"" if hello.array == self.digest else self._body, self._count)
 

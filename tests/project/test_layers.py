@@ -1,6 +1,7 @@
 """Imports point down only: between packages, and between the folders and modules inside one."""
 
 import ast
+import re
 
 import pytest
 
@@ -22,9 +23,15 @@ LAYERS = {
     " > limits validity simplex",
     "sppda.arrays.planner": "search > uneven_sharing > components > selection sharing outers"
     " > draft products weighted > topup factors merging > budget",
-    "sppda_server": "__init__ daemon > status succession > health > hub"
-    " > dashboard greeting lookups steward usher > settings state_files"
-    " > delivery > placement > tiers > library seating",
+    "sppda_server": "daemon > driver state_file > greeting settings > web > compat > delivery"
+    " > caching > library",
+    "sppda_server.web": "routes > dashboard > status > health",
+    "sppda_server.delivery": "core transport > schedule > nodes > path > congestion > arrivals",
+    "sppda_server.delivery.schedule": "scheduler > placer > transfers wants",
+    "sppda_server.delivery.transport": "multicast > udp > tcp > streams link",
+    "sppda_server.caching": "placement review > policy > state costs > forecast"
+    " > demand hours membership sizing",
+    "sppda_server.library": "catalogue > scanner > folder index > snapshot > names",
     "sppda_relay": "__init__ daemon > outbox",
     "sppda_helper": "__init__ daemon > placement serving",
     "sppda_client": "__init__ daemon > gateway get > driver > core",
@@ -39,27 +46,12 @@ WITHOUT_IO = (
     "sppda.coding.",
     "sppda.wire.chunks",
     "sppda_client.core.",
-    *(f"sppda_server.library.{policy}" for policy in ["dates", "naming", "rules"]),
-    "sppda_server.placement.",
-    "sppda_server.seating.",
-    "sppda_server.tiers.",
+    "sppda_server.library.names",
+    "sppda_server.caching.",
+    "sppda_server.delivery.schedule.",
     *(
-        f"sppda_server.delivery.{policy}"
-        for policy in [
-            "scheduler",
-            "readers",
-            "routing",
-            "wants",
-            "placing",
-            "lanes",
-            "transfers",
-            "flow",
-            "pacing",
-            "trail",
-            "timing",
-            "watchers",
-            "progress",
-        ]
+        f"sppda_server.delivery.{one}"
+        for one in ["core", "nodes", "path", "congestion", "arrivals"]
     ),
 )
 SOURCES = {
@@ -118,7 +110,7 @@ def test_every_part_that_has_a_layer_exists(package):
     ("package", "module", "name"),
     [
         ("", "sppda.wire.dial", "sppda_lab.cli"),
-        ("", "sppda_relay.daemon", "sppda_server.hub.Hub"),
+        ("", "sppda_relay.daemon", "sppda_server.driver.Driver"),
         ("sppda", "sppda.coding.xor", "sppda.SPPDA"),
         ("sppda.arrays", "sppda.arrays.pda", "sppda.arrays.build.families.man"),
         ("sppda.arrays", "sppda.arrays.formats.reading", "sppda.arrays.bounds"),
@@ -137,3 +129,13 @@ def test_the_codec_and_the_policies_know_no_socket_clock_or_disk(prefix):
     assert names
     outside = {"asyncio", "aiohttp", "socket", "time", "os", "pathlib"}
     assert not {name.partition(".")[0] for name in names} & outside
+
+
+def test_only_the_adapter_knows_what_older_nodes_lack():
+    flags = re.compile(r"hello\.(plain|timed|checks|tiers|uneven)\b|\b(Place|Stored)\b")
+    knowing = [
+        one
+        for one, source in SOURCES.items()
+        if one.startswith("sppda_server") and flags.search(source)
+    ]
+    assert knowing == ["sppda_server.compat.nodes"]

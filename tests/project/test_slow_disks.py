@@ -1,4 +1,4 @@
-"""No node touches its cache on the event loop, so a disk that hangs does not silence it."""
+"""No daemon touches a cache or the library on the event loop, so a disk that hangs does not silence it."""
 
 import contextlib
 import sys
@@ -6,15 +6,15 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from sppda_server.tiers.sizing import Sizing, bare_array
+from sppda_server.caching.sizing import Sizing, bare_array
 from tests.support import MIB, ROOT, distinct_files, random_bytes, same, wait_until
 
 FILES = distinct_files(3, 3 * MIB)
 WATCHED = ["helper-1", "user-1"]
 
 
-def start(net, tmp_path):
-    for node in WATCHED:
+def start(net, tmp_path, watched=WATCHED):
+    for node in watched:
         (tmp_path / node).mkdir()
         net.programs[node] = [
             sys.executable,
@@ -80,4 +80,24 @@ def test_nodes_code_off_the_loop_and_work_on_while_their_disks_hang(network, tmp
     wait_until(lambda: all(net.metrics(user)["sppda_user_helper_up"] for user in net.users))
     assert net.assert_delivers(FILES)["repair"] == 0
     assert [net.metrics(node)["sppda_connections_total"] for node in WATCHED] == [1, 1]
+    assert calls_on_the_loop(tmp_path) == {}
+
+
+def test_the_server_reads_off_the_loop_and_answers_while_its_library_hangs(network, tmp_path):
+    net = network(FILES, window=2, start=False)
+    start(net, tmp_path, ["server"])
+    (tmp_path / "server/on-the-loop").unlink()  # it checks the folder before it serves anybody
+    net.write("new", new := random_bytes(MIB, "new"))
+    assert same(net.get(1, "new").body, new)
+    net.wait_ready()
+    assert net.assert_delivers(FILES)["payload"] == MIB
+
+    with ThreadPoolExecutor() as pool:
+        with hanging(tmp_path / "server") as calls:
+            replies = [pool.submit(net.get, user, f"f{user}") for user in (1, 2, 3)]
+            wait_until(lambda: len(calls() or []) >= 2)  # the scan, and a lookup
+            net.restart("helper-2")
+            wait_until(lambda: net.status()["ready"])
+            assert not any(reply.done() for reply in replies)
+        assert same([reply.result().body for reply in replies], [*FILES.values()])
     assert calls_on_the_loop(tmp_path) == {}

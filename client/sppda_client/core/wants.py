@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sppda.coding.layout import MISSING, Blocks, Layout, Member, Stripe, as_blocks, whole_key
-from sppda.coding.plain import WHOLE, Part, Patchwork
+from sppda.coding.plain import WHOLE, Patchwork, Span
 from sppda.errors import SppdaError
 from sppda.wire.batches import split_rounds
 from sppda.wire.fields import MOST_DEMANDS
@@ -100,7 +100,7 @@ class _Received(NamedTuple):
     others: list[Member]
     blocks: Blocks
     groups: int = MISSING
-    part: Part | None = None
+    part: Span | None = None
 
 
 class Wants:
@@ -264,7 +264,7 @@ class Wants:
         except (ValueError, KeyError) as error:
             raise ProtocolError(f"a round does not fit this user ({error})") from None
 
-    def part_arrived(self, part: Part, groups: int, columns: Blocks) -> None:
+    def part_arrived(self, part: Span, groups: int, columns: Blocks) -> None:
         """Some columns of the rows in these groups, from a plain round."""
         self._take(_Received(part.stripe, [], columns, groups, part))
 

@@ -11,7 +11,7 @@ import aiohttp
 
 from sppda.coding.decode import Decoder
 from sppda.coding.layout import Blocks
-from sppda.coding.plain import Part, Peer
+from sppda.coding.plain import Peer, Span
 from sppda.daemon.cache_manager import UPKEEP_THREADS, CacheManager
 from sppda.daemon.compat import ServerAdapter
 from sppda.daemon.disk import Disk
@@ -108,7 +108,7 @@ class User:
     def arrive(self, header: wire.Share | wire.Round, body: bytes | memoryview) -> None:
         self._runner.feed(self._wants.round_arrived, header, body)
 
-    def take_part(self, part: Part, groups: int, columns: Blocks) -> None:
+    def take_part(self, part: Span, groups: int, columns: Blocks) -> None:
         self._runner.feed(self._wants.part_arrived, part, groups, columns)
 
     def decline(self, digest: bytes, reason: str, cached: bool = False) -> None:

@@ -49,15 +49,12 @@ class Taker(NamedTuple):
     need: int
 
 
-class Part(NamedTuple):
+class Span(NamedTuple):
     """Bytes `start` up to `end` of each block of a stripe."""
 
     stripe: Stripe
     start: int
     end: int
-
-
-Span = Part
 
 
 def peers_of(layout: Layout) -> list[Peer]:
@@ -96,7 +93,7 @@ def rows_of_any(layout: Layout, takers: Iterable[Taker]) -> Rows:
 class PlainPlan:
     """Raises ValueError unless these parts and takers, as the network gave them, form a round."""
 
-    def __init__(self, layout: Layout, parts: Sequence[Part], takers: Sequence[Taker]) -> None:
+    def __init__(self, layout: Layout, parts: Sequence[Span], takers: Sequence[Taker]) -> None:
         counts = {"user": layout.array.users, "helper": len(layout.array.profile)}
         for (role, number), need in takers:
             if not (1 <= number <= counts[role] and 0 < need <= WHOLE | KEEP_ALL):
@@ -135,7 +132,7 @@ class PlainPlan:
             checks.append(digest_of(bytes([taker.need]) + places + by_rows[rows])[:_CHECK_BYTES])
         return checks
 
-    def split(self, portion: Blocks) -> Iterator[tuple[Part, Blocks]]:
+    def split(self, portion: Blocks) -> Iterator[tuple[Span, Blocks]]:
         first = 0
         for part in self._parts:
             yield part, portion[:, first : (first := first + part.end - part.start)]
@@ -154,7 +151,7 @@ class Patchwork:
         self.blocks: Blocks = np.empty((rows, width), np.uint8)
         self._gaps = [(0, width)]
 
-    def add(self, part: Part, columns: Blocks) -> bool:
+    def add(self, part: Span, columns: Blocks) -> bool:
         """Whether the blocks are whole now."""
         self.blocks[:, part.start : part.end] = columns
         sides = (((a, min(b, part.start)), (max(a, part.end), b)) for a, b in self._gaps)

@@ -1,25 +1,58 @@
-"""A node's copy of the packed array, which its neighbours can get without crossing the link."""
+"""A node's copy of the packed array.
+
+Its neighbours can get it without crossing the link. A node with a cache also stores it, with the
+Welcome that it came in, for a server that has lost its state.
+"""
 
 import asyncio
 import contextlib
+import zlib
+from functools import partial
+from pathlib import Path
 
 import aiohttp
 from aiohttp import web
+from msgspec.structs import replace
 
+from sppda.atomic import write_atomically
 from sppda.coding.layout import digest_of
+from sppda.daemon.tasks import in_background
 from sppda.wire.dial import NETWORK_ERRORS, silence
-from sppda.wire.messages import ARRAY_ROUTE
+from sppda.wire.messages import ARRAY_ROUTE, ProtocolError, Welcome
+from sppda.wire.packing import pack, unpack
 
 _WAIT_SECONDS = 3
 """For the neighbour's own copy: all nodes connect again at about the same moment."""
 
 
 class ArrayCopy:
-    def __init__(self, http: aiohttp.ClientSession) -> None:
+    def __init__(self, http: aiohttp.ClientSession, state: Path | None) -> None:
         self.body = self.digest = b""
+        self.welcomed: tuple[Welcome, bytes] | None = None
+        """The last Welcome, without its secrets, and the array by which the cache was filled."""
+        self._path = state / "welcome" if state else None
         self.neighbour = ""
         """The URL of the node's relay, or else of its helper."""
         self._http, self._changed = http, asyncio.Event()
+
+    @property
+    def memo(self) -> bytes:
+        return self.welcomed[0].memo if self.welcomed else b""
+
+    async def load(self) -> None:
+        """The server can send all of this again, so a missing or damaged file is passed over."""
+        if path := self._path:
+            with contextlib.suppress(OSError, zlib.error, ProtocolError):
+                data = await in_background(lambda: zlib.decompress(path.read_bytes()))
+                self.welcomed = unpack(data, tuple[Welcome, bytes])
+                self.keep(self.welcomed[1])
+
+    async def store(self, welcome: Welcome) -> None:
+        welcomed = replace(welcome, session=b"", group=None), self.body
+        if self._path and welcomed != self.welcomed:
+            self.welcomed, data = welcomed, zlib.compress(pack(welcomed), 0)  # for its checksum
+            with contextlib.suppress(OSError):
+                await in_background(partial(write_atomically, self._path, data, durable=False))
 
     def keep(self, body: bytes) -> None:
         self.body, self.digest = body, digest_of(body)

@@ -6,6 +6,7 @@ import secrets
 import time
 from collections.abc import Awaitable, Callable
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import aiohttp
@@ -28,6 +29,7 @@ from sppda.wire.messages import (
     Hello,
     Offer,
     ProtocolError,
+    Recall,
     Refused,
     Welcome,
 )
@@ -56,13 +58,19 @@ class Connection(NamedTuple):
 
 
 class Uplink:
-    def __init__(self, http: aiohttp.ClientSession, url: str, beat: Callable[[], Beat]) -> None:
+    def __init__(
+        self,
+        http: aiohttp.ClientSession,
+        url: str,
+        beat: Callable[[], Beat],
+        state: Path | None = None,
+    ) -> None:
         self.url = url
         self.instance = secrets.token_bytes(8)
         """Tells this process from another that claims to be the same node."""
         self.problem = "it has not answered yet"
         """Why there is no connection; empty while there is one."""
-        self.copy = ArrayCopy(http)
+        self.copy = ArrayCopy(http, state)
         self._http, self._beat = http, beat
         self._connections = 0
 
@@ -75,6 +83,7 @@ class Uplink:
     async def run(self, hello: Hello, session: Callable[[Connection], Awaitable[None]]) -> None:
         """Run `session` on each connection. Only a refusal before the first one ends the daemon."""
         backoff, patience = Backoff(), _DIAL_SECONDS
+        await self.copy.load()
         while True:
             dialled_at = time.monotonic()
             try:
@@ -106,14 +115,17 @@ class Uplink:
         hello = replace(hello, url=own_url(hello.url, channel.local_host), version=__version__)
         hello = replace(hello, tiers=True, uneven=True, served=self._beat().served)
         hello = replace(hello, array=self.copy.digest, neighbour=bool(self.copy.neighbour))
-        channel.send(hello)
-        asked_at = time.monotonic()
-        answer, body = await channel.receive()
-        if isinstance(answer, Offer):
-            await self.copy.fetch(answer.array)
-            channel.send(hello := replace(hello, array=self.copy.digest))
+        channel.send(hello := replace(hello, memo=self.copy.memo))
+        while True:
             asked_at = time.monotonic()
             answer, body = await channel.receive()
+            if isinstance(answer, Recall) and self.copy.welcomed:
+                channel.send(*self.copy.welcomed)
+            elif isinstance(answer, Offer):
+                await self.copy.fetch(answer.array)
+                channel.send(hello := replace(hello, array=self.copy.digest))
+            else:
+                break
         round_trip = time.monotonic() - asked_at
         if isinstance(answer, Refused):
             if answer.final and not self._connections:
@@ -126,6 +138,7 @@ class Uplink:
         layout = await asyncio.to_thread(
             lambda: Layout(unpack_array(*shape, body), answer.stripe_size)
         )
+        await self.copy.store(answer)
         url = self.url + STREAM_ROUTE
         dial_stream = partial(dial, self._http, url, _STREAM_HEARTBEAT_SECONDS, _MOST_DIAL_SECONDS)
         downlink = Downlink(channel, hello, dial_stream)

@@ -8,11 +8,11 @@ from sppda.coding.layout import Blocks, Stripe, as_bytes
 from sppda.coding.plain import (
     KEEP_ALL,
     WHOLE,
-    Part,
     Patchwork,
     Peer,
     PlainPlan,
     Rows,
+    Span,
     Taker,
     entry_key,
     pick,
@@ -42,7 +42,7 @@ class Requester(Protocol):
     def arrive(self, header: Share | Round, body: bytes | memoryview) -> None:
         """Take the user's own packets, or a whole coded round."""
 
-    def take_part(self, part: Part, groups: int, columns: Blocks) -> None:
+    def take_part(self, part: Span, groups: int, columns: Blocks) -> None:
         """Take a part of the rows in these groups."""
 
     def decline(self, digest: bytes, reason: str) -> None:
@@ -127,7 +127,7 @@ class Recipient:
     def _rows(self, need: int) -> Rows:
         return rows_of(self._layout, Taker(self.peer, need))
 
-    def _reassemble(self, part: Part, keep: int, columns: Blocks) -> list[Entry]:
+    def _reassemble(self, part: Span, keep: int, columns: Blocks) -> list[Entry]:
         """The cache entry that this part completes, if it does."""
         stripe, unfinished, whole = part.stripe, self._unfinished, keep == KEEP_ALL
         patchwork = unfinished.pop((stripe, keep), None)

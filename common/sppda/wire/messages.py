@@ -10,7 +10,7 @@ from typing import Annotated
 from msgspec import Meta, Struct
 
 from sppda.coding.layout import Member
-from sppda.coding.plain import Part, Taker
+from sppda.coding.plain import Span, Taker
 from sppda.errors import SppdaError
 from sppda.wire import signals
 from sppda.wire.fields import (
@@ -93,8 +93,8 @@ class Welcome(Tagged, frozen=True):
 
     `session` is new each time the server starts or takes up other settings.
     With tiers, `capacity` is the most bytes that the node's cache may hold. Without a
-    `stripe_size`, that follows from the array. The node keeps a `memo` with the array; it is empty
-    if the one in its Hello still holds.
+    `stripe_size`, that follows from the array. A node with a cache stores the `memo` with the
+    array.
     """
 
     number: Count
@@ -265,7 +265,7 @@ class Plain(Tagged, frozen=True):
     """The body is a plain round's payload. `checks` has one digest for each taker's rows."""
 
     number: Count
-    parts: Annotated[list[Part], Meta(max_length=MOST_DIGESTS)]
+    parts: Annotated[list[Span], Meta(max_length=MOST_DIGESTS)]
     takers: list[Taker]
     checks: list[Token]
 

@@ -6,7 +6,7 @@ from collections import Counter, deque
 import numpy as np
 
 from sppda.coding.layout import Layout, Member, Stripe, digest_of
-from sppda.coding.plain import WHOLE, Part
+from sppda.coding.plain import WHOLE, Span
 from sppda.errors import SppdaError, Unavailable
 from sppda.wire.bodies import Manifest
 from sppda.wire.messages import Declined, Demand, Open, Opened, Share
@@ -145,7 +145,7 @@ class World:
         self.crossed[one] += 1
         if whole:
             for start, end in (9, WIDTH), (0, 9):
-                self.path.append((Part(stripe, start, end), WHOLE, _ZEROS[:, start:end]))
+                self.path.append((Span(stripe, start, end), WHOLE, _ZEROS[:, start:end]))
         else:
             self.path.append((Share([Member(1, stripe)], True), _ZEROS[:2].data))
 

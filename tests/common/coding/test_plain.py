@@ -4,14 +4,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sppda.coding.layout import HELPER, MISSING, Layout, Stripe, as_blocks, as_bytes
-from sppda.coding.plain import KEEP, WHOLE, Part, Patchwork, Peer, PlainPlan, Taker
+from sppda.coding.plain import KEEP, WHOLE, Patchwork, Peer, PlainPlan, Span, Taker
 from sppda_lab.config.scheme import example
 from tests.support import random_bytes
 
 LAYOUT = Layout(example())
 STRIPES = [Stripe(bytes([n]) * 32, 6 * width) for n, width in enumerate([10, 3])]
 BLOCKS = [as_blocks(random_bytes(size, digest), size // 6) for digest, size in STRIPES]
-PARTS = [Part(STRIPES[0], 2, 7), Part(STRIPES[1], 0, 3)]
+PARTS = [Span(STRIPES[0], 2, 7), Span(STRIPES[1], 0, 3)]
 ROWS = {
     Taker(Peer("helper", 2), KEEP): [3, 4, 5],
     Taker(Peer("user", 1), KEEP): [3],
@@ -48,8 +48,8 @@ def test_a_check_covers_the_bytes_and_their_place():
         (PARTS, []),
         (PARTS, [Taker(Peer("helper", 3), KEEP)]),
         (PARTS, [Taker(Peer("user", 1), 300)]),
-        ([Part(STRIPES[1], 1, 4)], [Taker(Peer("user", 1), KEEP)]),
-        ([Part(Stripe(bytes(32), 1 << 40), 0, 1)], [Taker(Peer("user", 1), KEEP)]),
+        ([Span(STRIPES[1], 1, 4)], [Taker(Peer("user", 1), KEEP)]),
+        ([Span(Stripe(bytes(32), 1 << 40), 0, 1)], [Taker(Peer("user", 1), KEEP)]),
     ],
 )
 def test_impossible_rounds_are_refused(parts, takers):
@@ -63,5 +63,5 @@ def test_a_patchwork_is_whole_exactly_when_every_column_has_come(spans):
     for start, length in spans:
         end = min(10, start + length)
         covered[start:end] = True
-        assert patchwork.add(Part(STRIPES[0], start, end), BLOCKS[0][:, start:end]) == covered.all()
+        assert patchwork.add(Span(STRIPES[0], start, end), BLOCKS[0][:, start:end]) == covered.all()
     assert (patchwork.blocks[:, covered] == BLOCKS[0][:, covered]).all()

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sppda.coding.layout import Layout, Member, Stripe
-from sppda.coding.plain import Part, Peer, Taker
+from sppda.coding.plain import Peer, Span, Taker
 from sppda.wire import bodies, messages, packing, signals
 from sppda.wire.messages import ProtocolError
 from sppda_lab.config.scheme import example
@@ -48,7 +48,7 @@ SAMPLES = [
     signals.Got(4),
     messages.Fetch(b"a"),
     messages.RelayAt(b"r", ["u"]),
-    messages.Plain(1, [Part(Stripe(DIGEST, 5), 0, 1)], [Taker(Peer("helper", 1), 8)], [b"check"]),
+    messages.Plain(1, [Span(Stripe(DIGEST, 5), 0, 1)], [Taker(Peer("helper", 1), 8)], [b"check"]),
     messages.Took(1, [DIGEST], "full"),
 ]
 BODIES = [bodies.Assist, bodies.Suspect, bodies.Manifest, bodies.Listing, messages.Round]
