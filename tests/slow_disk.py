@@ -1,4 +1,4 @@
-"""`python slow_disk.py FOLDER ARGUMENTS...` runs sppda with a watched disk under its cache or library.
+"""`python slow_disk.py FOLDER ARGUMENTS...` runs sppda with its cache or library watched.
 
 A call there on the event loop's thread is noted in FOLDER/on-the-loop. While FOLDER/hang exists,
 every such call hangs, and is noted in FOLDER/hanging.

@@ -132,7 +132,7 @@ def test_the_codec_and_the_policies_know_no_socket_clock_or_disk(prefix):
 
 
 def test_only_the_adapter_knows_what_older_nodes_lack():
-    flags = re.compile(r"hello\.(plain|timed|checks|tiers|uneven)\b|\b(Place|Stored)\b")
+    flags = re.compile(r"hello\.(plain|timed|checks|tiers|uneven)\b|\b(Place\(|wire\.Stored)")
     knowing = [
         one
         for one, source in SOURCES.items()

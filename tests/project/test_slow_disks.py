@@ -1,4 +1,4 @@
-"""No daemon touches a cache or the library on the event loop, so a disk that hangs does not silence it."""
+"""No daemon touches a cache or the library on the event loop, so no disk can silence it."""
 
 import contextlib
 import sys

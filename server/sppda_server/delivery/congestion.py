@@ -40,8 +40,8 @@ _BOOKED_SECONDS = 0.03
 _WARY_SECONDS, _MOST_TRIAL_SECONDS = 3.0, 0.4
 LONG_SECONDS = 0.04
 """From this round trip on, waiting for an answer costs more than the means of avoiding it."""
-_DOUBTFUL_SECONDS = 0.25
-"""A round trip that rises by up to this may be a busy processor, and is believed if it repeats."""
+_DOUBTFUL_SECONDS, _BELIEVED_ANSWERS = 0.25, 3
+"""A round trip that rises by up to this may be a busy processor, until so many answers agree."""
 _AHEAD_SECONDS, LEAST_AHEAD_BYTES = 0.08, 32 << 10
 """How far a path that nobody paces is filled beyond its round trip."""
 
@@ -84,18 +84,20 @@ class Estimate:
         self.total = self.confirmed = 0
         self.sent_at = self.confirmed_at = -math.inf
         self.flying: deque[Sending] = deque()
-        self._last_quiet = 0.0
+        self._quiet: deque[float] = deque([0.0], _BELIEVED_ANSWERS)
+        """The latest round trips on a quiet link."""
 
     @property
     def is_in_doubt(self) -> bool:
         """The last answer on a quiet link was much later than the estimate."""
-        return self._last_quiet > 1.5 * self.round_trip + LONG_SECONDS / 2
+        return self._quiet[-1] > 1.5 * self.round_trip + LONG_SECONDS / 2
 
     def timed(self, seconds: float, *, quiet: bool = False) -> None:
         """An answer took so long. Unless the link was `quiet`, that can only lower the estimate."""
         if quiet:
-            self.round_trip = max(min(seconds, self._last_quiet), seconds - _DOUBTFUL_SECONDS)
-            self._last_quiet = seconds
+            is_first = len(self._quiet) == 1  # the node was still opening its cache
+            self._quiet.append(seconds)
+            self.round_trip = max(min(self._quiet), 0 if is_first else seconds - _DOUBTFUL_SECONDS)
         else:
             self.round_trip = min(self.round_trip, seconds)
 

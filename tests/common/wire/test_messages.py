@@ -16,6 +16,7 @@ from sppda_lab.config.scheme import example
 DIGEST = bytes(range(32))
 MEMBERS = [Member(1, Stripe(DIGEST, 5))]
 SAMPLES = [
+    messages.Recall(),
     messages.Hello("user", "1", b"i", "http://127.0.0.1:1", True),
     messages.Refused("no", True),
     messages.Offer(DIGEST),

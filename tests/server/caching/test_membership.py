@@ -4,7 +4,7 @@ from fractions import Fraction
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from sppda_server.seating.stored import StoredArray
+from sppda_server.caching.state import StoredArray
 
 import sppda
 from sppda.arrays.build import growth
