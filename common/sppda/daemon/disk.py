@@ -26,7 +26,7 @@ class Disk:
     """
 
     def __init__(self, threads: int = 1) -> None:
-        """With more than one, a delivery spends about 6% more processor time on the GIL."""
+        """One thread is cheapest: several spend processor time on handing over the GIL."""
         self._loop, self._free = asyncio.get_running_loop(), asyncio.Semaphore(_MOST_CALLS)
         self._queue: SimpleQueue[tuple[Callable[[], Any], asyncio.Future[Any]] | None] = (
             SimpleQueue()
