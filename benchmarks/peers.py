@@ -35,6 +35,8 @@ class Request(NamedTuple):
     original: Path
     start: int = 0
     """The bytes before this are in the client's caches."""
+    end: int | None = None
+    """With this, the range stops before that byte."""
 
 
 class Run(NamedTuple):
@@ -42,15 +44,8 @@ class Run(NamedTuple):
     kernel_bytes: int
 
 
-def shorten_queue(hosts: SealedHosts, bits: float) -> None:
-    """A queue of 50 ms, as a router's may be. It drops what overflows, and slows no sender."""
-    hosts.run("server", f"ip link set dev {LINK} gso_max_segs 1")
-    queue = f"tbf rate {bits:.0f}bit burst 16k latency 50ms"
-    hosts.run("server", f"tc qdisc replace dev {LINK} root {queue}")
-
-
 def offered_bytes(hosts: SealedHosts) -> int:
-    """What the link carried, and a full frame for each that its queue dropped."""
+    """What left the server, and a full frame for each that a shaper on its interface dropped."""
     queue = json.loads(hosts.run("server", f"tc -s -j qdisc show dev {LINK}"))[0]
     return int(queue["bytes"] + 1514 * queue["drops"])
 
@@ -73,11 +68,12 @@ def medians(repeats: int, *contenders: Callable[[], Run]) -> list[Run]:
 def fetch(hosts: Hosts, requests: Sequence[Request], token: str = "") -> Run:
     """One curl a request, all at once. Timed until cmp has agreed with the last byte of each."""
     before, started, processes = hosts.sent_bytes() or 0, time.perf_counter(), []
-    for url, original, start in requests:
+    for url, original, start, end in requests:
         curl = ["curl", "-sSf", "--noproxy", "*", "-H", f"Authorization: Bearer {token}", url]
         curl += ["-H", "Cache-Control: no-store"]  # or a repeated run would come from memory
-        curl += ["-r", f"{start}-"] if start else []
+        curl += ["-r", f"{start}-{end - 1 if end else ''}"] if start or end else []
         compare = ["cmp", "-i", f"{start}:0", str(original), "-"]
+        compare += ["-n", str(end - start)] if end else []
         command = f"{shlex.join(curl)} | {shlex.join(compare)}"
         with hosts.inside("user-1"):
             processes.append(subprocess.Popen(command, shell=True))
@@ -108,10 +104,18 @@ class Arena:
         ]
         return fetch(self.hosts, requests, site.access.token)
 
-    def nginx(self, *, cached: bool) -> Run:
-        """With caches, a client asks for the one range that it lacks and is given the rest free."""
+    def nginx(self, *, cached: bool, connections: int = 1) -> Run:
+        """With caches, a client asks for the one range that it lacks and is given the rest free.
+
+        It splits that range evenly over its `connections`.
+        """
         start = self.size * min(self.array.stars_by_user) // self.array.subfiles if cached else 0
-        requests = [Request(f"{self.nginx_url}/{file.name}", file, start) for file in self.files]
+        cuts = [start + (self.size - start) * n // connections for n in range(connections)]
+        requests = [
+            Request(f"{self.nginx_url}/{file.name}", file, *span)
+            for file in self.files
+            for span in zip(cuts, [*cuts[1:], None], strict=True)
+        ]
         return fetch(self.hosts, requests)
 
     def curl(self, *arguments: str) -> list[str]:
@@ -162,6 +166,7 @@ def arena(
     *,
     lossy: bool = False,
     delay: float = 0,
+    congestion_control: str = "",
     program: Sequence[str] = (),
     stock: Callable[[Path], None] = lambda library: None,
 ) -> Iterator[Arena]:
@@ -174,7 +179,14 @@ def arena(
         files = [library / name for name in make_library(library, array.users, size)]
         stock(library)
         deployment, access = Deployment(array, library, transport), Access(secrets.token_urlsafe())
-        network = LabNetwork(deployment, access, sealed=True, users_apart=lossy, delay=delay)
+        network = LabNetwork(
+            deployment,
+            access,
+            sealed=True,
+            users_apart=lossy,
+            delay=delay,
+            congestion_control=congestion_control,
+        )
         network.programs = dict.fromkeys(network.nodes, program)
         with network:
             hosts = network.site.hosts

@@ -14,7 +14,7 @@ from pathlib import Path
 from statistics import median
 
 import sppda
-from benchmarks.peers import Request, Run, fetch, offered_bytes, shorten_queue
+from benchmarks.peers import Request, Run, fetch, offered_bytes
 from benchmarks.scoring import Score, run
 from sppda_lab.config.deployment import Deployment, Transport
 from sppda_lab.config.scheme import example
@@ -202,7 +202,7 @@ def shallow(score: Score) -> None:
     """The link's queue holds only 50 ms, as a router's may. What it drops counts as sent."""
     for transport in SHARED:
         with bench(transport, bits=None) as here:
-            shorten_queue(here.hosts, BITS)
+            here.network.shape(BITS, queue=0.05)
             here.start()
             cost = here.cost(lambda: here.publish(5, 8 * MIB))
             _copies(score, f"{transport}, short queue, placing", cost, 40 * MIB, 1.08)

@@ -16,7 +16,7 @@ from sppda_lab.config.links import LINKS, NamedLink, describe, named_link
 from sppda_lab.config.scheme import Flags
 from sppda_lab.terminal.notes import note
 
-_LINKS = "A named link, whose figures the next three flags override: " + "; ".join(
+_LINKS = "A named link, whose figures the next four flags override: " + "; ".join(
     f"{name} ({describe(link)})" for name, link in LINKS.items()
 )
 _FILE_SECONDS = 4
@@ -42,6 +42,10 @@ def measure(
     delay: Annotated[
         str | None, typer.Option(metavar="TIME", help="The link's round trip, such as 600ms.")
     ] = None,
+    queue: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help="A queue beyond the delay, as at a modem: 200ms."),
+    ] = None,
     no_baselines: Annotated[
         bool, typer.Option("--no-baselines", help="Measure coded delivery only.")
     ] = False,
@@ -50,17 +54,19 @@ def measure(
     json: Json = False,
 ) -> None:
     """Measure traffic and time through real processes, beside uncoded delivery and no caches."""
-    from sppda_lab.config.units import as_delay, as_loss, parse_size
+    from sppda_lab.config.units import as_delay, as_loss, as_queue, parse_size
     from sppda_lab.measure import meter, results
     from sppda_lab.terminal.display import console
     from sppda_lab.testbed.samples import default_size
 
     size = parse_size(file_size) if file_size else None
     named = named_link(link_name) if link_name else NamedLink()
+    bits = parse_bitrate(link_rate) if link_rate else named.bits
     link = meter.Link(
-        parse_bitrate(link_rate) if link_rate else named.bits,
+        bits,
         as_loss(loss or named.loss, most=0.3),
         as_delay(delay or named.round_trip),
+        as_queue(queue, bits) if queue else named.queue,
     )
     for path in (csv, html):
         if path and (path.is_dir() or not path.parent.is_dir()):

@@ -9,13 +9,15 @@ class NamedLink(NamedTuple):
     bits: float | None = None
     round_trip: float = 0.0
     loss: float = 0.0
+    queue: float | None = None
+    """The seconds that the queue beyond the delay holds."""
 
 
 LINKS = {
-    "geostationary": NamedLink(50e6, 0.6),
-    "medium-orbit": NamedLink(100e6, 0.15),
-    "low-orbit": NamedLink(100e6, 0.04, 0.005),
-    "narrowband": NamedLink(1e6, 1.2),
+    "geostationary": NamedLink(50e6, 0.6, queue=0.2),
+    "medium-orbit": NamedLink(100e6, 0.15, queue=0.1),
+    "low-orbit": NamedLink(100e6, 0.04, 0.005, queue=0.05),
+    "narrowband": NamedLink(1e6, 1.2, queue=1.0),
 }
 
 
@@ -23,6 +25,7 @@ def describe(link: NamedLink) -> str:
     """Such as "100 Mbit/s, a round trip of 40 ms, 0.5% loss at each receiver"."""
     parts = [f"{link.bits / 1e6:g} Mbit/s" if link.bits else "unshaped"]
     parts += [f"a round trip of {1000 * link.round_trip:g} ms"] if link.round_trip else []
+    parts += [f"a far queue of {1000 * link.queue:g} ms"] if link.queue else []
     parts += [f"{100 * link.loss:g}% loss at each receiver"] if link.loss else []
     return ", ".join(parts)
 

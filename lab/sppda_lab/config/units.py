@@ -1,4 +1,4 @@
-"""Sizes, losses and delays, as people type them."""
+"""Sizes, losses, delays and queues, as people type them."""
 
 import contextlib
 import re
@@ -7,7 +7,7 @@ from fractions import Fraction
 from sppda.arrays.network import as_share
 from sppda.errors import InputError
 
-_MOST_DELAY_SECONDS = 3
+_MOST_DELAY_SECONDS, _MOST_QUEUE_SECONDS = 3, 10
 _MOST_BYTES = 1 << 56
 
 
@@ -40,15 +40,30 @@ def as_loss(loss: str | float, most: float = 1) -> float:
 
 
 def as_delay(delay: str | float) -> float:
-    """Seconds, from a number of them or from text. Text needs its unit: 600 could mean either."""
-    seconds = -1.0
-    if not isinstance(delay, str):
-        seconds = delay
-    elif found := re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*(m?s)(?:ecs?)?|0+", delay.strip().lower()):
-        seconds = float(found[1] or 0) / (1000 if found[2] == "ms" else 1)
-    if not 0 <= seconds <= _MOST_DELAY_SECONDS:
+    if not 0 <= (seconds := _seconds_of(delay)) <= _MOST_DELAY_SECONDS:
         raise InputError(
             f"A delay of {delay!r} is not a round trip of up to {_MOST_DELAY_SECONDS} s; "
             "write it like 600ms or 1.2s."
         )
-    return float(seconds)
+    return seconds
+
+
+def as_queue(queue: str | float, bits: float | None) -> float:
+    """The seconds that a link of so many bits a second takes to empty its full queue."""
+    if not 0 < (seconds := _seconds_of(queue)) <= _MOST_QUEUE_SECONDS:
+        raise InputError(
+            f"A queue of {queue!r} is not a time above 0 and up to {_MOST_QUEUE_SECONDS} s; "
+            "write it like 200ms."
+        )
+    if bits is None:
+        raise InputError(f"A queue of {queue!r} never fills on an unlimited link; give a rate too.")
+    return seconds
+
+
+def _seconds_of(time: str | float) -> float:
+    """From a number of them or from text, or -1. Text needs its unit: 600 could mean either."""
+    if not isinstance(time, str):
+        return float(time)
+    if found := re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*(m?s)(?:ecs?)?|0+", time.strip().lower()):
+        return float(found[1] or 0) / (1000 if found[2] == "ms" else 1)
+    return -1

@@ -27,6 +27,7 @@ class Link:
     bits: float | None = None
     loss: float = 0.0
     round_trip: float = 0.0
+    queue: float | None = None
     sealed: bool = True
     limitation: str = ""
 
@@ -79,7 +80,7 @@ class _Placed(NamedTuple):
 
 def possible(link: Link) -> Link:
     """The link that this process can make. It says so when that is not the one asked for."""
-    if reason := why_not_sealed(loss=link.loss > 0, delay=link.round_trip > 0):
+    if reason := why_not_sealed(loss=link.loss > 0, delay=bool(link.round_trip or link.queue)):
         lost = (
             "the link is not shaped, loses nothing, and has"
             if link.bits or link.loss or link.round_trip
@@ -139,7 +140,7 @@ def _placed(network: LabNetwork) -> _Placed:
 
 def _point(kind: Kind, network: LabNetwork, names: list[str], link: Link, placed: _Placed) -> Point:
     if link.sealed:
-        network.shape(link.bits, link.loss, link.round_trip)
+        network.shape(link.bits, link.loss, link.round_trip, queue=link.queue)
     trial = run_trial(network.site, [(k, name.encode()) for k, name in enumerate(names, 1)])
     if link.sealed:
         network.shape(delay=link.round_trip)

@@ -34,7 +34,7 @@ HEADINGS = [
 def conditions(deployment: Deployment, points: Sequence[Point], link: Link) -> str:
     """One sentence that says what was measured, and how to read the table."""
     profile = ",".join(map(str, deployment.array.profile))
-    figures = describe(NamedLink(link.bits, link.round_trip, link.loss))
+    figures = describe(NamedLink(link.bits, link.round_trip, link.loss, link.queue))
     where = f"a sealed link, {figures}" if link.sealed else "loopback"
     return (
         f"Profile {profile}, {deployment.transport} transport, over {where}. Each user gets its "
@@ -85,6 +85,7 @@ def as_json(deployment: Deployment, points: Sequence[Point], link: Link) -> dict
         "link_rate": link.bits,
         "loss": link.loss,
         "delay": link.round_trip,
+        "queue": link.queue,
         "limitation": link.limitation,
         "points": [dataclasses.asdict(point) for point in points],
     }

@@ -1,6 +1,8 @@
 """Where a network's processes live: on loopback, or in a sealed network of namespaces.
 
-    server --(tbf)--(delay)-- bridge -- relay, helpers and, unless kept apart, the users
+    server --(tbf)--(delay)--(modem)-- bridge -- relay, helpers and, unless kept apart, the users
+
+The rate is limited either by the server's own tbf, or by the modem's, which has the far queue.
 
 The namespaces have no names. Descriptors hold them, so the kernel removes the whole network when
 this process and its children end, however they end. Nothing in it has a route to anywhere else,
@@ -26,7 +28,15 @@ LINK = "wire0"
 """The name of the interface by which a host is on the bridge."""
 _SERVER_PORT, _SPAN, _ENDS = "port0", "span", ("near", "far")
 """A delay lies between two ends. The span, a second bridge, joins the near one to the server."""
-_DELAYED_FRAMES = 200_000
+_MODEM, _MODEM_PORTS = "modem", ("queue", "queued")
+"""A third bridge, which the far end joins. Its port has the far queue, and leads to the bridge."""
+_DELAYED_FRAMES, _FRAME_BYTES = 200_000, 1514
+_LEAST_DELAY = 2e-6
+"""A frame counts against its socket until it passes a delay, so a far queue always has one."""
+_SILENT_BRIDGE = "arp off type bridge mcast_snooping 0"
+"""If it answered for the address of its host, the server's frames would take that short cut."""
+_BRIDGE_ADDRESS = "02:00:0a:57:00:01"
+"""Without one of its own, a bridge changes its address as ports come and go."""
 
 
 class Hosts:
@@ -99,6 +109,7 @@ class SealedHosts(Hosts):
         """`line` is where the present delay line is kept, so that it ends with the hosts."""
         self._namespaces, self._hosts, self._line = namespaces, list(namespaces), line
         self._loss = self._round_trip = 0.0
+        self._has_modem = False
         self._wire()
         self.shape(None)
 
@@ -119,43 +130,39 @@ class SealedHosts(Hosts):
         """The queue's count, which unlike the interface's includes every segment's headers."""
         return int(json.loads(self.run("server", f"tc -s -j qdisc show dev {LINK}"))[0]["bytes"])
 
-    def shape(self, bits: float | None) -> None:
-        """Limit the link that leaves the server."""
-        queue = "pfifo limit 10000"
-        if bits is not None:
-            burst = int(max(16 << 10, min(bits / 8 * 0.02, 80 << 10), bits / 8 * 0.004))
-            queue = f"tbf rate {bits:.0f}bit burst {burst} limit {int(bits / 8 * 0.05) + (1 << 20)}"
-        self.run("server", f"tc qdisc replace dev {LINK} root {queue}")
-
-    def lose(self, share: float) -> None:
-        """Make every other host drop this share of the server's packets, each by its own dice."""
-        if share == self._loss:
-            return
-        self._loss = share
+    def shape(
+        self,
+        bits: float | None,
+        loss: float = 0,
+        round_trip: float = 0,
+        *,
+        queue: float | None = None,
+    ) -> None:
+        """With a `queue` of so many seconds, the rate is limited beyond the delay."""
+        far = bits is not None and queue is not None
+        self._limit_at_server(None if far else bits)
         # An offloaded batch would be dropped whole, so have the link carry single packets.
-        self.run("server", f"ip link set dev {LINK} gso_max_segs {1 if share else 65535}")
-        dice = f"numgen random mod 1000000 < {round(share * 1e6)}" if share < 1 else ""
-        for host in self._hosts:
-            if host != "server":
-                self.drop(host, f"ip saddr {self.address('server')} {dice}" if share else None)
+        self.run("server", f"ip link set dev {LINK} gso_max_segs {1 if loss or far else 65535}")
+        self._lose(loss)
+        self._delay(max(round_trip, _LEAST_DELAY * far))
+        self._connect_modem(far)
+        if bits is not None and queue is not None:
+            burst, limit = (max(2 * _FRAME_BYTES, int(bits / 8 * one)) for one in (0.004, queue))
+            bucket = f"tbf rate {bits:.0f}bit burst {burst} limit {limit}"
+            self.run(_EDGE, f"tc qdisc replace dev {_MODEM_PORTS[0]} root {bucket}")
 
-    def delay(self, round_trip: float) -> None:
-        """Hold every frame to or from the server for half of this time. Those held now are lost."""
-        if round_trip == self._round_trip:
-            return
-        if self._round_trip:
-            self._configure([f"link set dev {_SERVER_PORT} master {LINK}", f"link delete {_SPAN}"])
-            self._line.close()
-            self._round_trip = 0.0
-        if round_trip:
-            self._make_ends(round_trip / 2)
-            lines = [f"link add name {_SPAN} type bridge mcast_snooping 0"]
-            lines += [f"link set dev {name} addrgenmode none" for name in (_SPAN, *_ENDS)]
-            for end, bridge in zip(_ENDS, (_SPAN, LINK), strict=True):
-                lines.append(f"link set dev {end} txqueuelen 10000 master {bridge} up")
-            lines += [f"link set dev {_SPAN} up", f"link set dev {_SERVER_PORT} master {_SPAN}"]
-            self._configure(lines)
-            self._round_trip = round_trip
+    def dropped_packets(self) -> int:
+        """What the far queue has dropped since the link got one."""
+        if not self._has_modem:
+            return 0
+        shown = self.run(_EDGE, f"tc -s -j qdisc show dev {_MODEM_PORTS[0]}")
+        return int(json.loads(shown)[0]["drops"])
+
+    def choose_congestion_control(self, name: str) -> None:
+        """For connections that are made from now on. With "lock cubic", no socket can choose."""
+        for host in self._hosts:
+            route = f"10.87.0.0/16 dev {LINK} src {self.address(host)}"
+            self.run(host, f"ip route replace {route} congctl {name}")
 
     def drop(self, node: str, match: str | None) -> None:
         """Make a node's host drop the incoming packets that an nftables expression matches."""
@@ -172,6 +179,60 @@ class SealedHosts(Hosts):
     def _host(self, node: str) -> str:
         return node if node in self._hosts else _EDGE
 
+    def _limit_at_server(self, bits: float | None) -> None:
+        queue = "pfifo limit 10000"
+        if bits is not None:
+            burst = int(max(16 << 10, min(bits / 8 * 0.02, 80 << 10), bits / 8 * 0.004))
+            queue = f"tbf rate {bits:.0f}bit burst {burst} limit {int(bits / 8 * 0.05) + (1 << 20)}"
+        self.run("server", f"tc qdisc replace dev {LINK} root {queue}")
+
+    def _lose(self, share: float) -> None:
+        """Make every other host drop this share of the server's packets, each by its own dice."""
+        if share == self._loss:
+            return
+        self._loss = share
+        dice = f"numgen random mod 1000000 < {round(share * 1e6)}" if share < 1 else ""
+        for host in self._hosts:
+            if host != "server":
+                self.drop(host, f"ip saddr {self.address('server')} {dice}" if share else None)
+
+    def _delay(self, round_trip: float) -> None:
+        """Hold every frame to or from the server for half of this time. Those held now are lost."""
+        if round_trip == self._round_trip:
+            return
+        if self._round_trip:
+            self._connect_modem(False)
+            self._configure([f"link set dev {_SERVER_PORT} master {LINK}", f"link delete {_SPAN}"])
+            self._line.close()
+            self._round_trip = 0.0
+        if round_trip:
+            self._make_ends(round_trip / 2)
+            lines = [f"link add name {_SPAN} {_SILENT_BRIDGE}"]
+            lines += [f"link set dev {name} addrgenmode none" for name in (_SPAN, *_ENDS)]
+            for end, bridge in zip(_ENDS, (_SPAN, LINK), strict=True):
+                lines.append(f"link set dev {end} txqueuelen 10000 master {bridge} up")
+            lines += [f"link set dev {_SPAN} up", f"link set dev {_SERVER_PORT} master {_SPAN}"]
+            self._configure(lines)
+            self._round_trip = round_trip
+
+    def _connect_modem(self, wanted: bool) -> None:
+        """Put the modem behind the delay's far end, or take it away. The delay keeps its frames."""
+        if wanted == self._has_modem:
+            return
+        out, peer = _MODEM_PORTS
+        if wanted:
+            lines = [f"link add name {_MODEM} {_SILENT_BRIDGE}"]
+            lines.append(f"link add name {out} type veth peer name {peer}")
+            lines += [f"link set dev {name} addrgenmode none" for name in (_MODEM, out, peer)]
+            lines += [f"link set dev {out} master {_MODEM} up", f"link set dev {_MODEM} up"]
+            lines.append(f"link set dev {peer} master {LINK} up")
+            lines.append(f"link set dev {_ENDS[1]} master {_MODEM}")
+        else:
+            lines = [f"link set dev {_ENDS[1]} master {LINK}"]
+            lines += [f"link delete {out}", f"link delete {_MODEM}"]
+        self._configure(lines)
+        self._has_modem = wanted
+
     def _make_ends(self, seconds: float) -> None:
         if _has_netem():
             self._configure([f"link add name {_ENDS[0]} type veth peer name {_ENDS[1]}"])
@@ -187,7 +248,7 @@ class SealedHosts(Hosts):
         self.run(_EDGE, "ip -batch -", "\n".join([*lines, ""]))
 
     def _wire(self) -> None:
-        lines = [f"link add name {LINK} type bridge mcast_snooping 0"]
+        lines = [f"link add name {LINK} address {_BRIDGE_ADDRESS} type bridge mcast_snooping 0"]
         for n, host in enumerate(self._hosts[1:]):
             namespace = f"/proc/self/fd/{self._namespaces[host]}"
             lines.append(f"link add name port{n} type veth peer name {LINK} netns {namespace}")

@@ -26,17 +26,19 @@ class LabNetwork(Network):
         users_apart: bool = False,
         start: bool = True,
         delay: float = 0,
+        congestion_control: str = "",
     ) -> None:
         """Users that share a host lose the same packets. Without `start`, entering starts none.
 
-        `delay` is on the link before any node starts.
+        `delay` is on the link before any node starts. `congestion_control` is TCP's in a sealed
+        network, as `ip route` takes it: "cubic", or "lock cubic" to refuse a socket's own choice.
         """
         assert deployment.library is not None
         super().__init__(deployment.array, deployment.library, deployment.transport, sealed=sealed)
         self._deployment, self._access, self._starts = deployment, access or Access(), start
         self.users, self.helpers = deployment.users, deployment.helpers
         self._apart = self.users if users_apart else ()
-        self._first_delay = delay
+        self._first_delay, self._congestion_control = delay, congestion_control
         self.flags: dict[str, list[str]] = defaultdict(list)
         """More flags for a node's next start. They come last, so they override the others."""
         self.programs: dict[str, Sequence[str]] = {}
@@ -81,6 +83,8 @@ class LabNetwork(Network):
         return self.programs.get(node), [*super()._command(node)[1], *self.flags[node]]
 
     def _bring_up(self) -> None:
+        if self._congestion_control:
+            self._link().choose_congestion_control(self._congestion_control)
         if self._first_delay:
             self.shape(delay=self._first_delay)
         if self._starts:

@@ -17,7 +17,7 @@ from sppda.coding.arguments import as_array
 from sppda.wire.addresses import Address, parse_bitrate
 from sppda.wire.auth import Access
 from sppda_lab.config.deployment import Deployment, ServerOptions, Transport, as_transport
-from sppda_lab.config.units import as_delay, as_loss
+from sppda_lab.config.units import as_delay, as_loss, as_queue
 from sppda_lab.testbed import commands
 from sppda_lab.testbed.doors import Door
 from sppda_lab.testbed.hosts import (
@@ -149,25 +149,33 @@ class Network:
             self._site.wait_listening(node)
 
     def shape(
-        self, rate: str | float | None = None, loss: str | float = 0, delay: str | float = 0
+        self,
+        rate: str | float | None = None,
+        loss: str | float = 0,
+        delay: str | float = 0,
+        *,
+        queue: str | float | None = None,
     ) -> None:
         """Set the link from the server: bits a second or "20mbit", and 0.01 or "1%" of loss.
 
-        `delay` is the round trip: seconds, or "600ms". Each call replaces the one before, so
-        `shape()` lifts all three.
+        `delay` is the round trip: seconds, or "600ms". With a `queue`, a time too, the rate is
+        limited beyond the delay, as at a modem, and what overflows that queue is dropped.
+        Each call replaces the one before, so `shape()` lifts them all.
         """
         bits = (
             None if rate is None else parse_bitrate(rate if isinstance(rate, str) else f"{rate:f}")
         )
+        depth = None if queue is None else as_queue(queue, bits)
         share, round_trip, hosts = as_loss(loss), as_delay(delay), self._link()
-        if share or round_trip:
-            _check_permitted(loss=share > 0, delay=round_trip > 0)
-        hosts.shape(bits)
-        hosts.lose(share)
-        hosts.delay(round_trip)
+        if share or round_trip or depth:
+            _check_permitted(loss=share > 0, delay=bool(round_trip or depth))
+        hosts.shape(bits, share, round_trip, queue=depth)
 
     def sent_bytes(self) -> int:
-        """The kernel's count of all that the server has put on the link, headers included."""
+        """The kernel's count of all that the server has put on the link, headers included.
+
+        What a far queue dropped, or a receiver lost, was put on the link too.
+        """
         return self._link().sent_bytes()
 
     @property

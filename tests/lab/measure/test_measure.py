@@ -59,13 +59,16 @@ def test_a_named_link_has_its_figures_unless_a_flag_overrides_one():
     arguments = ["measure", *PAIR, "--private-memory", "1/2", "--file-size", "1MB"]
     result = run_json(*arguments, "--link", "Low orbit", "--delay", "500 ms", "--no-baselines")
     assert (result["link_rate"], result["loss"], result["delay"]) == (100e6, 0.005, 0.5)
-    assert result["points"][0]["seconds"] > 0.5
+    assert result["queue"] == 0.05 and result["points"][0]["seconds"] > 0.5
+    done = run_sppda(*arguments, "--link", "low-orbit", "--queue", "0.3s", "--no-baselines")
+    assert "a round trip of 40 ms, a far queue of 300 ms" in " ".join(done.stdout.split())
 
 
 def test_the_page_states_every_named_link():
     page = (ROOT / "docs/measuring.md").read_text()
     for name, link in LINKS.items():
-        assert f"| `{name}` | {link.bits / 1e6:g} Mbit/s | {1000 * link.round_trip:g} ms |" in page
+        times = f"{1000 * link.round_trip:g} ms | {1000 * link.queue:g} ms"
+        assert f"| `{name}` | {link.bits / 1e6:g} Mbit/s | {times} |" in page
 
 
 def test_without_privilege_a_sweep_says_so_and_measures_on_loopback(tmp_path):
@@ -87,6 +90,8 @@ def test_bad_options_are_refused_before_anything_runs(tmp_path):
         ("--loss", "1"),
         ("--link-rate", "fast"),
         ("--delay", "600"),
+        ("--queue", "200"),
+        ("--queue", "200ms"),  # with no rate
         ("--link", "lunar"),
         ("--csv", tmp_path / "no/p.csv"),
     ]:

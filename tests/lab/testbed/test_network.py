@@ -93,6 +93,8 @@ def test_it_works_inside_a_running_event_loop_as_in_a_notebook(shared):
         (lambda network: network.shape("fast"), "fast"),
         (lambda network: network.shape(loss=5), "from 0 to 100%"),
         (lambda network: network.shape(delay=600), "600ms"),
+        (lambda network: network.shape("1mbit", queue=0), "200ms"),
+        (lambda network: network.shape(queue="50ms"), "give a rate"),
     ],
 )
 def test_a_wrong_call_is_named_and_changes_nothing(shared, call, message):

@@ -60,14 +60,25 @@ def reset_streams(net, count):
 
 
 @pytest.mark.root
-@pytest.mark.parametrize("transport", ["relay", "multicast", "direct"])
+@pytest.mark.parametrize(
+    ("transport", "control", "queue"),
+    [
+        ("relay", "", None),
+        ("relay", "bbr", 0.2),
+        ("relay", "lock cubic", 0.2),
+        ("multicast", "lock cubic", 0.2),
+        ("direct", "bbr", 0.2),
+        ("direct", "lock cubic", 0.2),
+    ],
+)
 def test_a_long_link_carries_large_files_and_a_folder_at_the_usual_cost(
-    network, transport, tmp_path
+    network, transport, control, queue, tmp_path
 ):
     large = distinct_files(3, 12 * MIB)
     small = {f"small/{n}": random_bytes(6000, f"small {n}") for n in range(100)}
-    net = network(large | small, transport=transport, window=1, sealed=True, delay=0.2)
-    net.shape(100e6, delay=0.2)
+    link = {"sealed": True, "delay": 0.2, "congestion_control": control}
+    net = network(large | small, transport=transport, window=1, **link)
+    net.shape(100e6, delay=0.2, queue=queue)
     before, counts = net.sent_bytes(), net.assert_delivers(large)
     assert (counts["payload"], counts["repair"]) == (4 * MIB, 0)
     assert net.sent_bytes() - before < 1.08 * 4 * MIB * (3 if transport == "direct" else 1)
