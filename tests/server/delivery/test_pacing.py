@@ -166,7 +166,8 @@ def test_what_is_in_flight_has_a_bound_on_any_link():
 
 
 def test_a_bucket_keeps_to_its_rate():
-    bucket, now = Bucket(8e6), 100.0
+    """It starts 0.05 s behind, which it may catch up, and the last sending waits only for 999."""
+    bucket, now = Bucket(8e6, burst=0.05), 100.0
     for _ in range(1000):
         now += bucket.delay(1000, now)
-    assert now - 100 == pytest.approx(1, abs=0.06)
+    assert now - 100 == pytest.approx(0.999 - 0.05, abs=1e-9)
