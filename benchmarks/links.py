@@ -153,13 +153,14 @@ def _behind_modem(
     limit = _limit(here, link.bits, link.round_trip)
     costs = [[here.overhead(run.kernel_bytes) for run in own] for own in runs]
     times = [[run.seconds / limit for run in own] for own in runs]
-    figures = ("  bytes / (S/F), worst", max, costs), ("  time / limit, median", median, times)
-    for n, (what, summary, (ours, theirs)) in enumerate(figures):
-        detail = f"of {_listed(ours)}; {EARLIER} {summary(theirs):.3f} of {_listed(theirs)}"
+    worst, middle = [max(own) for own in costs], [median(own) for own in times]
+    figures = ("  bytes / (S/F), worst", worst, costs), ("  time / limit, median", middle, times)
+    for n, (what, (ours, theirs), each) in enumerate(figures):
+        detail = f"of {_listed(each[0])}; {EARLIER} {theirs:.3f} of {_listed(each[1])}"
         if targets:
-            score.at_most(what, summary(ours), targets[n], detail)
+            score.at_most(what, ours, targets[n], detail)
         else:
-            score.show(what, summary(ours), detail)
+            score.show(what, ours, detail)
 
 
 def _listed(values: list[float]) -> str:

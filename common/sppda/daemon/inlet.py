@@ -12,7 +12,7 @@ from sppda.wire.chunks import Joiner
 from sppda.wire.dial import NETWORK_ERRORS, explain
 from sppda.wire.messages import Hello, Message, ProtocolError
 from sppda.wire.signals import Chunk, Got, Ping, Pong, Widen, clock
-from sppda.wire.tcp import bytes_received
+from sppda.wire.tcp import Arrivals
 
 log = logging.getLogger("sppda")
 
@@ -30,7 +30,7 @@ class Inlet:
     ) -> None:
         self._channel, self._hello, self._dial_stream = channel, hello, dial_stream
         self._joiner = Joiner()
-        self._heard: dict[Channel, int] = {}
+        self._heard: dict[Channel, Arrivals] = {}
         self._heard_in_all = 0
         self._wanted, self._widened = 0, asyncio.Event()
         self._told_at, self._telling = -math.inf, False
@@ -67,7 +67,7 @@ class Inlet:
         try:
             async with self._dial_stream() as stream:
                 stream.send(self._hello)
-                self._heard[stream] = 0
+                self._heard[stream] = Arrivals(stream.socket)
                 try:
                     await self._take_chunks(stream, take)
                 finally:
@@ -88,9 +88,7 @@ class Inlet:
             self._tell_soon(stream)
 
     def _count_heard(self) -> int:
-        for stream, before in self._heard.items():
-            self._heard[stream] = bytes_received(stream.socket) or before
-            self._heard_in_all += self._heard[stream] - before
+        self._heard_in_all += sum(arrivals.take() for arrivals in self._heard.values())
         return self._heard_in_all
 
     def _tell_soon(self, stream: Channel) -> None:

@@ -27,7 +27,8 @@ class Ping(Tagged, frozen=True):
 class Pong(Tagged, frozen=True):
     """Answers a Ping with when it came, and what had come by the streams until then.
 
-    `got` are the bytes of whole chunks. `heard` are all bytes, which rise more smoothly.
+    `got` are the bytes of whole chunks. `heard` are all bytes, which rise more smoothly: they
+    include those that wait behind a lost segment, by an estimate.
     """
 
     ping: Count

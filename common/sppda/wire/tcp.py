@@ -6,7 +6,9 @@ import struct
 import sys
 from typing import NamedTuple
 
-_INFO = struct.Struct("=16xI4xI52xI44xQ8xI")  # of Linux's struct tcp_info
+# Parts of Linux's struct tcp_info. It has grown, so each reaches only as far as it must.
+_WINDOW, _RECEIVED = struct.Struct("=16xI4xI52xI16xI40xI"), struct.Struct("=128xQ")
+_EARLY = struct.Struct("=20xI200xI")
 _USUAL_SEGMENT_BYTES = 1448
 
 
@@ -17,18 +19,32 @@ class Window(NamedTuple):
     used: float
     unsent: int
     """The bytes of it that wait."""
+    resent: int = 0
+    """The segments that the connection has ever sent again."""
 
 
 def window_of(connection: socket.socket | None) -> Window | None:
-    if info := _info(connection):
-        segment, flying, allowed, _, unsent = info
-        return Window(max(1, allowed), flying + unsent / max(1, segment), unsent)
+    if info := _info(connection, _WINDOW):
+        segment, flying, allowed, resent, unsent = info
+        return Window(max(1, allowed), flying + unsent / max(1, segment), unsent, resent)
     return None
 
 
-def bytes_received(connection: socket.socket | None) -> int | None:
-    """Whether they have been read or not."""
-    return info[3] if (info := _info(connection)) else None
+class Arrivals:
+    """Counts a connection's bytes as they arrive: read or not, and even behind a lost segment."""
+
+    def __init__(self, connection: socket.socket | None) -> None:
+        self._connection = connection
+        self._size = self._early = 0
+
+    def take(self) -> int:
+        """The bytes since the last call, or 0 where the kernel does not tell."""
+        (in_order,) = _info(self._connection, _RECEIVED) or (0,)
+        segment, early = _info(self._connection, _EARLY) or (0, self._early)
+        before = self._size
+        self._size = max(in_order, before + segment * max(0, early - self._early))
+        self._early = early
+        return self._size - before
 
 
 def segment_bytes(connection: socket.socket | None) -> int:
@@ -38,6 +54,14 @@ def segment_bytes(connection: socket.socket | None) -> int:
     return segment or _USUAL_SEGMENT_BYTES
 
 
+def restart_bbr(connection: socket.socket | None) -> None:
+    """Have BBR begin anew from the connection's present window, if the kernel lets us choose it."""
+    if sys.platform == "linux" and connection is not None:
+        with contextlib.suppress(OSError):
+            for name in (b"bbr", b"reno", b"bbr"):  # a refusal leaves the host's own choice
+                connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, name)
+
+
 def set_option(connection: socket.socket | None, name: str, value: int) -> None:
     """Set TCP_CORK or the like, where there is such an option."""
     if connection is not None and hasattr(socket, name):
@@ -45,10 +69,10 @@ def set_option(connection: socket.socket | None, name: str, value: int) -> None:
             connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
 
 
-def _info(connection: socket.socket | None) -> tuple[int, ...]:
+def _info(connection: socket.socket | None, part: struct.Struct) -> tuple[int, ...]:
     if sys.platform == "linux" and connection is not None:
         with contextlib.suppress(OSError, struct.error):
-            return _INFO.unpack(
-                connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _INFO.size)
+            return part.unpack(
+                connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, part.size)
             )
     return ()

@@ -4,7 +4,8 @@
    was, and then only a few times as much as has been confirmed. The first queue gives the rate.
 2. Back off. When a queue builds, the pace becomes the rate that comes out of it, and the sender
    pauses until it is gone. Loss beyond the random kind lowers the pace too.
-3. Rise. Each round trip without a queue raises the pace, by three times the step before.
+3. Rise. Each round trip without a queue raises the pace, by three times the step before. A pace
+   that the sender did not reach has not been tried, and rises only by the least step.
 """
 
 import math
@@ -28,6 +29,8 @@ _LEAST_BURST, _USUAL_BURST, _MOST_BURST = 32 << 10, 64 << 10, 256 << 10
 MOST_FLYING_BYTES = 16 << 20
 """One late chunk can make a relay hold all of this, and then its nodes' parts of it."""
 _LEAST_STEP, _UNSURE_STEP = 0.01, 0.03
+_TRIED = 0.85
+"""A sender that used less than this of its pace has not shown that the link can take it."""
 _PAUSE_SECONDS, _BLIND_PAUSE_SECONDS, _MEMORY_SECONDS = 0.05, 1.0, 600
 _BUSY_SECONDS = 0.05
 """How late a busy receiver's word may be without stopping the sender."""
@@ -70,6 +73,8 @@ class Pacer:
         self.blind = False
         """Nobody tells of arrivals: only whole rounds are confirmed, so there is no window."""
         self._noise = self._least_noise = noise
+        self._clear_at = -math.inf
+        """Until this time of sending, the link is known to have had no queue."""
         self.known: float | None = None
         """The rate at which the path was last found full."""
         self._trails: dict[Hashable, Trail] = {}
@@ -82,6 +87,8 @@ class Pacer:
         self._step, self._timed, self._held_back = 1.0, False, False
         self._free_at = self._sent_at = self._rested_at = self._changed_at = -math.inf
         self._cut_at = self._lost_at = self._hold_until = -math.inf
+        self._trial = 0.0, 0
+        """When the present pace was set, and the total by then."""
         self._wary = 0.0
         """Above this pace there was loss lately. Loss takes longer to show than a queue does."""
         self._drained_at = math.inf
@@ -128,6 +135,7 @@ class Pacer:
         burst = min(_MOST_BURST, _USUAL_BURST * (1 + 5 * round_trip), 0.15 * (known or math.inf))
         self._burst, self._proven, self._step = int(max(_LEAST_BURST, burst)), 0, 1.0
         self._changed_at, self._ceiling, self._lost_at = now, None, -math.inf
+        self._noise = self._least_noise
         self._trails.clear()
         self.write_off(now)
 
@@ -154,13 +162,19 @@ class Pacer:
     def sent(self, size: int, now: float) -> None:
         if not self._flying:
             self.confirmed_at = now
-        if now > self._free_at + _BURST_SECONDS:
+        late = max(_BURST_SECONDS, self._least_noise)  # catching up so much shows as no queue
+        if now > self._free_at + late:
             self._easings.append(now)
         self.total, self._sent_at = self.total + size, now
         self._flying.append((self.total, now, self.confirmed))
-        self._free_at = max(self._free_at, now - _BURST_SECONDS) + size / self.pace
+        self._free_at = max(self._free_at, now - late) + size / self.pace
         if self._ceiling and now >= self._hold_until:
             self._drained_at = min(self._drained_at, now)
+
+    def resent(self, size: int, now: float) -> None:
+        """The transport has sent bytes again by itself. They took their time on the link too."""
+        if size:
+            self._free_at = max(self._free_at, now) + size / self.pace
 
     def confirm(self, total: int, now: float) -> None:
         """So many bytes have arrived, or are lost."""
@@ -222,7 +236,9 @@ class Pacer:
         if began and measured and sighting.sent_at >= self._drained_at:
             trail.level(sighting, self._noise)
         eased = bisect(self._easings, trail.last.sent_at) < bisect(self._easings, sighting.sent_at)
-        trail.see(sighting, self._noise, eased=eased)
+        trail.see(sighting, self._noise, eased=eased or sighting.sent == trail.last.sent)
+        clear = trail.queue <= max(self._least_noise, self._noise / 2)
+        self._clear_at = sighting.sent_at + self.gap if clear else -math.inf
         self._noise = max(self._noise, min(_MOST_NOISE_SECONDS, 1.25 * trail.fall))
         if began and measured and self._ceiling and not trail.began:
             span = Span(began, sighting)
@@ -245,12 +261,23 @@ class Pacer:
             self._ceiling, self._cut_at = self.pace, now
         rate = min(self._ceiling, *(one.rate or math.inf for one in queued))
         self._settle_on(rate, _LEAST_STEP if trail.is_sure else _UNSURE_STEP, now)
-        empty_at = max(one.empty_at(self.total) for one in queued)
+        empty_at = max(self._empty_at(one) for one in queued)
         self._hold_until = min(
             empty_at, now + self.round_trip + 2 * self.gap
         )  # later word extends it
         if self._hold_until > now + self._noise:
             self._drained_at = math.inf
+
+    def _empty_at(self, trail: Trail) -> float:
+        """When the sender may go on, so as to find the queue gone. A little late on purpose.
+
+        The link may have stood idle since the last sighting, so any later sending may be the first
+        of a queue.
+        """
+        last, rate = trail.last, 0.97 * (trail.rate or math.inf)
+        later = ((at, total) for total, at, _ in self._flying if total > last.sent)
+        starts = [(last.sent_at + trail.queue, last.sent), *later]
+        return max(at + (self.total - total) / rate for at, total in starts)
 
     def _settle_on(self, rate: float, step: float, now: float) -> None:
         if rate < 0.8 * self.pace:
@@ -260,7 +287,7 @@ class Pacer:
             self._step = step
         if self.starting:
             self._changed_at = now
-        self.starting = False
+        self.starting, self._trial = False, (now, self.total)
 
     def _rise(self, sent_at: float, now: float) -> None:
         """Once the path has taken a while of the present pace without a queue."""
@@ -269,11 +296,16 @@ class Pacer:
         if now - self._lost_at < _WARY_SECONDS and self.pace > self._wary:
             telling = TELLING_DATAGRAMS * DATAGRAM_BYTES / self.pace
             trial = max(trial, min(_MOST_TRIAL_SECONDS, telling))
+        if self._clear_at < since + trial and not (self.starting or self.blind):
+            trial += self.round_trip  # a queue that is building will outgrow the noise by then
         if self._ceiling or sent_at < since + trial:
             return
-        if self._held_back:
+        began, total = self._trial
+        if not self.starting and self.total - total < _TRIED * self.pace * (now - began):
+            self.pace = min(_MOST_RATE, self.pace * (1 + _LEAST_STEP * self._held_back))
+        elif self._held_back:
             self.pace = min(_MOST_RATE, self.pace * (1 + self._step))
             self._step = min(1.0, 3 * self._step)
             self.known = None if self.starting else self.known
         self._noise = max(self._least_noise, 0.97 * self._noise)
-        self._changed_at, self._held_back = now, False
+        self._changed_at, self._held_back, self._trial = now, False, (now, self.total)

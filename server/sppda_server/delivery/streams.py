@@ -15,26 +15,51 @@ import math
 import time
 from collections import deque
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from sppda.daemon.tasks import wait_for_event
 from sppda.wire.channel import Channel, Tally
 from sppda.wire.chunks import flatten
 from sppda.wire.messages import Message, ProtocolError
 from sppda.wire.signals import MOST_STREAMS, Chunk, Got, Ping, Pong, Widen, clock
-from sppda.wire.tcp import segment_bytes, window_of
+from sppda.wire.tcp import restart_bbr, segment_bytes, window_of
 from sppda_server.delivery.pacing import Pacer, is_booked
 from sppda_server.delivery.timing import Timing
-from sppda_server.delivery.trail import Sighting
+from sppda_server.delivery.trail import Sighting, Span
 
 _FULL_BYTES = 64 << 10
-_NOISE_SECONDS = 0.015
+_NOISE_SECONDS = 0.01
 """A node reads its clock only when its process gets to the ping."""
 _CHUNK_HEADER_BYTES = 24
 _LEAST_CHUNK_BYTES, _MOST_CHUNK_BYTES = 6 << 10, 64 << 10
 _PING_BYTES, _PING_SECONDS, _MOST_PING_SECONDS = 32 << 10, 0.015, 0.25
+_FIRST_WINDOW_SEGMENTS = 10
+"""A kernel widens only a window that is being filled, so the first chunks are this large."""
+_BBR_SECONDS = 4
+"""BBR keeps its window through pauses and random loss. But once it has settled on a stream's share
+it spreads out the pacer's bursts, and after 10 s it all but stops for a round trip. So it is
+restarted this often, and the pacer alone sets the rate."""
 _LOOK_AGAIN_SECONDS = 0.005
 _STALLED_SECONDS = 20
 _OPENING_ROUND_TRIPS = 5
+_PINGS_A_WINDOW, _MOST_PINGS = 10, 1024
+
+
+@dataclass
+class _StreamState:
+    used: bool = False
+    restarted_at: float = -math.inf
+    resent: int = 0
+    """Segments, as last counted."""
+
+
+class _SentPing(NamedTuple):
+    clock: int
+    total: int
+    """The bytes of chunks that had left before it."""
+    resent: int
+    """Its connection's count of segments sent again, at that time."""
 
 
 class Streams:
@@ -44,11 +69,17 @@ class Streams:
         """The streams that the node was asked to open."""
         self.on_room: Callable[[], None] = lambda: None
         self._channel, self._timing = channel, timing
-        self._open: dict[Channel, int] = {}
-        """Each stream with the total after its last chunk, least recently used first."""
+        self._open: dict[Channel, _StreamState] = {}
+        """Least recently used first."""
         self._queue: deque[tuple[memoryview, Tally]] = deque()
         self._held: list[tuple[Message, memoryview, Tally]] = []
         self._backlog = self._got = 0
+        self._pings: deque[_SentPing] = deque(maxlen=_MOST_PINGS)
+        self._pinged_total = self._resent = 0
+        self._judged: tuple[Sighting, int] | None = None
+        """Where loss was last judged, and the bytes that had been sent again by then."""
+        self._surplus: deque[int] = deque(maxlen=8)
+        """Bytes heard beyond those of whole chunks, lately. The least of them is mostly framing."""
         self._pinged_at = self._chunk_at = self._progress_at = self._asked_at = -math.inf
         self._numbers = itertools.count()
         self._work = asyncio.Event()
@@ -91,15 +122,15 @@ class Streams:
         """Use a stream until it ends. If chunks may have gone with it, the node starts afresh."""
         if len(self._open) >= 2 * MOST_STREAMS:  # some may have died unnoticed
             raise ProtocolError("it has too many streams")
-        self._open = {stream: 0} | self._open
+        self._open = {stream: _StreamState()} | self._open
         self._work.set()
         try:
             while isinstance(message := (await stream.receive())[0], Got):
                 self._confirm(message.size)
         finally:
-            last = self._open.pop(stream)
+            used = self._open.pop(stream).used
             self.asked = min(self.asked, len(self._open))
-            if (last and self._got < self.pacer.total) or (self._queue and not self._open):
+            if (used and self._got < self.pacer.total) or (self._queue and not self._open):
                 self._channel.cut()
 
     def close(self) -> None:
@@ -109,10 +140,12 @@ class Streams:
     def pong(self, pong: Pong) -> None:
         if self._held:
             self._work.set()
-        if self.pacer.total:
-            sighting = Sighting(pong.ping / 1e6, pong.clock / 1e6, pong.got, pong.heard)
+        if self._got < self.pacer.total:
+            self._count_resent()
+        if sighting := self._sighting(pong):
             self.pacer.observe("node", [sighting], time.monotonic(), lossy=False)
-            self._confirm(pong.got)
+            self._judge(sighting)
+        self._confirm(pong.got)
 
     async def run(self) -> None:
         while True:
@@ -132,6 +165,47 @@ class Streams:
                 await asyncio.sleep(0)  # the stream's writer takes it
             else:
                 await wait_for_event(self._work, min(wait or _LOOK_AGAIN_SECONDS, ping_in or 1))
+
+    def _count_resent(self) -> None:
+        for stream, state in self._open.items():
+            if (window := window_of(stream.socket)) and window.resent > state.resent:
+                size = (window.resent - state.resent) * segment_bytes(stream.socket)
+                state.resent, self._resent = window.resent, self._resent + size
+                self.pacer.resent(size, time.monotonic())
+
+    def _sighting(self, pong: Pong) -> Sighting | None:
+        """What a pong says of the link's queue. A ping may be late for two other reasons.
+
+        If it or one before it was lost, it says nothing. If the node was busy, chunks that left
+        after it have come too, and it stands for the last ping that those followed.
+        """
+        self._surplus.append(pong.heard - pong.got)
+        arrived = pong.heard - min(self._surplus) - _PING_BYTES
+        while self._pings and self._pings[0].clock < pong.ping:
+            self._pings.popleft()
+        if not self._pings or self._pings[0].clock != pong.ping:
+            return None
+        ping, window = self._pings[0], window_of(self._channel.socket)
+        if window and window.resent != ping.resent:
+            return None
+        *_, ping = ping, *itertools.takewhile(lambda one: one.total < arrived, self._pings)
+        return Sighting(ping.clock / 1e6, pong.clock / 1e6, ping.total, pong.heard)
+
+    def _judge(self, sighting: Sighting) -> None:
+        """A queue too shallow to tell from jitter shows as loss.
+
+        Bytes that have not come may only be held up, and those sent again may have been lost long
+        ago. So only the lesser of the two counts.
+        """
+        first, resent = self._judged or (sighting, self._resent)
+        not_resent = first.heard + sighting.sent - first.sent - (self._resent - resent)
+        span = Span(first, sighting._replace(heard=max(sighting.heard, not_resent)))
+        if (
+            self.pacer.starting
+            or span.sent <= 0
+            or self.pacer.judge("node", span, time.monotonic())
+        ):
+            self._judged = sighting, self._resent
 
     def _release(self) -> None:
         if self._held and not self._may_widen:
@@ -162,10 +236,16 @@ class Streams:
 
     def _send_chunk(self, stream: Channel, room: float, now: float) -> None:
         """It fills whole segments, so that no header is spent on a sliver."""
+        self._open[stream] = state = self._open.pop(stream)
+        state.used = True
+        if now - state.restarted_at > _BBR_SECONDS:
+            state.restarted_at = now
+            restart_bbr(stream.socket)
         data, count = self._queue.popleft()
         segment = segment_bytes(stream.socket)
         spread = min(self.pacer.batch, self.pacer.window / len(self._open) / 4)
-        most = min(_MOST_CHUNK_BYTES, max(_LEAST_CHUNK_BYTES, spread))
+        least = _FIRST_WINDOW_SEGMENTS * segment if self.pacer.starting else _LEAST_CHUNK_BYTES
+        most = min(_MOST_CHUNK_BYTES, max(least, spread))
         size = int(min(room, max(1, most / segment))) * segment - _CHUNK_HEADER_BYTES
         chunk, rest = bytes(data[:size]), data[size:]
         if rest:
@@ -173,8 +253,6 @@ class Streams:
         stream.send(Chunk(next(self._numbers), not rest, chunk), count=count)
         self.pacer.sent(len(chunk), now)
         self._chunk_at = now
-        del self._open[stream]
-        self._open[stream] = self.pacer.total
         self._backlog -= len(chunk)
         if not self.is_full:
             self.on_room()
@@ -183,14 +261,19 @@ class Streams:
         """Ping if it is time, and return the time to the next.
 
         A ping that waited for its own connection's window would look like one that met a queue.
+        At the start, pings also go in among a burst, whose own queue then gives the rate.
         """
         window, round_trip = window_of(self._channel.socket), self._timing.round_trip
         gap = max(_PING_SECONDS, round_trip / (2 * window.allowed if window else 8))
         gap = max(gap, min(_MOST_PING_SECONDS, _PING_BYTES / self.pacer.pace))
-        if now - self._chunk_at > 4 * gap:
+        if now - self._chunk_at > 2 * gap:
             gap = max(gap, _MOST_PING_SECONDS)
-        if now - self._pinged_at >= gap:
-            self._pinged_at = now
+        amid = self.pacer.total - self._pinged_total >= self.pacer.window / _PINGS_A_WINDOW
+        if now - self._pinged_at >= gap or (self.pacer.starting and amid):
+            self._pinged_at, self._pinged_total = now, self.pacer.total
             if not window or window.used < window.allowed:
+                self._pings.append(
+                    _SentPing(clock(now), self.pacer.total, window.resent if window else 0)
+                )
                 self._channel.send(Ping(clock(now)))
         return self._pinged_at + gap - now

@@ -127,7 +127,9 @@ class Trail:
         """Update `rate`. A sender that ran dry fills no link, unless the queue grew fast."""
         if len(self._run) < 3:
             return
-        span = Span(self._run[0], self._run[-1])
+        # A ping may be read late, and the link was busy until then only if more came afterwards.
+        ends = (one for one in reversed(self._run) if lossy or one.heard < self.last.heard)
+        span = Span(self._run[0], next(ends, self._run[0]))
         if not _is_long(span, min(max(_LEAST_RUN_SECONDS, least_seconds), _RUN_SECONDS / 2)):
             return
         # What is lost at random may have used the link. But no more comes out than went in.
@@ -142,11 +144,6 @@ class Trail:
     @property
     def is_sure(self) -> bool:
         return bool(self._run) and Span(self._run[0], self._run[-1]).seconds > _RUN_SECONDS / 2
-
-    def empty_at(self, total: int) -> float:
-        """When the sender may go on, so as to find the queue gone. A little late on purpose."""
-        behind = (total - self.last.sent) / (0.97 * (self.rate or math.inf))
-        return self.last.sent_at + self.queue + behind
 
 
 def _is_long(span: Span, seconds: float) -> bool:

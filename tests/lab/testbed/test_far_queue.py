@@ -1,4 +1,4 @@
-"""The queue beyond the delay, tried with bare sockets."""
+"""The queue beyond the delay, tried with bare sockets, and what those sockets tell of it."""
 
 import contextlib
 import socket
@@ -6,7 +6,7 @@ import struct
 
 import pytest
 
-from sppda.wire.tcp import window_of
+from sppda.wire.tcp import Arrivals, restart_bbr, window_of
 from sppda_lab.testbed.hosts import sealed_hosts
 from tests.support import wait_until
 
@@ -95,6 +95,29 @@ def test_the_hosts_congestion_control_is_chosen_and_may_be_locked(hosts):
             with contextlib.suppress(PermissionError):
                 near.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"cubic")
             assert congestion_control(near) == allowed
+
+
+@pytest.mark.parametrize(("control", "chosen"), [("cubic", "bbr"), ("lock cubic", "cubic")])
+def test_a_stream_takes_bbr_unless_that_is_refused(hosts, control, chosen):
+    hosts.choose_congestion_control(control)
+    with pair(hosts, socket.SOCK_STREAM) as (near, _):
+        restart_bbr(near)
+        assert congestion_control(near) == chosen
+
+
+def test_bytes_behind_a_lost_segment_count_as_arrived_and_only_once(hosts):
+    hosts.shape(100e6, queue=1)
+    with pair(hosts, socket.SOCK_STREAM) as (near, far):
+        arrivals, counted, segment = Arrivals(far), [], 1448
+        arrivals.take()
+        hosts.drop("relay", "meta l4proto tcp @th,256,8 0xff")  # by the first byte of its data
+        near.sendall(b"\xff" * segment + bytes(5 * segment))
+        wait_until(lambda: counted.append(arrivals.take()) or sum(counted) >= 5 * segment)
+        assert sum(counted) == 5 * segment
+        wait_until(lambda: window_of(near).resent)
+        hosts.drop("relay", None)
+        assert far.recv(1) == b"\xff"
+        assert sum(counted) + arrivals.take() == 6 * segment
 
 
 def test_the_queue_comes_and_goes_under_an_open_connection(hosts):

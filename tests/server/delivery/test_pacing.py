@@ -159,6 +159,48 @@ def test_without_word_only_a_trickle_follows_the_first_burst():
     assert pacer.total < 300_000
 
 
+def after_a_burst(rate, last_read_late=0, flying=0):
+    """A pacer whose first burst, with pings among it, has come out of a queue at this rate."""
+    pacer = Pacer(0.01)
+    pacer.begin(100, 0.6)
+    pacer.sent(256 << 10, 100)
+    for _ in range(flying):
+        pacer.sent(64 << 10, 100.6)
+    for n in range(1, 9):
+        size = n * 32 << 10
+        ping = Sighting(100, 100.3 + size / rate + last_read_late * (n == 8), size, size)
+        pacer.observe("node", [ping], ping.arrived_at + 0.3, lossy=False)
+    return pacer
+
+
+@pytest.mark.parametrize("last_read_late", [0, 0.1])
+def test_the_first_burst_gives_the_rate_even_if_its_end_is_noticed_late(last_read_late):
+    pacer = after_a_burst(6e6, last_read_late)
+    assert not pacer.starting and pacer.pace == pytest.approx(6e6)
+
+
+def test_a_burst_that_followed_an_idle_link_gets_its_time_to_drain():
+    pacer = after_a_burst(6e6, flying=16)
+    assert pacer.wait(100.65) == pytest.approx(15 * (64 << 10) / (0.97 * 6e6) - 0.05)
+
+
+def test_what_tcp_sends_again_takes_its_time_of_the_pace():
+    pacer = after_a_burst(6e6)
+    pacer.resent(600_000, 101)
+    assert pacer.wait(101) == pytest.approx(0.1)
+
+
+def test_a_pace_that_the_sender_does_not_reach_hardly_rises():
+    pacer, now = after_a_burst(6e6), 101.0
+    for _ in range(10):
+        for _ in range(2):
+            pacer.sent(MIB // 2, now)
+            assert pacer.wait(now)
+        pacer.observe("node", [Sighting(now, now + 0.3, *[pacer.total] * 2)], now, lossy=False)
+        pacer.confirm(pacer.total, now := now + 0.6)
+    assert 6e6 < pacer.pace <= 6e6 * 1.01**10
+
+
 def test_what_is_in_flight_has_a_bound_on_any_link():
     link = Link(2e9, 1.2)
     link.carry(100 * MIB)

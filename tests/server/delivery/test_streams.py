@@ -1,12 +1,13 @@
 import asyncio
 import socket
 import sys
+from types import SimpleNamespace
 
 import pytest
 
 from sppda.wire.chunks import Joiner
 from sppda.wire.messages import Share
-from sppda.wire.signals import Chunk
+from sppda.wire.signals import Chunk, Ping, Pong
 from sppda.wire.tcp import Window, window_of
 from sppda_server.delivery.streams import Streams
 from sppda_server.delivery.timing import Timing
@@ -36,6 +37,7 @@ class Line:
 async def test_no_chunk_goes_to_a_stream_whose_kernel_would_hold_it(monkeypatch, busy):
     monkeypatch.setattr("sppda_server.delivery.streams.window_of", lambda window: window)
     monkeypatch.setattr("sppda_server.delivery.streams.segment_bytes", lambda window: 1448)
+    monkeypatch.setattr("sppda_server.delivery.streams.restart_bbr", lambda window: None)
     timing, chunks, joiner = Timing(), asyncio.Queue(), Joiner()
     timing.round_trip = 0.6
     streams, free = Streams(Line(None, chunks), timing), Line(Window(10, 0, 0), chunks)
@@ -53,6 +55,71 @@ async def test_no_chunk_goes_to_a_stream_whose_kernel_would_hold_it(monkeypatch,
         for task in tasks:
             task.cancel()
     assert whole == [(message, body)]
+
+
+class Path:
+    """Streams on a clock of the test's, with one stream and a connection that keeps its pings."""
+
+    def __init__(self, monkeypatch):
+        module, self.now, self.pings, self.seen = "sppda_server.delivery.streams", 100.0, [], []
+        monkeypatch.setattr(f"{module}.window_of", lambda window: window)
+        monkeypatch.setattr(f"{module}.segment_bytes", lambda window: 1000)
+        monkeypatch.setattr(f"{module}.time", SimpleNamespace(monotonic=lambda: self.now))
+        self.main, self.stream = Line(Window(1000, 0, 0), None), Line(Window(1000, 0, 0), None)
+        self.main.send = self.pings.append
+        self.streams = Streams(self.main, Timing())
+        self.pacer = self.streams.pacer
+        self.pacer.observe = lambda who, sightings, now, lossy: self.seen.extend(sightings)
+
+    def send(self, times):
+        """100 kB and a ping, every 20 ms."""
+        for _ in range(times):
+            self.now += 0.02
+            self.pacer.sent(100_000, self.now)
+            self.streams._chunk_at = self.now
+            self.streams._ping(self.now)
+        assert all(isinstance(ping, Ping) for ping in self.pings)
+
+    def answer(self, n, got, heard):
+        self.streams.pong(Pong(self.pings[n].clock, self.pings[n].clock + 300_000, got, heard))
+
+
+def test_a_ping_that_chunks_overtook_stands_for_a_later_one(monkeypatch):
+    path = Path(monkeypatch)
+    path.send(5)
+    path.answer(0, 100_000, 100_100)
+    path.answer(1, 200_000, 450_000)
+    assert [one.sent for one in path.seen] == [100_000, 400_000]
+    assert path.seen[1].sent_at == path.pings[3].clock / 1e6
+
+
+def test_pings_that_waited_for_a_lost_one_show_no_queue(monkeypatch):
+    path = Path(monkeypatch)
+    path.send(2)
+    path.main.socket = Window(1000, 0, 0, resent=1)
+    path.send(1)
+    for n in range(3):
+        path.answer(n, *[100_000 * (n + 1)] * 2)
+    assert [one.sent for one in path.seen] == [300_000] and path.pacer.confirmed == 300_000
+
+
+@pytest.mark.parametrize(
+    ("missing", "resent", "slows"), [(0.2, 0.2, True), (0.2, 0, False), (0, 0.2, False)]
+)
+async def test_the_pace_falls_only_if_bytes_are_both_missing_and_sent_again(
+    monkeypatch, missing, resent, slows
+):
+    path = Path(monkeypatch)
+    attending = asyncio.create_task(path.streams.attend(path.stream))
+    await asyncio.sleep(0)
+    path.pacer.starting, path.pacer.pace = False, 5e6
+    path.send(40)
+    for n in range(20):
+        share = max(0, n - 10)
+        path.stream.socket = Window(1000, 0, 0, int(100 * share * resent))
+        path.answer(n, *[int(100_000 * (n + 1 - share * missing))] * 2)
+    attending.cancel()
+    assert (path.pacer.pace < 5e6) == slows
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells a connection's window")
