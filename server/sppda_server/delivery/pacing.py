@@ -271,11 +271,11 @@ class Pacer:
     def _empty_at(self, trail: Trail) -> float:
         """When the sender may go on, so as to find the queue gone. A little late on purpose.
 
-        The link may have stood idle since the last sighting, so any later sending may be the first
-        of a queue.
+        The link may have stood idle since the last sighting, so any later sending at the old pace
+        may be the first of a queue.
         """
         last, rate = trail.last, 0.97 * (trail.rate or math.inf)
-        later = ((at, total) for total, at, _ in self._flying if total > last.sent)
+        later = ((at, n) for n, at, _ in self._flying if n > last.sent and at <= self._cut_at)
         starts = [(last.sent_at + trail.queue, last.sent), *later]
         return max(at + (self.total - total) / rate for at, total in starts)
 
