@@ -4,13 +4,13 @@ from fractions import Fraction
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from sppda_server.caching.state import StoredArray
 
 import sppda
 from sppda.arrays.build import growth
 from sppda.coding.layout import Layout
 from sppda_lab.config.scheme import example
 from sppda_server.caching.membership import Site, first_seating, moved_share, reseat, sites_of
+from sppda_server.caching.state import StoredArray
 from tests.common.arrays.helpers import is_pda
 from tests.common.coding.world import uneven_arrays
 

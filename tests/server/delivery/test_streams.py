@@ -1,13 +1,14 @@
 import asyncio
 import socket
 import sys
+from types import SimpleNamespace
 
 import pytest
 
 from sppda.daemon.tasks import alongside
 from sppda.wire.chunks import Joiner
 from sppda.wire.messages import Share
-from sppda.wire.signals import Chunk
+from sppda.wire.signals import Chunk, Ping, Pong
 from sppda.wire.tcp import Window, window_of
 from sppda_server.delivery.congestion import Estimate
 from sppda_server.delivery.transport.streams import Streams
@@ -32,6 +33,7 @@ class Line:
 
 @pytest.mark.parametrize("busy", [Window(10, 10, 0), Window(1000, 50, 70_000)])
 async def test_no_chunk_goes_to_a_stream_whose_kernel_would_hold_it(monkeypatch, busy):
+    monkeypatch.setattr("sppda_server.delivery.transport.streams.restart_bbr", lambda window: None)
     monkeypatch.setattr("sppda_server.delivery.transport.streams.window_of", lambda window: window)
     monkeypatch.setattr(
         "sppda_server.delivery.transport.streams.segment_bytes", lambda window: 1448
@@ -51,6 +53,75 @@ async def test_no_chunk_goes_to_a_stream_whose_kernel_would_hold_it(monkeypatch,
                 assert line is free
                 whole = joiner.add(chunk)
     assert whole == [(message, body)]
+
+
+class Path:
+    """Streams on a clock of the test's, with one stream and a connection that keeps its pings."""
+
+    def __init__(self, monkeypatch):
+        module, self.now, self.pings, self.seen = (
+            "sppda_server.delivery.transport.streams",
+            100.0,
+            [],
+            [],
+        )
+        monkeypatch.setattr(f"{module}.window_of", lambda window: window)
+        monkeypatch.setattr(f"{module}.segment_bytes", lambda window: 1000)
+        monkeypatch.setattr(f"{module}.time", SimpleNamespace(monotonic=lambda: self.now))
+        self.main, self.stream = Line(Window(1000, 0, 0), None), Line(Window(1000, 0, 0), None)
+        self.main.send = self.pings.append
+        self.estimate = Estimate()
+        self.streams = Streams(self.main, self.estimate, asyncio.Event())
+        self.pacer = self.streams.pacer
+        self.pacer.observe = lambda who, sightings, now, lossy: self.seen.extend(sightings)
+
+    def send(self, times):
+        """100 kB and a ping, every 20 ms."""
+        for _ in range(times):
+            self.now += 0.02
+            self.pacer.sent(100_000, self.now)
+            self.streams._chunk_at, self.streams._sent = self.now, self.estimate.total
+            self.streams._ping(self.now)
+        assert all(isinstance(ping, Ping) for ping in self.pings)
+
+    def answer(self, n, got, heard):
+        self.streams.pong(Pong(self.pings[n].clock, self.pings[n].clock + 300_000, got, heard))
+
+
+def test_a_ping_that_chunks_overtook_stands_for_a_later_one(monkeypatch):
+    path = Path(monkeypatch)
+    path.send(5)
+    path.answer(0, 100_000, 100_100)
+    path.answer(1, 200_000, 450_000)
+    assert [one.sent for one in path.seen] == [100_000, 400_000]
+    assert path.seen[1].sent_at == path.pings[3].clock / 1e6
+
+
+def test_pings_that_waited_for_a_lost_one_show_no_queue(monkeypatch):
+    path = Path(monkeypatch)
+    path.send(2)
+    path.main.socket = Window(1000, 0, 0, resent=1)
+    path.send(1)
+    for n in range(3):
+        path.answer(n, *[100_000 * (n + 1)] * 2)
+    assert [one.sent for one in path.seen] == [300_000] and path.estimate.confirmed == 300_000
+
+
+@pytest.mark.parametrize(
+    ("missing", "resent", "slows"), [(0.2, 0.2, True), (0.2, 0, False), (0, 0.2, False)]
+)
+def test_the_pace_falls_only_if_bytes_are_both_missing_and_sent_again(
+    monkeypatch, missing, resent, slows
+):
+    path = Path(monkeypatch)
+    path.pacer.starting, path.pacer.pace = False, 5e6
+    path.send(40)
+    with path.streams.using(path.stream):
+        for n in range(20):
+            share = max(0, n - 10)
+            path.stream.socket = Window(1000, 0, 0, int(100 * share * resent))
+            path.answer(n, *[int(100_000 * (n + 1 - share * missing))] * 2)
+    assert (path.pacer.pace < 5e6) == slows
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells a connection's window")
