@@ -14,6 +14,7 @@ from sppda.coding.layout import Stripe, whole_key
 from sppda.coding.plain import KEEP, KEEP_ALL, Peer, entry_key
 from sppda.wire.messages import ProtocolError
 from sppda_server.caching.policy import Keepers, Policy
+from sppda_server.caching.state import Phase
 from sppda_server.library.snapshot import Snapshot
 
 _HOLD_SECONDS = 1.5
@@ -211,6 +212,8 @@ class Ledger:
         account, policy = self.accounts[peer], self._policy
         if (held := account.inventory) is None or not (account.reported and self._scanned):
             return
+        if policy.phase == Phase.RESTORING and not policy.snapshot.placed:
+            return  # the library may have gone with the state, and be about to return
         policy.adopt(peer, held, now)
         self.take_moves()
         account.inventory, self._compared[peer] = None, account

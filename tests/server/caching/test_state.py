@@ -117,3 +117,14 @@ def test_a_cache_that_was_lost_with_the_state_or_stays_away_takes_nothing_from_t
     world.scan(FILES)
     assert world.core.reviews.is_due and world.policy.tiers == tiers
     assert user(1) in world.placed and world.held[user(1)]
+
+
+def test_caches_are_kept_while_the_library_is_away_together_with_the_state():
+    world = filled()
+    tiers, world.sizes = world.policy.tiers, {}
+    lose_state(world)
+    world.connect()
+    world.run(seconds=100)
+    world.scan(FILES)
+    world.run(seconds=10)
+    assert (world.policy.tiers, world.sent) == (tiers, {})

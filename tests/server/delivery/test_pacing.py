@@ -197,8 +197,10 @@ def test_a_pace_that_the_sender_does_not_reach_hardly_rises():
         for _ in range(2):
             pacer.sent(MIB // 2, now)
             assert pacer.wait(now)
-        pacer.observe("node", [Sighting(now, now + 0.3, *[pacer.total] * 2)], now, lossy=False)
-        pacer.confirm(pacer.total, now := now + 0.6)
+        pacer.observe(
+            "node", [Sighting(now, now + 0.3, *[pacer._path.total] * 2)], now, lossy=False
+        )
+        pacer.confirm(pacer._path.total, now := now + 0.6)
     assert 6e6 < pacer.pace <= 6e6 * 1.01**10
 
 
