@@ -105,7 +105,7 @@ class _Relay:
         self._post(len(payload), plan.payload_size, cuts)
 
     def _portion_out(self, layout: Layout, header: Plain, payload: bytes | memoryview) -> None:
-        plan = PlainPlan(layout, header.parts, header.takers)
+        plan = PlainPlan(layout, header.spans, header.takers)
 
         def cut(taker: Taker, check: bytes) -> tuple[Message, memoryview]:
             portion = as_bytes(plan.portion(taker, payload))
@@ -113,7 +113,7 @@ class _Relay:
                 self._placed += len(portion)
             else:
                 self._served += len(portion)
-            return Plain(header.number, header.parts, [taker], [check]), portion
+            return Plain(header.number, header.spans, [taker], [check]), portion
 
         checked = zip(header.takers, header.checks, strict=True)
         cuts = [(taker.peer, partial(cut, taker, check)) for taker, check in checked]

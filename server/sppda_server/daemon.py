@@ -92,8 +92,7 @@ class _Server:
         catalogue = Catalogue(library, settings.state, state.stripe_size)
         self.driver = Driver(settings, state, catalogue, Traffic())
         self._hung_up, self._changing = asyncio.Event(), asyncio.Lock()
-        self._saved: tuple[int, int] | None = None
-        """The policy's counts of changes and of requests, when it was last stored."""
+        self._saved: tuple[object, int] = None, 0
 
     async def run(self, load: Loader) -> None:
         self._scanning = self._scan(self.driver.catalogue)
@@ -170,7 +169,7 @@ class _Server:
         if scanning is not self._scanning:
             self._scanning.cancel()
         old.close()
-        self.driver, self._running, self._scanning, self._saved = new, running, scanning, None
+        self.driver, self._running, self._scanning = new, running, scanning
         log.info("serving %r", new.core.layout.array)
         if catalogue.scanned.is_set():
             new.scanned()
@@ -247,28 +246,26 @@ class _Server:
 
     async def _keep_saving(self) -> None:
         """A crash forgets the last moves. Their entries are then dropped, or placed again."""
-
-        def save() -> int:
-            policy = self.driver.core.policy
-            mark, size = (policy.changes, policy.requests), self._file.try_to_store(policy.state())
-            self._saved = mark if size else self._saved
-            return size or 0
-
-        def is_unsaved(counts: int) -> bool:
-            policy = self.driver.core.policy
-            return (
-                not self._saved
-                or (policy.changes, policy.requests)[:counts] != self._saved[:counts]
-            )
-
         saved_at, pause = time.monotonic(), _SAVE_SECONDS
         try:
             while True:
-                if is_unsaved(1 + (time.monotonic() - saved_at > _IDLE_SAVE_SECONDS * pause)):
+                overdue = time.monotonic() - saved_at > _IDLE_SAVE_SECONDS * pause
+                if self._mark[0] != self._saved[0] or (overdue and self._mark != self._saved):
                     async with self._changing:
-                        size = await in_background(save)
+                        size = await in_background(self._save)
                     saved_at, pause = time.monotonic(), max(_SAVE_SECONDS, size / _SAVED_A_SECOND)
                 await asyncio.sleep(pause)
         finally:
-            if is_unsaved(2):
-                save()
+            if self._mark != self._saved:
+                self._save()
+
+    @property
+    def _mark(self) -> tuple[object, int]:
+        """What changes when a stripe moves, and what changes with each request."""
+        policy = self.driver.core.policy
+        return (self.driver.session, policy.changes), policy.requests
+
+    def _save(self) -> int:
+        mark, size = self._mark, self._file.try_to_store(self.driver.core.policy.state())
+        self._saved = mark if size else self._saved
+        return size

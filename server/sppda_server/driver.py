@@ -148,8 +148,8 @@ class Driver:
             connection.pong(message)
             quiet = connection.estimate.is_in_doubt and self._is_quiet()
             return connection.adapt(self._most_streams(node), quiet=quiet)
-        may_listen = self.multicast and node.hello.role != "relay"
-        if may_listen and self.multicast and self.multicast.receive(node, connection, message):
+        multicast = self.multicast if node.hello.role != "relay" else None
+        if multicast and multicast.receive(node, connection, message):
             return None
         if isinstance(message, wire.Beat):
             self.link.traffic.note_served(node.hello, message.served)

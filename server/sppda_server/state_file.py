@@ -35,14 +35,14 @@ class StateFile:
                 self._path.with_name(TIERS_FILE).unlink()
         return len(data)
 
-    def try_to_store(self, state: State) -> int | None:
-        """For a state that is served in any case."""
+    def try_to_store(self, state: State) -> int:
+        """For a state that is served in any case. The size is 0 if it could not be stored."""
         try:
             size, self._problem = self.store(state), ""
         except SppdaError as error:
             if str(error) != self._problem:
                 log.warning("%s A restart would forget what has changed.", error)
-            size, self._problem = None, str(error)
+            size, self._problem = 0, str(error)
         return size
 
 

@@ -172,7 +172,7 @@ class Downloads:
         pushed: list[Stripe] = []
         if answer.status == 200:
             result = read_manifest(body)
-            numbers = result.span(request.start, request.end)
+            numbers = result.stripes_in(request.start, request.end)
             pushed = [*map(result.stripe, numbers[: min(answer.pushed, request.stripes)])]
         elif answer.status == 304 and known:
             result = known

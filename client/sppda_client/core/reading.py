@@ -32,7 +32,7 @@ class Slice(NamedTuple):
 def slices(manifest: Manifest, ranges: Sequence[ByteRange]) -> Iterator[Slice]:
     for start, end in ranges:
         start = max(0, manifest.size + start) if start < 0 else start
-        for number in manifest.span(start, end):
+        for number in manifest.stripes_in(start, end):
             stripe, offset = manifest.stripe(number), number * manifest.stripe_size
             first, last = max(0, start - offset), min(stripe.size, end - offset)
             yield Slice(stripe, first, last - first, offset + last)

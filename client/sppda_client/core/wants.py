@@ -89,18 +89,18 @@ class Want:
     """The server counts it against what it may send to this user."""
     connection: int = 0
     lost_connections: int = 0
-    parts: dict[int, Patchwork] = field(default_factory=dict)
+    patchworks: dict[int, Patchwork] = field(default_factory=dict)
     """By groups of rows. A stripe that was asked for again may come with other rows."""
 
 
 class _Received(NamedTuple):
-    """A user's packets of a round, or with a `part` some columns of the rows in `groups`."""
+    """A user's packets of a round, or with a `span` some columns of the rows in `groups`."""
 
     stripe: Stripe
     others: list[Member]
     blocks: Blocks
     groups: int = MISSING
-    part: Span | None = None
+    span: Span | None = None
 
 
 class Wants:
@@ -264,9 +264,9 @@ class Wants:
         except (ValueError, KeyError) as error:
             raise ProtocolError(f"a round does not fit this user ({error})") from None
 
-    def part_arrived(self, part: Span, groups: int, columns: Blocks) -> None:
+    def span_arrived(self, span: Span, groups: int, columns: Blocks) -> None:
         """Some columns of the rows in these groups, from a plain round."""
-        self._take(_Received(part.stripe, [], columns, groups, part))
+        self._take(_Received(span.stripe, [], columns, groups, span))
 
     def declined(self, digest: bytes, reason: str, cached: bool = False) -> None:
         """The stripe will not come in a round. If it is `cached`, it has become hot."""
@@ -407,16 +407,18 @@ class Wants:
 
     def _take(self, received: _Received) -> None:
         """What is not awaited is dropped, unless an answer that is still to come may name it."""
-        stripe, others, blocks, groups, part = received
+        stripe, others, blocks, groups, span = received
         if self.awaits(stripe.digest):
             assert self._scheme
             want = self._wants[stripe.digest]
-            if part:
-                if groups not in want.parts:
-                    want.parts[groups] = Patchwork(len(blocks), self._scheme.layout.width(stripe))
-                if not want.parts[groups].add(part, blocks):
+            if span:
+                if groups not in want.patchworks:
+                    want.patchworks[groups] = Patchwork(
+                        len(blocks), self._scheme.layout.width(stripe)
+                    )
+                if not want.patchworks[groups].add(span, blocks):
                     return
-                blocks = want.parts[groups].blocks
+                blocks = want.patchworks[groups].blocks
             self._enter(want, Phase.DECODING, Decode(want.stripe, others, blocks, groups))
         elif self._early_bytes > _MOST_EARLY_BYTES:
             self._opening = dict.fromkeys(self._opening)
@@ -434,7 +436,7 @@ class Wants:
             want.unsettled = False
             self._settle(want.stripe.digest)
         self.is_due |= want.phase is Phase.LOOKING and not want.local
-        want.phase, want.job, want.deadline, want.parts = phase, job, None, {}
+        want.phase, want.job, want.deadline, want.patchworks = phase, job, None, {}
         want.told = want.withdrawn = want.local = False
 
     def _settle(self, digest: bytes) -> None:

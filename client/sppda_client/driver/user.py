@@ -108,8 +108,8 @@ class User:
     def arrive(self, header: wire.Share | wire.Round, body: bytes | memoryview) -> None:
         self._runner.feed(self._wants.round_arrived, header, body)
 
-    def take_part(self, part: Span, groups: int, columns: Blocks) -> None:
-        self._runner.feed(self._wants.part_arrived, part, groups, columns)
+    def take_span(self, span: Span, groups: int, columns: Blocks) -> None:
+        self._runner.feed(self._wants.span_arrived, span, groups, columns)
 
     def decline(self, digest: bytes, reason: str, cached: bool = False) -> None:
         self._runner.feed(self._wants.declined, digest, reason, cached)

@@ -1,8 +1,8 @@
 """Plain rounds: chosen rows of some stripes, uncoded, once for any set of nodes.
 
 A round's payload is one matrix. Its rows are those that some taker needs, in rising order. Its
-columns are the parts side by side, and a part is the same span of every block of one stripe. All
-of this follows from the array and the lists of parts and takers, so a payload carries no index.
+columns are the spans side by side, and a span is the same bytes of every block of one stripe. All
+of this follows from the array and the lists of spans and takers, so a payload carries no index.
 """
 
 import struct
@@ -91,29 +91,29 @@ def rows_of_any(layout: Layout, takers: Iterable[Taker]) -> Rows:
 
 
 class PlainPlan:
-    """Raises ValueError unless these parts and takers, as the network gave them, form a round."""
+    """Raises ValueError unless these spans and takers, as the network gave them, form a round."""
 
-    def __init__(self, layout: Layout, parts: Sequence[Span], takers: Sequence[Taker]) -> None:
+    def __init__(self, layout: Layout, spans: Sequence[Span], takers: Sequence[Taker]) -> None:
         counts = {"user": layout.array.users, "helper": len(layout.array.profile)}
         for (role, number), need in takers:
             if not (1 <= number <= counts[role] and 0 < need <= WHOLE | KEEP_ALL):
                 raise ValueError("a round names a node that the array lacks")
-        for stripe, start, end in parts:
+        for stripe, start, end in spans:
             layout.check_stripe(stripe)
             if not 0 <= start < end <= layout.width(stripe):
                 raise ValueError("a round names bytes that its stripe lacks")
-        self._layout, self._parts = layout, parts
+        self._layout, self._spans = layout, spans
         self.rows = rows_of_any(layout, takers)
-        self._columns = sum(part.end - part.start for part in parts)
+        self._columns = sum(span.end - span.start for span in spans)
         self.payload_size = int(self.rows.sum()) * self._columns
         if not self.payload_size:
             raise ValueError("a round carries nothing")
 
     def encode(self, stripes: Sequence[Blocks]) -> memoryview:
-        """The payload, from all the blocks of each part's stripe."""
+        """The payload, from all the blocks of each span's stripe."""
         rows = slice(None) if self.rows.all() else self.rows
-        spans = [one[rows, a:b] for (_, a, b), one in zip(self._parts, stripes, strict=True)]
-        return as_bytes(spans[0] if len(spans) == 1 else np.concatenate(spans, axis=1))
+        cut = [one[rows, a:b] for (_, a, b), one in zip(self._spans, stripes, strict=True)]
+        return as_bytes(cut[0] if len(cut) == 1 else np.concatenate(cut, axis=1))
 
     def portion(self, taker: Taker, payload: bytes | memoryview) -> Blocks:
         """One taker's rows of the payload."""
@@ -123,8 +123,8 @@ class PlainPlan:
 
     def checks(self, takers: Sequence[Taker], payload: bytes | memoryview) -> list[bytes]:
         """For each taker, a digest of its rows and of all that says where their bytes belong."""
-        spans = (digest + struct.pack(">3Q", size, a, b) for (digest, size), a, b in self._parts)
-        places, checks = digest_of(b"".join(spans)), []
+        named = (digest + struct.pack(">3Q", size, a, b) for (digest, size), a, b in self._spans)
+        places, checks = digest_of(b"".join(named)), []
         by_rows: dict[bytes, bytes] = {}
         for taker in takers:
             if (rows := rows_of(self._layout, taker).tobytes()) not in by_rows:
@@ -134,8 +134,8 @@ class PlainPlan:
 
     def split(self, portion: Blocks) -> Iterator[tuple[Span, Blocks]]:
         first = 0
-        for part in self._parts:
-            yield part, portion[:, first : (first := first + part.end - part.start)]
+        for span in self._spans:
+            yield span, portion[:, first : (first := first + span.end - span.start)]
 
 
 def pick(blocks: Blocks, held: Rows, wanted: Rows) -> Blocks:
@@ -145,15 +145,15 @@ def pick(blocks: Blocks, held: Rows, wanted: Rows) -> Blocks:
 
 
 class Patchwork:
-    """Some rows of one stripe, put together from parts that may come in any order, or twice."""
+    """Some rows of one stripe, put together from spans that may come in any order, or twice."""
 
     def __init__(self, rows: int, width: int) -> None:
         self.blocks: Blocks = np.empty((rows, width), np.uint8)
         self._gaps = [(0, width)]
 
-    def add(self, part: Span, columns: Blocks) -> bool:
+    def add(self, span: Span, columns: Blocks) -> bool:
         """Whether the blocks are whole now."""
-        self.blocks[:, part.start : part.end] = columns
-        sides = (((a, min(b, part.start)), (max(a, part.end), b)) for a, b in self._gaps)
+        self.blocks[:, span.start : span.end] = columns
+        sides = (((a, min(b, span.start)), (max(a, span.end), b)) for a, b in self._gaps)
         self._gaps = [(a, b) for pair in sides for a, b in pair if a < b]
         return not self._gaps

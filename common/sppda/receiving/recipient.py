@@ -42,8 +42,8 @@ class Requester(Protocol):
     def arrive(self, header: Share | Round, body: bytes | memoryview) -> None:
         """Take the user's own packets, or a whole coded round."""
 
-    def take_part(self, part: Span, groups: int, columns: Blocks) -> None:
-        """Take a part of the rows in these groups."""
+    def take_span(self, span: Span, groups: int, columns: Blocks) -> None:
+        """Take a span of the rows in these groups."""
 
     def decline(self, digest: bytes, reason: str) -> None:
         """This stripe will not come by the path."""
@@ -106,33 +106,33 @@ class Recipient:
             del entries  # do not hold blocks while idle
 
     def _take(self, header: Plain, body: bytes | memoryview) -> None:
-        plan = PlainPlan(self._layout, header.parts, header.takers)
+        plan = PlainPlan(self._layout, header.spans, header.takers)
         named = zip(header.takers, header.checks, strict=True)
         taker, check = next((one for one in named if one[0].peer == self.peer), (None, b""))
         if taker is None:
             raise ValueError("it is for other nodes")
         portion = plan.portion(taker, body)
-        if PlainPlan(self._layout, header.parts, [taker]).checks([taker], as_bytes(portion)) != [
+        if PlainPlan(self._layout, header.spans, [taker]).checks([taker], as_bytes(portion)) != [
             check
         ]:
             raise ValueError("its blocks fail their check")
         held, entries = rows_of(self._layout, taker), []
-        for part, columns in plan.split(portion):
+        for span, columns in plan.split(portion):
             if self.requester and (groups := taker.need & WHOLE):
-                self.requester.take_part(part, groups, pick(columns, held, self._rows(groups)))
+                self.requester.take_span(span, groups, pick(columns, held, self._rows(groups)))
             if (keep := taker.need & KEEP_ALL) and self._unstored_bytes < _MOST_UNSTORED_BYTES:
-                entries += self._reassemble(part, keep, pick(columns, held, self._rows(keep)))
+                entries += self._reassemble(span, keep, pick(columns, held, self._rows(keep)))
         self._unstored.put_nowait(_Unstored(header.number, entries))
 
     def _rows(self, need: int) -> Rows:
         return rows_of(self._layout, Taker(self.peer, need))
 
-    def _reassemble(self, part: Span, keep: int, columns: Blocks) -> list[Entry]:
-        """The cache entry that this part completes, if it does."""
-        stripe, unfinished, whole = part.stripe, self._unfinished, keep == KEEP_ALL
+    def _reassemble(self, span: Span, keep: int, columns: Blocks) -> list[Entry]:
+        """The cache entry that this span completes, if it does."""
+        stripe, unfinished, whole = span.stripe, self._unfinished, keep == KEEP_ALL
         patchwork = unfinished.pop((stripe, keep), None)
         patchwork = patchwork or Patchwork(len(columns), self._layout.width(stripe))
-        if patchwork.add(part, columns):
+        if patchwork.add(span, columns):
             blocks = as_bytes(patchwork.blocks)[: stripe.size if whole else None]
             self._unstored_bytes += len(blocks)
             return [Entry(entry_key(stripe.digest, keep), blocks, whole)]

@@ -54,7 +54,7 @@ class Manifest(Tagged, frozen=True):
         more = (self.executable, *self.dates) if self.dates else ()
         return digest_of(repr((*facts, *more)).encode())[:16]
 
-    def span(self, start: int, end: int) -> range:
+    def stripes_in(self, start: int, end: int) -> range:
         """The numbers of the stripes with these bytes. A negative start counts from the end."""
         start, end = max(0, self.size + start) if start < 0 else start, min(end, self.size)
         return range(start // self.stripe_size, -(-end // self.stripe_size) if start < end else 0)

@@ -265,7 +265,7 @@ class Plain(Tagged, frozen=True):
     """The body is a plain round's payload. `checks` has one digest for each taker's rows."""
 
     number: Count
-    parts: Annotated[list[Span], Meta(max_length=MOST_DIGESTS)]
+    spans: Annotated[list[Span], Meta(max_length=MOST_DIGESTS)]
     takers: list[Taker]
     checks: list[Token]
 

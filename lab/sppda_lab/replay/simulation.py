@@ -8,6 +8,7 @@ import dataclasses
 import math
 from collections import deque
 from collections.abc import Sequence
+from itertools import islice
 
 from sppda.arrays.formats.writing import parameters
 from sppda.coding.layout import MISSING, Stripe, whole_key
@@ -54,7 +55,8 @@ class Simulation:
         self._snapshot = snapshot = stand_in(
             {file_name(n): size for n, size in enumerate(sizes)}, self._stripe
         )
-        self._files = [snapshot.stripes_of(entry) for entry in snapshot.files.values()]
+        stripes = (location.stripe for location in snapshot.placed.values())
+        self._files = [tuple(islice(stripes, -(-size // self._stripe))) for size in sizes]
         self._opened = [0] * len(sizes)
         """For each file, a bit for each user that knows its manifest."""
         self._downloads: dict[Node, tuple[deque[Stripe], list[bytes]]] = {}
@@ -81,7 +83,7 @@ class Simulation:
         array, tiers = self._core.layout.array, self._core.policy.tier_sizes()
         return Bill(round(self._link), round(self._placement), dict(parameters(array)), tiers)
 
-    def _first(self, stripes: list[Stripe], size: int) -> list[Stripe]:
+    def _first(self, stripes: Sequence[Stripe], size: int) -> Sequence[Stripe]:
         """Those with a file's first bytes. Of a larger stripe, only the real ones among them."""
         stripes, policy = stripes[: -(-size // self._stripe)], self._core.policy
         if stripes and self._stripe > self._real_stripe and not policy.is_hot(stripes[-1].digest):

@@ -70,7 +70,7 @@ class _FirstRelease(TcpPath):
         if taker.need & MISSING:
             self._link.answer_for(taker.peer, Took(header.number, [], failed=True))
             return 0
-        plan, unfinished = PlainPlan(self._layout, header.parts, [taker]), self._unfinished
+        plan, unfinished = PlainPlan(self._layout, header.spans, [taker]), self._unfinished
         for span, columns in plan.split(plan.portion(taker, payload)):
             empty = Patchwork(len(columns), self._layout.width(span.stripe))
             if unfinished.setdefault(span.stripe, empty).add(span, columns):

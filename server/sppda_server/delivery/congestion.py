@@ -184,10 +184,8 @@ class Pacer:
     @property
     def window(self) -> float:
         if self.starting:
-            gain = min(4, max(2, self._path.round_trip / 0.02)) * (
-                self._proven >= 0.75 * self._burst
-            )
-            window = gain * self._proven
+            gain = min(4, max(2, self._path.round_trip / 0.02))
+            window = gain * self._proven if self._proven >= 0.75 * self._burst else 0
         else:
             window = 2.5 * self.pace * (self._path.round_trip + self.gap + _BUSY_SECONDS)
         return min(MOST_FLYING_BYTES, max(self._burst, window))
@@ -338,9 +336,8 @@ class Pacer:
         rate = min(self._ceiling, *(one.rate or math.inf for one in queued))
         self._settle_on(rate, _LEAST_STEP if delay.is_sure else _UNSURE_STEP, now)
         empty_at = max(self._empty_at(one) for one in queued)
-        self._hold_until = min(
-            empty_at, now + self._path.round_trip + 2 * self.gap
-        )  # later word extends it
+        longest = self._path.round_trip + 2 * self.gap  # later word extends it
+        self._hold_until = min(empty_at, now + longest)
         if self._hold_until > now + self._noise:
             self._drained_at = math.inf
 

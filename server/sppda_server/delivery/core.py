@@ -136,7 +136,7 @@ class Core:
         """The file that a user opened has this version. Its first stripes go with the answer."""
         if manifest.fingerprint == asked.known:
             return [Tell(node, wire.Opened(asked.number))]
-        user, numbers = self._wants.queues[node], manifest.span(asked.start, asked.end)
+        user, numbers = self._wants.queues[node], manifest.stripes_in(asked.start, asked.end)
         stripes: list[Stripe] = []
         room = asked.most if self.policy.sizing or self.layout.lacking[node.number - 1] else -1
         for stripe in map(manifest.stripe, numbers[: min(asked.stripes, MOST_DEMANDS)]):

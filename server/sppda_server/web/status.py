@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Iterator
 from typing import Any
 
 from sppda.arrays.bounds.rates import uncoded_rate
@@ -18,7 +19,26 @@ from sppda_server.delivery.nodes import Node
 from sppda_server.web import health
 from sppda_server.web.health import Server
 
-_TIERS = ("hot", "coded", "cold")
+_METRICS = [
+    ("ready", "ready", "Whether all nodes are placed and reach their helpers."),
+    ("library_files", "files", "Files in the library."),
+    ("library_bytes", "library_bytes", "The size of the library."),
+    ("rounds_total", "rounds", "Rounds sent."),
+    ("payload_bytes_total", "payload_bytes", "Coded packets, counted once."),
+    ("uncoded_bytes_total", "uncoded_bytes", "What the rounds would take uncoded."),
+    ("repair_bytes_total", "repair_bytes", "The part of the link's bytes that is due to faults."),
+    ("placement_bytes_total", "placement_bytes", "Bytes written to fill caches."),
+    ("placement_progress", "placement.progress", "The share of the caches that is filled."),
+    ("placement_bytes_left", "placement.bytes_left", "Bytes that placement has yet to send."),
+    ("cold_bytes_total", "cold_bytes", "Stripes sent whole, as no cache held them."),
+    ("no_cache_bytes_total", "no_cache_bytes", "Bytes that users served to readers."),
+    ("saved_bytes", "saved_bytes", "Those, less link and placement bytes."),
+    ("active_users", "tiers.active_users", "Users taken to download at once."),
+    ("rate", "rate", "S/F of the array."),
+    ("fresh_rate", "fresh_plan.rate", "S/F after --replan."),
+    ("replan_bytes", "fresh_plan.placement_bytes", "What --replan would place."),
+]
+"""Each with its key in the status. Where that is null, the metric is left out."""
 
 
 def status(server: Server) -> dict[str, Any]:
@@ -77,68 +97,27 @@ def status(server: Server) -> dict[str, Any]:
     }
 
 
-def metrics(server: Server) -> list[Metric]:
-    core, traffic = server.driver.core, server.driver.link.traffic
-    snapshot = server.driver.catalogue.snapshot
-    connected = {role: len(core.nodes.of_role(role)) for role in ("user", "helper", "relay")}
-    placement, ready, degraded = (
-        _placement(core),
-        not health.waiting_for(server),
-        health.degraded(core),
-    )
-    seconds = math.nan if placement["seconds_left"] is None else placement["seconds_left"]
-    found = [
-        Metric("ready", "Whether all nodes are placed and reach their helpers.", ready),
-        Metric("degraded_paths", "Paths that cost more than they should.", len(degraded)),
-        Metric("degraded", "1 for each of those.", dict.fromkeys(degraded, 1), "node path cause"),
-        Metric("nodes", "Connected nodes.", connected, "role"),
-        Metric("library_files", "Files in the library.", len(snapshot.files)),
-        Metric("library_bytes", "The size of the library.", snapshot.size),
-        Metric("rounds_total", "Rounds sent.", traffic.rounds),
-        Metric("payload_bytes_total", "Coded packets, counted once.", traffic.payload),
-        Metric("uncoded_bytes_total", "What the rounds would take uncoded.", traffic.uncoded),
-        Metric("link_bytes_total", "All bytes written for delivery.", traffic.links, "link"),
-        Metric("repair_bytes_total", "The part of those bytes due to faults.", traffic.repair),
-        Metric("placement_bytes_total", "Bytes written to fill caches.", traffic.placement),
-        Metric(
-            "placement_progress", "The share of the caches that is filled.", placement["progress"]
-        ),
-        Metric(
-            "placement_bytes_left", "Bytes that placement has yet to send.", placement["bytes_left"]
-        ),
-        Metric("placement_seconds_left", "Time until it is done; NaN if unknown.", seconds),
-    ]
-    tiers = _tiers(core)
-    found += [
-        Metric("cold_bytes_total", "Stripes sent whole, as no cache held them.", traffic.cold),
-        Metric("no_cache_bytes_total", "Bytes that users served to readers.", traffic.served),
-        Metric("saved_bytes", "Those, less link and placement bytes.", traffic.saved),
-        *(
-            Metric(
-                f"tier_{unit}",
-                f"The library's {unit} in each tier.",
-                {tier: tiers[tier][unit] for tier in _TIERS},
-                "tier",
-            )
-            for unit in ("bytes", "stripes")
-        ),
-    ]
-    if tiers["active_users"] is not None:
-        found.append(
-            Metric("active_users", "Users taken to download at once.", tiers["active_users"])
-        )
-    found.append(Metric("rate", "S/F of the array.", float(core.layout.array.rate)))
-    found.append(
-        Metric(
-            "reload_refused", "Whether the last SIGHUP was refused.", bool(server.reload_problem)
-        )
-    )
-    if fresh := _fresh_plan(core):
-        found.append(Metric("fresh_rate", "S/F after --replan.", fresh["rate"]))
-        found.append(Metric("replan_bytes", "What --replan would place.", fresh["placement_bytes"]))
+def metrics(server: Server) -> Iterator[Metric]:
+    found, nodes = status(server), server.driver.core.nodes
+    for name, path, text in _METRICS:
+        outer, _, key = path.rpartition(".")
+        if (value := (found[outer] or {} if outer else found).get(key)) is not None:
+            yield Metric(name, text, value)
+    degraded = {tuple(one.values()): 1 for one in found["degraded"]}
+    yield Metric("degraded_paths", "Paths that cost more than they should.", len(degraded))
+    yield Metric("degraded", "1 for each of those.", degraded, "node path cause")
+    connected = {role: len(nodes.of_role(role)) for role in ("user", "helper", "relay")}
+    yield Metric("nodes", "Connected nodes.", connected, "role")
+    yield Metric("link_bytes_total", "All bytes written for delivery.", found["links"], "link")
+    left = math.nan if (seconds := found["placement"]["seconds_left"]) is None else seconds
+    yield Metric("placement_seconds_left", "Time until placement is done; NaN if unknown.", left)
+    for unit in ("bytes", "stripes"):
+        sizes = {tier: found["tiers"][tier][unit] for tier in ("hot", "coded", "cold")}
+        yield Metric(f"tier_{unit}", f"The library's {unit} in each tier.", sizes, "tier")
+    refused = bool(server.reload_problem)
+    yield Metric("reload_refused", "Whether the last SIGHUP was refused.", refused)
     if multicast := server.driver.multicast:
-        found.append(Metric("multicast_bitrate", "The pacing rate.", multicast.sender.bits))
-    return found
+        yield Metric("multicast_bitrate", "The pacing rate.", multicast.sender.bits)
 
 
 def _fresh_plan(core: Core) -> dict[str, Any] | None:

@@ -158,7 +158,7 @@ class World:
 
     def receive_round(self):
         event = self.path.popleft()
-        (self.wants.part_arrived if len(event) == 3 else self.wants.round_arrived)(*event)
+        (self.wants.span_arrived if len(event) == 3 else self.wants.round_arrived)(*event)
 
     def finish_job(self, fails=False):
         job = self.jobs.pop(self.dice.randrange(len(self.jobs)))
@@ -187,7 +187,7 @@ class World:
         file = self.files[request.name]
         if file.fingerprint == request.known:
             return self.down.append((Opened(request.number), b""))
-        numbers = file.span(request.start, request.end)
+        numbers = file.stripes_in(request.start, request.end)
         pushed = numbers[: min(request.stripes, request.most // SIZE)]
         for one, _ in map(file.stripe, pushed):
             if one not in self.unsettled:

@@ -146,7 +146,7 @@ class MulticastPath(Path):
 
     def send_plain(self, header: Plain, payload: memoryview, *, placement: bool) -> int:
         """Parity for earlier placement is charged to the next round of it."""
-        members = {peer: [header.parts[0].stripe.digest] for peer, _ in header.takers}
+        members = {peer: [header.spans[0].stripe.digest] for peer, _ in header.takers}
         parity = self._placement_parity * placement
         self._placement_parity -= parity
         return self._send(header, payload, members, placement) + parity

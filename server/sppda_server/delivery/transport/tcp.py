@@ -82,7 +82,7 @@ class TcpPath(Path):
             header, payload, self._link.traffic.tally(self._name, placement=placement)
         )
         takers = (_TAKER_BYTES + TCP_FRAMING_BYTES) * len(header.takers)
-        return size + _SPAN_BYTES * len(header.parts) + takers
+        return size + _SPAN_BYTES * len(header.spans) + takers
 
     def tell(self, message: Message, body: bytes = b"", count: Tally | None = None) -> None:
         self.channel.send(message, body, count)
