@@ -12,7 +12,7 @@ from itertools import islice
 
 from sppda.arrays.formats.writing import parameters
 from sppda.coding.layout import MISSING, Stripe, whole_key
-from sppda.coding.plain import KEEP, Peer, entry_key
+from sppda.coding.plain import KEEP, KEEP_ALL, Peer
 from sppda.wire import messages as wire
 from sppda.wire.packing import SMALL_ARRAY_BYTES, pack_array
 from sppda_lab.config.deployment import Deployment
@@ -178,24 +178,28 @@ class Simulation:
             self._link += size
         else:
             self._placement += size
+        core, width = self._core, self._core.layout.width
+        whole = [
+            stripe.digest for stripe, start, end in plain.spans if end - start == width(stripe)
+        ]
         for peer, need in plain.takers:
-            node, stored = self._core.nodes.of_role(peer.role)[peer.number], []
+            node, stored = core.nodes.of_role(peer.role)[peer.number], []
             if need & KEEP:
-                stored = [entry_key(digest, need) for digest in self._completed(peer, KEEP, plain)]
-            if actions := self._core.receive(node, wire.Took(plain.number, stored), self._now):
+                stored = whole or self._completed(peer, KEEP, plain)
+                stored = [*map(whole_key, stored)] if need & KEEP_ALL == KEEP_ALL else stored
+            if actions := core.receive(node, wire.Took(plain.number, stored), self._now):
                 self._perform(actions)
-            if need & MISSING and (read := self._completed(peer, MISSING, plain)):
+            if need & MISSING and (read := whole or self._completed(peer, MISSING, plain)):
                 self._ask(node, read)
 
     def _completed(self, peer: Peer, purpose: int, plain: PlainRound) -> list[bytes]:
-        whole, width = [], self._core.layout.width
-        for stripe, start, end in plain.spans:
-            got = self._got.pop(key := (peer, purpose, stripe.digest), 0) + end - start
-            if got < width(stripe):
-                self._got[key] = got
-            else:
-                whole.append(stripe.digest)
-        return whole
+        """A round that carries a stripe in part has only that one span."""
+        ((stripe, start, end),) = plain.spans
+        got = self._got.pop(key := (peer, purpose, stripe.digest), 0) + end - start
+        if got < self._core.layout.width(stripe):
+            self._got[key] = got
+            return []
+        return [stripe.digest]
 
 
 def _is_needed(core: Core, peer: Peer) -> bool:

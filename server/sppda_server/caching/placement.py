@@ -6,7 +6,7 @@ names an entry: it is a stripe's digest for a cache's rows of it, and its `whole
 
 import heapq
 import math
-from collections import Counter, defaultdict, deque
+from collections import defaultdict, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -24,7 +24,7 @@ _FIRST_RETRY_SECONDS, _MOST_RETRY_SECONDS = 0.25, 5.0
 _MOST_UNKNOWN_ENTRIES = 4_000_000
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Account:
     """One connected node's cache."""
 
@@ -37,7 +37,8 @@ class Account:
     """The bytes of one row of the coded stripes that it lacks, and those of the hot ones."""
     absent: set[bytes] = field(default_factory=set)
     """What it lacks of files that have gone."""
-    coming: Counter[bytes] = field(default_factory=Counter)
+    coming: dict[bytes, int] = field(default_factory=dict)
+    """How often each entry is under way."""
     todo: deque[bytes] = field(default_factory=deque)
     deferred: list[tuple[float, bytes]] = field(default_factory=list)
     """These two hold all that it lacks and is not coming, and maybe what has come or gone since."""
@@ -54,11 +55,10 @@ class Account:
 
     def conclude(self, key: bytes) -> None:
         """Something of this entry, which was counted as coming, no longer is."""
-        self.coming[key] -= 1
-        if not self.coming[key]:
-            self.coming.pop(key)
-            if key in self.lacking:
-                self.todo.appendleft(key)
+        if (count := self.coming.pop(key)) > 1:
+            self.coming[key] = count - 1
+        elif key in self.lacking:
+            self.todo.appendleft(key)
 
     def cannot_store(self, problem: str, now: float) -> None:
         self.problem, self.retry_at = problem if self.lacking else "", now + self.retry_seconds
@@ -72,7 +72,7 @@ class Ledger:
         """The entries that each node is to be told to forget."""
         self.lacking = 0
         """Entries, over all nodes."""
-        self._policy, self._scanned = policy, False
+        self._policy, self._subfiles, self._scanned = policy, policy.layout.subfiles, False
         self._compared: dict[Peer, Account] = {}
         self._held: dict[bytes, float] = {}
         """Until when, by the file's name."""
@@ -161,8 +161,8 @@ class Ledger:
         for key in keys:
             if not self._fulfil(account, key) and not self._kept_as(peer, key):
                 self.drops[peer].append(key)
-            account.problem, account.retry_seconds = "", _FIRST_RETRY_SECONDS
-            self._policy.note_held()
+        account.problem, account.retry_seconds = "", _FIRST_RETRY_SECONDS
+        self._policy.note_held()
 
     def make_room(self, peer: Peer) -> bool:
         """Have a node drop what it keeps of files that have gone. Says if there was any."""
@@ -243,7 +243,8 @@ class Ledger:
             return was_absent
         self._count(account, key, stripe, -1)
         if not account.lacking:
-            account.lacking, account.problem, account.todo, account.deferred = {}, "", deque(), []
+            account.lacking, account.problem, account.deferred = {}, "", []
+            account.todo.clear()
         return True
 
     def _discard(self, peer: Peer, key: bytes) -> None:
@@ -254,6 +255,6 @@ class Ledger:
     def _count(self, account: Account, key: bytes, stripe: Stripe, sign: int) -> None:
         self.lacking += sign
         if key == stripe.digest:
-            account.lacking_width += sign * self._policy.layout.width(stripe)
+            account.lacking_width += sign * -(-stripe.size // self._subfiles)
         else:
             account.lacking_whole += sign * stripe.size

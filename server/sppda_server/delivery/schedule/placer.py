@@ -92,8 +92,8 @@ class Placer:
     def board(self, transfer: Transfer, now: float) -> None:
         """Let caches take what readers bring across anyway, whatever the hour."""
         stripe, accounts = transfer.stripe, self._ledger.accounts
-        for taker in self._transfers.covers(transfer, self._takers(transfer.path, stripe, now)):
-            self._transfers.join(stripe, *taker)
+        if takers := self._transfers.covers(transfer, self._takers(transfer.path, stripe, now)):
+            self._transfers.join(stripe, takers)
         if any(need & KEEP and not accounts[node.peer].problem for node, need in transfer.left):
             self._ledger.hold(stripe.digest, now)
 
@@ -192,7 +192,7 @@ class Placer:
             size -= transfers.rows(takers).bit_count() * self._policy.layout.width(stripe)
             if chosen and (under_way or size < 0 or takers != list(chosen[0].left)):
                 break
-            chosen += {transfers.join(stripe, *taker) for taker in takers}
+            chosen.append(transfers.join(stripe, takers))
             if under_way:
                 break
         return chosen

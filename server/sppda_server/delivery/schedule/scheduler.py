@@ -150,7 +150,9 @@ class Scheduler(Circumstances):
             transfer = transfers.under_way.get((node.plain_path, stripe.digest))
             if not (transfer and transfer.readers and transfers.covers(transfer, [(node, need)])):
                 return None
-        return transfers.join(stripe, node, need) if transfers.rows_of(node.peer, need) else None
+        return (
+            transfers.join(stripe, [(node, need)]) if transfers.rows_of(node.peer, need) else None
+        )
 
     def _plain_round(self, now: float) -> PlainRound | None:
         """For readers. Like a coded round, it waits for room on the path, but for no answer."""

@@ -123,12 +123,15 @@ class Transfers:
         size = path.estimate.rate * PIECE_SECONDS * min(3, math.sqrt(max(1, takers / 8)))
         return max(min(size, _MOST_PIECE_BYTES), _LEAST_PIECE_BYTES, _BYTES_A_TAKER * takers)
 
-    def join(self, stripe: Stripe, node: Node, need: int) -> Transfer:
-        if (transfer := self.under_way.get(key := (node.plain_path, stripe.digest))) is None:
+    def join(self, stripe: Stripe, takers: list[Need]) -> Transfer:
+        """The takers are all on one path."""
+        key = takers[0][0].plain_path, stripe.digest
+        if (transfer := self.under_way.get(key)) is None:
             transfer = self.under_way[key] = Transfer(key[0], stripe, self._layout.width(stripe))
-        transfer.left[node, need] = transfer.width
-        if need & KEEP:
-            self._ledger.accounts[node.peer].coming[entry_key(stripe.digest, need)] += 1
+        for taker in takers:
+            transfer.left[taker] = transfer.width
+            if taker[1] & KEEP:
+                self._expect(stripe, *taker)
         return transfer
 
     def leave(self, transfer: Transfer, takers: Iterable[Need]) -> None:
@@ -150,24 +153,17 @@ class Transfers:
         first, needs = transfers[0], dict[Node, int]()
         for node, need in first.left:
             needs[node] = needs.get(node, 0) | need
-        rows, spans, total = self.rows(first.left).bit_count(), [], 0
-        for one in transfers:
-            room = min(one.width - one.cursor, *one.left.values())
-            step = -(-room // max(1, round(room / max(size / rows, 1))))  # so no sliver is left
-            spans.append(Span(one.stripe, one.cursor, one.cursor + step))
-            one.cursor, total = (one.cursor + step) % one.width, total + rows * step
-            one.left = {taker: left - step for taker, left in one.left.items()}
+        rows, readers = self.rows(first.left).bit_count(), len(first.readers)
+        spans = [self._next_span(transfer, size / rows) for transfer in transfers]
+        total = rows * sum([end - start for _, start, end in spans])
         takers = sorted([Taker(node.peer, need) for node, need in needs.items()])
-        shape = (spans, takers, total, len(first.readers), first.cold)
-        plain = PlainRound(next(self._numbers), first.path, *shape)
+        plain = PlainRound(
+            next(self._numbers), first.path, spans, takers, total, readers, first.cold
+        )
         for node, need in needs.items():
             receiver = self.receivers[node]
             receiver.owed[plain.number] = plain, need, now
             receiver.owed_bytes += total
-            for span in spans if need & KEEP else ():
-                self._ledger.accounts[node.peer].coming[entry_key(span.stripe.digest, need)] += 1
-        for one in transfers:
-            self.leave(one, [taker for taker, left in one.left.items() if not left])
         return plain
 
     def conclude(self, node: Node, number: int) -> list[Span]:
@@ -189,6 +185,24 @@ class Transfers:
                 overdue = now - max(sent_at, one.answered_at) > _LOST_SECONDS
                 if overdue and one.path is not node.connection:
                     self.conclude(node, number)
+
+    def _next_span(self, transfer: Transfer, columns: float) -> Span:
+        """An entry counts as coming once for its transfer, and once for each unanswered span."""
+        stripe, start = transfer.stripe, transfer.cursor
+        room = min(transfer.width - start, *transfer.left.values())
+        step = -(-room // max(1, round(room / max(columns, 1))))  # equal spans leave no sliver
+        transfer.cursor = (start + step) % transfer.width
+        transfer.left = {one: left - step for one, left in transfer.left.items() if left > step}
+        for node, need in transfer.left:
+            if need & KEEP:
+                self._expect(stripe, node, need)
+        if not transfer.left:
+            del self.under_way[transfer.path, stripe.digest]
+        return Span(stripe, start, start + step)
+
+    def _expect(self, stripe: Stripe, node: Node, need: int) -> None:
+        coming, key = self._ledger.accounts[node.peer].coming, entry_key(stripe.digest, need)
+        coming[key] = coming.get(key, 0) + 1
 
 
 def _row_bits(layout: Layout, peer: Peer, need: int) -> int:
