@@ -140,11 +140,11 @@ class _Server:
         return stream.response
 
     async def _change(
-        self, settings: ServerSettings, derive: Callable[[State], State], *, stored: bool = True
+        self, settings: ServerSettings, derive: Callable[[State], State], *, must_store: bool = True
     ) -> None:
         """Serve the state that follows from the present one. The caller holds `_changing`.
 
-        Raises SppdaError if that cannot be made or, if it must be `stored`, cannot be.
+        Raises SppdaError if that cannot be made or, with `must_store`, cannot be stored.
         """
         old, policy = self.driver, self.driver.core.policy
         with contextlib.ExitStack() as undo:
@@ -157,12 +157,12 @@ class _Server:
                 library = await in_background(partial(Library, *folder))
                 catalogue = Catalogue(library, settings.state, state.stripe_size)
                 undo.callback((scanning := self._scan(catalogue)).cancel)
-                if stored:
+                if must_store:
                     await catalogue.scanned.wait()
             new = await in_background(partial(Driver, settings, state, catalogue, old.link.traffic))
             undo.callback((running := self._tasks.create_task(new.run())).cancel)
             await in_background(
-                partial(self._file.store if stored else self._file.try_to_store, state)
+                partial(self._file.store if must_store else self._file.try_to_store, state)
             )
             undo.pop_all()
         self._running.cancel()
@@ -213,7 +213,7 @@ class _Server:
                         kept = await recall(channel, settings.array.profile)
                         log.info("restoring the lost array from %s %s", hello.role, hello.node)
                         derive = partial(recalled_state, settings, *kept)
-                        await self._change(settings, derive, stored=False)
+                        await self._change(settings, derive, must_store=False)
                 except SppdaError as error:
                     log.warning("cannot use the array of %s %s: %s", hello.role, hello.node, error)
 
