@@ -2,7 +2,7 @@
 
     python -m benchmarks.chaos [DOWNLOADS [SEED [TRANSPORT]]]
 
-Faults begin with the cold start. Placement is slowed, and caches are wiped now and then, so that
+Faults begin with the first placement. Placement is slowed, and caches are wiped now and then, so that
 many faults strike in the middle of it. Multicast needs root.
 """
 
@@ -84,6 +84,12 @@ class _Chaos:
                 self.results[result] += 1
             stop.wait(dice.uniform(0.1, 0.9))
 
+    def await_placement(self) -> None:
+        self._network.site.wait_listening("server")
+        deadline = time.monotonic() + _HANG_SECONDS
+        while not self._network.status()["placement"]["bytes_left"] and time.monotonic() < deadline:
+            time.sleep(0.02)
+
     def strike(self) -> None:
         network, dice = self._network, self._dice
         fault = dice.choice(_FAULTS)
@@ -159,6 +165,8 @@ def run_chaos(
         chaos, stop = _Chaos(network, library, seed), threading.Event()
         network.flags["server"] += ["--placement-rate", "24mbit"]
         network.start()
+        chaos.await_placement()
+        chaos.strike()  # before any reader, since readers soon fill the caches
         with ThreadPoolExecutor(2 * len(network.users)) as pool:
             loads = [
                 pool.submit(chaos.load, user, seed * 1000 + n, stop)
