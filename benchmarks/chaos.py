@@ -2,7 +2,7 @@
 
     python -m benchmarks.chaos [DOWNLOADS [SEED [TRANSPORT]]]
 
-Faults begin with the first placement. Placement is slowed, and caches are wiped now and then, so that
+Faults begin with the first placement, which is slowed. Caches are wiped now and then, so that
 many faults strike in the middle of it. Multicast needs root.
 """
 

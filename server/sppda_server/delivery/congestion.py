@@ -368,9 +368,9 @@ class Pacer:
         self._tell_rate()
 
     def _tell_rate(self) -> None:
-        """Until the first queue, the pace says only what the path may carry at most."""
+        """A rising pace is only a trial, so it bounds the rate and does not raise it."""
         guess = max(self._path.capacity or 0, self._path.rate)
-        self._path.rate = min(self.pace, guess) if self.starting and not self.blind else self.pace
+        self._path.rate = self.pace if self.blind else min(self.pace, guess)
 
     def _rise(self, sent_at: float, now: float) -> None:
         """Once the path has taken a while of the present pace without a queue."""
