@@ -26,11 +26,14 @@ from sppda_server.delivery.nodes import Node
 from sppda_server.delivery.path import Path
 from sppda_server.delivery.schedule.scheduler import CodedRound
 from sppda_server.delivery.schedule.transfers import PlainRound
+from sppda_server.library.snapshot import Snapshot
 
 _MOST_ASKED_STRIPES, _MOST_STRIPES, _LEAST_CACHED_STRIPES = 1_000_000, 200_000, 256
 """A trace with more is cut into larger stripes, or into up to four times as many if the
 caches would hold too few of those."""
 _AHEAD = 4
+_BATCHES = 8
+"""Shares are placed in so many, since the ledger takes memory for each entry that a node lacks."""
 # The bytes of messages, without their payloads.
 _MANIFEST, _DIGEST, _UNCHANGED, _WELCOME, _ADVICE = 105, 32, 16, 60, 60
 _ROUND, _MEMBER, _PLAIN, _SPAN, _TAKER, _DROP = 22, 42, 22, 48, 25, 12
@@ -64,7 +67,9 @@ class Simulation:
         self._got: dict[tuple[Peer, int, bytes], int] = {}
         """The bytes of each block that have come, of stripes that are not whole yet."""
         self._serve(dataclasses.replace(state, stripe_size=self._stripe))
-        self._settle()
+        for count in range(0, 0 if settings.sizing else len(sizes), len(sizes) // _BATCHES + 1):
+            self._publish(Snapshot(dict(islice(snapshot.files.items(), count)), self._stripe))
+        self._publish(snapshot)
 
     def play(self, wave: Sequence[Request], now: float) -> float:
         before, users = self._link, self._core.nodes.users
@@ -98,7 +103,6 @@ class Simulation:
         """All nodes connect to a new core, behind one relay. Their hot stripes have stayed."""
         self._core = core = Core(self._settings, state)
         self._payloads, link = Payloads(core.layout), Path()
-        core.scanned(self._snapshot, self._now)
         link.estimate.rate = math.inf
         hellos = [("relay", 1), *(peer for peer in core.policy.rows if _is_needed(core, peer))]
         for role, number in hellos:
@@ -116,6 +120,10 @@ class Simulation:
         self._placement += len(hellos) * _WELCOME + size * copies
         self._link += len(hellos) * _ADVICE
 
+    def _publish(self, snapshot: Snapshot) -> None:
+        self._perform(self._core.scanned(snapshot, self._now))
+        self._settle()
+
     def _settle(self) -> None:
         """Until the downloads and placement have ended, and no review is due."""
         while True:
@@ -131,6 +139,7 @@ class Simulation:
             verdict = core.reviews.review()
             if split := core.reviews.other_split(verdict):
                 self._serve(core.policy.state().with_array(*split))
+                self._perform(self._core.scanned(self._snapshot, self._now))
             self._perform(self._core.reviewed(verdict, core.reviews))
 
     def _ask(self, user: Node, settled: list[bytes]) -> None:
