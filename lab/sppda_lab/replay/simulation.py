@@ -26,13 +26,13 @@ from sppda_server.delivery.nodes import Node
 from sppda_server.delivery.path import Path
 from sppda_server.delivery.schedule.scheduler import CodedRound
 from sppda_server.delivery.schedule.transfers import PlainRound
-from sppda_server.library.snapshot import Snapshot
+from sppda_server.library.snapshot import Location, Snapshot
 
 _MOST_ASKED_STRIPES, _MOST_STRIPES, _LEAST_CACHED_STRIPES = 1_000_000, 200_000, 256
 """A trace with more is cut into larger stripes, or into up to four times as many if the
 caches would hold too few of those."""
 _AHEAD = 4
-_BATCHES = 8
+_BATCHES = 16
 """Shares are placed in so many, since the ledger takes memory for each entry that a node lacks."""
 # The bytes of messages, without their payloads.
 _MANIFEST, _DIGEST, _UNCHANGED, _WELCOME, _ADVICE = 105, 32, 16, 60, 60
@@ -67,8 +67,9 @@ class Simulation:
         self._got: dict[tuple[Peer, int, bytes], int] = {}
         """The bytes of each block that have come, of stripes that are not whole yet."""
         self._serve(dataclasses.replace(state, stripe_size=self._stripe))
-        for count in range(0, 0 if settings.sizing else len(sizes), len(sizes) // _BATCHES + 1):
-            self._publish(Snapshot(dict(islice(snapshot.files.items(), count)), self._stripe))
+        for batch in range(1, 1 if settings.sizing else _BATCHES):
+            first = islice(snapshot.placed.items(), len(snapshot.placed) * batch // _BATCHES)
+            self._publish(_with_stripes(dict(first), self._stripe))
         self._publish(snapshot)
 
     def play(self, wave: Sequence[Request], now: float) -> float:
@@ -209,6 +210,13 @@ class Simulation:
             self._got[key] = got
             return []
         return [stripe.digest]
+
+
+def _with_stripes(locations: dict[bytes, Location], stripe_size: int) -> Snapshot:
+    """It shares them with the whole library's snapshot, and names no file."""
+    snapshot = Snapshot({}, stripe_size)
+    snapshot.placed.update(locations)
+    return snapshot
 
 
 def _is_needed(core: Core, peer: Peer) -> bool:
