@@ -17,11 +17,12 @@ class Path:
     def __init__(self) -> None:
         self.estimate = Estimate()
 
-    def room_at(self) -> float:
+    def room_at(self, *, early: bool = False) -> float:
         """The time from which it takes another round; infinite until its receivers have spoken.
 
         It has room only when it is about to run dry. So queues stay short, and a user who comes
-        late can join the next round.
+        late can join the next round. A round that has every user may go `early`, and so may
+        the turn that placement has earned amid such rounds.
         """
         return 0.0
 

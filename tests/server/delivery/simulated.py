@@ -43,8 +43,8 @@ def snapshot(sizes, version=0, stripe=STRIPE):
 class Unpaced(Path):
     """Like a short TCP connection, it is filled by its estimate alone."""
 
-    def room_at(self):
-        return self.estimate.room_at()
+    def room_at(self, *, early=False):
+        return 0 if early else self.estimate.room_at()
 
 
 class World:

@@ -179,12 +179,15 @@ def test_on_a_long_link_users_who_ask_further_apart_are_gathered():
     assert users_of(wants.take(2 * WINDOW)) == [1, 2]
 
 
-def test_a_path_without_room_takes_no_round_and_is_asked_again_when_it_has():
-    wants, users, link = joined(1)
+@pytest.mark.parametrize("second", [False, True])
+def test_only_a_full_round_goes_before_its_path_is_about_to_run_dry(second):
+    wants, users, link = joined(2)
     link.estimate.sent(SIZE, 0)
     ask(wants, users[1], 0)
-    assert wants.take(1) == [] and wants.wake_at == link.room_at()
-    assert users_of(wants.take(wants.wake_at)) == [1]
+    assert wants.take(1) == [] and wants.wake_at == link.room_at() > 1
+    if second:
+        ask(wants, users[2], 1)
+    assert users_of(wants.take(1 if second else wants.wake_at)) == [1, 2][: 1 + second]
 
 
 def test_a_stripe_that_was_put_back_goes_again():

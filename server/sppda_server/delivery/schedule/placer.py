@@ -119,7 +119,7 @@ class Placer:
         by_path = self._transfers.nodes
         for path, nodes in list(by_path.items()):
             by_path[path] = by_path.pop(path)  # each has its turn
-            if (room_at := path.room_at()) > now:
+            if (room_at := path.room_at(early=self.is_owed_a_turn)) > now:
                 self.wake_at = min(self.wake_at, room_at)
             elif not any(self._is_awaited(node, now) for node in nodes.values()):
                 size = self._transfers.piece_bytes(path)

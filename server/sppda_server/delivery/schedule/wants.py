@@ -167,15 +167,17 @@ class Wants:
     def take(self, now: float) -> list[tuple[Queue, Stripe]]:
         """One stripe for each of the users who are to be served now, if any are."""
         self._advance(now)
-        self._late, self.wake_at, ready = [], math.inf, []
+        self._late, self.wake_at, wanting, ready = [], math.inf, [], []
         for user in list(self._active):
             if user.queued and user.has_room:
-                if (room_at := user.node.path.room_at()) <= now:
-                    ready.append(user)
-                elif room_at < self.wake_at:
-                    self.wake_at = room_at
+                wanting.append(user)
             elif not (user.sent or user.goes_on):
                 del self._active[user]
+        for user in wanting:
+            if (room_at := user.node.path.room_at(early=len(wanting) == len(self.queues))) <= now:
+                ready.append(user)
+            elif room_at < self.wake_at:
+                self.wake_at = room_at
         if not ready or (len(ready) < len(self.queues) and self._should_wait(ready, now)):
             return []
         self._gathering, taken = None, []

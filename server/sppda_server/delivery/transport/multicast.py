@@ -133,7 +133,7 @@ class MulticastPath(Path):
         self._backlog = self._placement_parity = 0
         self._work = asyncio.Event()
 
-    def room_at(self) -> float:
+    def room_at(self, *, early: bool = False) -> float:
         return self.sender.room_at(self._backlog)
 
     def is_busy(self, now: float) -> bool:

@@ -60,10 +60,13 @@ class TcpPath(Path):
         """Whether the path should be timed before rounds flow."""
         return not self._quiet_ping and time.monotonic() - self._quietly_pinged_at >= _FRESH_SECONDS
 
-    def room_at(self) -> float:
+    def room_at(self, *, early: bool = False) -> float:
+        """An early round waits for no pong, which a busy relay may be slow to give."""
         if self._held or self.channel.backlog > _FULL_BYTES:
             return math.inf
-        return self.streams.room_at() if self.streams.are_in_use else self.estimate.room_at()
+        if self.streams.are_in_use:
+            return self.streams.room_at()
+        return 0.0 if early else self.estimate.room_at()
 
     def send_coded(self, rounds: Sequence[Coded], users: Sequence[Peer]) -> int:
         """A user gets only its own packets."""
