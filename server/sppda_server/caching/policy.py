@@ -374,7 +374,7 @@ class _Contents:
 
     def may_take(self, size: int, below: float) -> bool:
         """A quick test, which `victims` may yet refute."""
-        short = self.used - self.room - (-size // self.subfiles)
+        short = self.used + block_size(size, self.subfiles) - self.room
         if not 0 < short <= self.used:
             return short <= 0
         self._heap = self._heap or sorted((self._score(one), one) for one in self.sizes)
@@ -386,7 +386,7 @@ class _Contents:
         """The lowest stripes that make room for this size, if they all score below a bound."""
         if not self.may_take(size, below):
             return None
-        short, heap = self.used - self.room - (-size // self.subfiles), self._heap
+        short, heap = self.used + block_size(size, self.subfiles) - self.room, self._heap
         seen: dict[bytes, float] = {}
         found = []
         while short > 0 and heap and heap[0][0] < below:
