@@ -85,6 +85,8 @@ class Want:
     told: bool = False
     """The server will send it without being asked again."""
     withdrawn: bool = False
+    presumed: bool = False
+    """It was pushed first, so the server already takes it that a reader waits for it."""
     unsettled: bool = False
     """The server counts it against what it may send to this user."""
     connection: int = 0
@@ -237,6 +239,7 @@ class Wants:
             if want and want.phase is Phase.ASKED:
                 want.unsettled = self.is_due = True
                 want.told &= lost is not None and digest not in lost
+                want.presumed |= want.told and digest == pushed[0].digest
             elif not (want and want.unsettled):
                 self._settle(digest)
         early, self._early, self._early_bytes = self._early, [], 0
@@ -350,6 +353,8 @@ class Wants:
         if self._scheme is None:
             return []
         wants = self._wants.values()
+        presumed = {want.stripe.digest for want in wants if want.presumed}
+        blocked = [digest for digest in blocked if digest not in presumed]
         if self._scheme.needs_rounds:
             looking = any(want.phase is Phase.LOOKING and not want.local for want in wants)
             state = blocked, more or looking, self._helperless
@@ -435,6 +440,7 @@ class Wants:
         if want.unsettled and phase is not Phase.DECODING:
             want.unsettled = False
             self._settle(want.stripe.digest)
+        want.presumed &= phase is Phase.DECODING
         self.is_due |= want.phase is Phase.LOOKING and not want.local
         want.phase, want.job, want.deadline, want.patchworks = phase, job, None, {}
         want.told = want.withdrawn = want.local = False

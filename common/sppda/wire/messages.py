@@ -216,6 +216,7 @@ class Open(Tagged, frozen=True):
 
     With a new manifest go the first stripes from byte `start` up to `end`, as if they had been
     wanted: at most so many `stripes`, and `most` bytes. A negative start counts from the end.
+    The first of them counts as `blocked` until it is settled, so a Demand need not name it.
     """
 
     number: Count

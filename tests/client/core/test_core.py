@@ -70,6 +70,24 @@ def test_a_new_file_is_pushed_and_a_known_one_is_wanted_along_with_the_question(
     assert isinstance(question, Open) and question.known == TWO.fingerprint
 
 
+def test_the_server_is_not_told_that_a_reader_waits_for_the_stripe_that_it_pushed_first():
+    world = World(ONE)
+    world.read(b"one")
+    assert world.sent[1:] == [Demand([digest(1)], [], [], False)]
+
+
+def test_a_pushed_stripe_that_is_asked_for_again_is_named_as_awaited():
+    """Settling it ends the server's presumption, and read-ahead alone starts no round."""
+    world = World(ONE)
+    world.open(b"one")
+    world.poll()
+    until_job(world)
+    world.finish_job(fails=True)
+    world.poll()
+    last = world.sent[-1]
+    assert last.settled == last.wanted == last.blocked == [digest(1)]
+
+
 def test_nothing_of_a_guess_is_served_if_the_file_has_changed():
     world = World(TWO)
     world.read(b"two")
