@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 DATAGRAM_BYTES = 1472
 _RUN_SECONDS, _LEAST_RUN_SECONDS, _LEAST_RUN_BYTES = 0.1, 0.004, 2 * DATAGRAM_BYTES
+_LEAST_SIGHTINGS = 3
+"""In a run that gives a rate. On a thin link they lie further apart than the run's usual length."""
 TELLING_DATAGRAMS, _RECENT_INTERVALS = 256, 8
 _MARGIN = 0.03
 _OUTAGE_SECONDS = 0.1
@@ -115,7 +117,7 @@ class QueueDelay:
         self.began, self.peak = self.began or sighting, max(self.peak, self.queue)
         run = self._run
         run.append(sighting)
-        while len(run) > 2 and _is_long(Interval(run[1], sighting), _RUN_SECONDS):
+        while len(run) > _LEAST_SIGHTINGS and _is_long(Interval(run[1], sighting), _RUN_SECONDS):
             run.popleft()
 
     def level(self, sighting: Sighting, noise: float) -> None:
@@ -125,7 +127,7 @@ class QueueDelay:
 
     def measure(self, rested_at: float, least_seconds: float, *, lossy: bool) -> None:
         """Update `rate`. A sender that ran dry fills no link, unless the queue grew fast."""
-        if len(self._run) < 3:
+        if len(self._run) < _LEAST_SIGHTINGS:
             return
         # A ping may be read late, and the link was busy until then only if more came afterwards.
         ends = (one for one in reversed(self._run) if lossy or one.heard < self.last.heard)

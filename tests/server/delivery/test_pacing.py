@@ -180,6 +180,17 @@ def test_the_first_burst_gives_the_rate_even_if_its_end_is_noticed_late(last_rea
     assert not pacer.starting and pacer.pace == pytest.approx(6e6)
 
 
+@pytest.mark.parametrize("apart", [0.02, 0.25])
+def test_a_queue_gives_the_rate_however_far_apart_the_pings_are(apart):
+    pacer, rate = Pacer(Estimate(), 0.01), 125e3
+    pacer.begin(100, 1.2)
+    for n in range(6):
+        size = int(2 * rate * apart * n)
+        ping = Sighting(100 + apart * n, 100.6 + size / rate, size, size)
+        pacer.observe("node", [ping], ping.arrived_at + 0.6, lossy=False)
+    assert not pacer.starting and pacer.pace == pytest.approx(rate)
+
+
 def test_a_burst_that_followed_an_idle_link_gets_its_time_to_drain():
     pacer = after_a_burst(6e6, flying=16)
     assert pacer.wait(100.65) == pytest.approx(15 * (64 << 10) / (0.97 * 6e6) - 0.05)
