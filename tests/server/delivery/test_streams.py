@@ -107,6 +107,20 @@ def test_pings_that_waited_for_a_lost_one_show_no_queue(monkeypatch):
     assert [one.sent for one in path.seen] == [300_000] and path.estimate.confirmed == 300_000
 
 
+@pytest.mark.parametrize(("pings_since", "counts"), [(5, True), (30, False)])
+def test_a_segment_sent_again_within_the_last_round_trip_held_up_no_ping(
+    monkeypatch, pings_since, counts
+):
+    """A burst that overflows a thin link loses its last pings. The first ones give the rate."""
+    path = Path(monkeypatch)
+    path.estimate.round_trip = 0.6
+    path.send(40)
+    path.main.socket = Window(1000, 0, 0, resent=1)
+    path.send(pings_since)
+    path.answer(0, 100_000, 100_000)
+    assert bool(path.seen) == counts
+
+
 @pytest.mark.parametrize(
     ("missing", "resent", "slows"), [(0.2, 0.2, True), (0.2, 0, False), (0, 0.2, False)]
 )

@@ -38,6 +38,8 @@ it spreads out the pacer's bursts, and after 10 s it all but stops for a round t
 restarted this often, and the pacer alone sets the rate."""
 _LOOK_AGAIN_SECONDS = 0.005
 _STALLED_SECONDS = 20
+_ANSWER_ROUND_TRIPS = 0.75
+"""No answer comes sooner. It is under 1, since the estimate may still be too long."""
 _PINGS_A_WINDOW, _MOST_PINGS = 10, 1024
 
 
@@ -168,13 +170,20 @@ class Streams:
             self._pings.popleft()
         if not self._pings or self._pings[0].clock != pong.ping:
             return None
-        ping, window = self._pings[0], window_of(self._channel.socket)
-        if window and window.resent != ping.resent:
+        if self._may_have_waited(ping := self._pings[0]):
             return None
         *_, ping = ping, *itertools.takewhile(lambda one: one.total < arrived, self._pings)
         return Sighting(
             ping.clock / 1e6, pong.clock / 1e6, ping.total + self._unchunked, pong.heard
         )
+
+    def _may_have_waited(self, ping: _SentPing) -> bool:
+        """For a segment that was sent again, and early enough for this answer to follow it."""
+        if not (window := window_of(self._channel.socket)):
+            return False
+        too_late = clock(time.monotonic() - _ANSWER_ROUND_TRIPS * self._path.round_trip)
+        counts = (one.resent for one in self._pings if one.clock > max(too_late, ping.clock))
+        return next(counts, window.resent) != ping.resent
 
     def _judge(self, sighting: Sighting) -> None:
         """A queue too shallow to tell from jitter shows as loss.
