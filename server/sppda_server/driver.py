@@ -42,7 +42,6 @@ log = logging.getLogger("sppda")
 _KEPT_STRIPES = 8
 """In memory, between the plain rounds that carry their spans."""
 _MOST_SLACK_SECONDS = 20
-_MOST_DIRECT_STREAMS = 64
 
 
 class Driver:
@@ -267,6 +266,7 @@ class Driver:
             connection.ping(quiet=True)
 
     def _most_streams(self, node: Node) -> int:
+        """Users on the direct transport share as many as one relay has."""
         if node.hello.role == "user" and self.core.nodes.path_name(node) == "direct":
-            return min(MOST_STREAMS, _MOST_DIRECT_STREAMS // self.core.layout.array.users)
-        return MOST_STREAMS if node.hello.role == "relay" else 0
+            return min(node.hello.streams, MOST_STREAMS // self.core.layout.array.users)
+        return min(node.hello.streams, MOST_STREAMS) if node.hello.role == "relay" else 0

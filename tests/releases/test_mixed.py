@@ -85,6 +85,18 @@ def test_releases_mix_on_a_long_link_with_small_files_too(network, release, tran
     assert net.assert_delivers(small, users=[1, 2, 3] * 10)["repair"] == 0
 
 
+@pytest.mark.root
+@later_releases
+def test_a_relay_is_asked_for_no_more_streams_than_its_release_knows(network, release):
+    """This round trip calls for 40. A relay that knows only 32 would hang up on that."""
+    net = network(FILES, TRIO, window=2, start=False, sealed=True, delay=0.4)
+    net.programs = {"relay": release.sppda}
+    net.start()
+    net.wait_ready()
+    assert_codes(net)
+    assert net.metrics("relay")["sppda_connections_total"] == 1
+
+
 @pytest.mark.parametrize(
     "waves",
     [

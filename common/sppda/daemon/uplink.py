@@ -34,6 +34,7 @@ from sppda.wire.messages import (
     Welcome,
 )
 from sppda.wire.packing import unpack_array
+from sppda.wire.signals import MOST_STREAMS
 
 log = logging.getLogger("sppda")
 
@@ -115,7 +116,7 @@ class Uplink:
         hello = replace(hello, url=own_url(hello.url, channel.local_host), version=__version__)
         hello = replace(hello, tiers=True, uneven=True, served=self._beat().served)
         hello = replace(hello, array=self.copy.digest, neighbour=bool(self.copy.neighbour))
-        channel.send(hello := replace(hello, memo=self.copy.memo))
+        channel.send(hello := replace(hello, memo=self.copy.memo, streams=MOST_STREAMS))
         while True:
             asked_at = time.monotonic()
             answer, body = await channel.receive()

@@ -48,6 +48,7 @@ class Hello(Tagged, frozen=True):
     `served` is as in Beat. `array` is the digest of the packed array that the node has, and with
     a `neighbour` it may be able to get another there. `version` is only ever shown.
     `memo` is the last that a Welcome gave it. A node that has one knows Recall.
+    `streams` is the most that a Widen may ask of it.
     """
 
     role: Role
@@ -66,6 +67,7 @@ class Hello(Tagged, frozen=True):
     neighbour: bool = False
     version: Annotated[str, Meta(max_length=64)] = ""
     memo: Token = b""
+    streams: Count = 32
 
 
 class Refused(Tagged, frozen=True):

@@ -9,7 +9,7 @@ from msgspec import Meta
 
 from sppda.wire.fields import Count, Digest, Tagged
 
-MOST_STREAMS = 32
+MOST_STREAMS = 64
 MOST_ARRIVALS = 64
 WATCH_SECONDS = 4
 
