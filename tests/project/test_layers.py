@@ -34,7 +34,9 @@ LAYERS = {
     "sppda_server.library": "catalogue > scanner > folder index > snapshot > names",
     "sppda_relay": "__init__ daemon > outbox",
     "sppda_helper": "__init__ daemon > placement serving",
-    "sppda_client": "__init__ daemon > gateway get > driver > core",
+    "sppda_client": "__init__ daemon > gateway get > driver > core > prediction",
+    "sppda_client.prediction": "predictor > listed numbered ranges playlists"
+    " > guessed index hls dash > runs renditions > chances uris > segments",
     "sppda_lab": "__init__ __main__ > cli > demo measure compose replay"
     " > testbed > config > terminal",
 }
@@ -46,6 +48,7 @@ WITHOUT_IO = (
     "sppda.coding.",
     "sppda.wire.chunks",
     "sppda_client.core.",
+    "sppda_client.prediction.",
     "sppda_server.library.names",
     "sppda_server.caching.",
     "sppda_server.delivery.schedule.",

@@ -10,8 +10,8 @@ from typing import NamedTuple
 from sppda.coding.layout import Stripe
 from sppda.wire.bodies import Manifest
 from sppda.wire.reach import bytes_in_a
+from sppda_client.prediction.segments import END
 
-END = (1 << 62) - 1
 _STRIPES_AHEAD = 4
 _BELIEVED_BYTES = 8 << 20
 

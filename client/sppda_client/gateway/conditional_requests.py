@@ -9,7 +9,8 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from sppda_client.core.attributes import parse_date
-from sppda_client.core.reading import END, WHOLE_FILE, ByteRange
+from sppda_client.core.reading import WHOLE_FILE, ByteRange
+from sppda_client.prediction.segments import END
 
 MOST_RANGES = 200
 _RANGE = re.compile(r"([0-9]{0,30})-([0-9]{0,30})")
