@@ -16,7 +16,17 @@ import numpy as np
 import sppda
 from benchmarks.scoring import Score, run
 from sppda.coding.decode import Decoder, HelperCoder
-from sppda.coding.layout import Blocks, Ints, Layout, Member, Reader, Stripe, as_bytes, digest_of
+from sppda.coding.layout import (
+    Blocks,
+    Ints,
+    Layout,
+    Member,
+    Reader,
+    Spans,
+    Stripe,
+    as_bytes,
+    digest_of,
+)
 from sppda.coding.rounds import plan_round
 from sppda.daemon.process import keep_freed_memory
 from sppda_lab.config.scheme import example
@@ -45,11 +55,11 @@ def _contiguous(xored: int, out_size: int) -> float:
 
 def _reader(data: dict[Stripe, Blocks], rows: Ints | slice) -> Reader:
     """Blocks that are in memory already, as the peer's are."""
-    kept: dict[tuple[Stripe, ...], Blocks] = {}
+    kept: dict[tuple[Spans, ...], Blocks] = {}
 
-    def read(stripes: Sequence[Stripe], used: Sequence[Ints]) -> Blocks:
-        if (key := tuple(stripes)) not in kept:
-            kept[key] = np.concatenate([data[stripe][rows] for stripe in stripes])
+    def read(batch: Sequence[Spans], used: Sequence[Ints]) -> Blocks:
+        if (key := tuple(batch)) not in kept:
+            kept[key] = np.concatenate([data[span.stripe][rows] for (span,) in batch])
         return kept[key]
 
     return read
@@ -60,7 +70,7 @@ def _compare(score: Score, array: sppda.UnevenSPPDA, target: float) -> None:
     width = layout.stripe_size // array.subfiles
     files = [dice.integers(0, 256, (array.subfiles, width), np.uint8) for _ in range(array.users)]
     data = {Stripe(digest_of(as_bytes(blocks)), blocks.size): blocks for blocks in files}
-    members = [Member(user, stripe) for user, stripe in enumerate(data, 1)]
+    members = [Member(user, (layout.whole(stripe),)) for user, stripe in enumerate(data, 1)]
 
     def judge(what: str, terms: int, out_size: int, seconds: float) -> None:
         peer = _contiguous(terms * width, out_size)
@@ -105,7 +115,7 @@ def _decode(
     def job() -> Blocks:
         return decoder.recover(others, packets, helped, private)
 
-    if not np.array_equal(job(), data[member.stripe][decoder.missing_rows]):
+    if not np.array_equal(job(), data[member.spans[0].stripe][decoder.missing_rows]):
         raise SystemExit("Decoding gave wrong bytes.")
     mine = np.isin(layout.packets, layout.packets_of(member.user))
     terms = (

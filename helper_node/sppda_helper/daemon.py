@@ -56,8 +56,9 @@ class _Helper:
         asked, service = unpack(await request.read(), Assist), self._service
         if service is None or service.layout.scheme_id != asked.scheme:
             raise web.HTTPConflict(text="This helper is not placed under that scheme.\n")
-        keys = [member.stripe.digest for member in (asked.member, *asked.others)]
-        return await self._answer(request, service, service.assist(asked), keys)
+        members = service.members(asked)
+        keys = [span.stripe.digest for member in members for span in member.spans]
+        return await self._answer(request, service, service.assist(members), keys)
 
     async def hot(self, request: web.Request) -> web.StreamResponse:
         key, service = whole_key(unpack(await request.read(), Hot).digest), self._service

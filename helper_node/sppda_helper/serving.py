@@ -1,4 +1,4 @@
-"""What a helper gives its users: its rows of a stripe and its terms of a round, or a hot stripe.
+"""What a helper gives its users: its rows and its terms of a round, or a hot stripe.
 
 An answer takes one call in a disk's thread. That call opens the entry, computes the terms and
 writes as much as the socket takes, so the entry's bytes need no copy and the loop never waits.
@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from functools import lru_cache, partial
 
+import numpy as np
 from aiohttp import web
 
 from sppda.coding.decode import HelperCoder
@@ -19,12 +20,13 @@ from sppda.coding.layout import Blocks, Layout, Member, as_bytes
 from sppda.daemon.cache_manager import CacheManager
 from sppda.daemon.disk import Disk
 from sppda.wire.bodies import Assist
+from sppda.wire.members import read_members
 from sppda.wire.messages import ProtocolError
 
 _MORE = getattr(socket, "MSG_MORE", 0)
 
-_Body = tuple[io.FileIO, int, memoryview]
-"""An entry's file, its size, and the bytes that follow it."""
+_Body = tuple[io.FileIO | None, int, memoryview]
+"""An entry's file and its size, if all of one is sent, and the bytes that follow."""
 Opener = Callable[[], AbstractContextManager[_Body]]
 """Reads the disk, and raises OSError if that fails."""
 
@@ -38,16 +40,19 @@ class Service:
         # Users read a few rounds ahead, and may be that far apart.
         self._cancel = lru_cache(maxsize=6)(self._cancel_round)
 
-    def assist(self, asked: Assist) -> Opener:
-        """The member's helper rows, and then its share of the round's sums."""
-        members = tuple(sorted([asked.member, *asked.others]))
+    def members(self, asked: Assist) -> list[Member]:
+        """The one who asks comes first."""
         try:
-            self.layout.check_round(members)
-            if asked.member.user not in self.users:
-                raise ValueError(f"user {asked.member.user} belongs to another helper")
+            members = read_members(self.layout, [asked.member, *asked.others])
         except ValueError as error:
             raise ProtocolError(str(error)) from None
-        return partial(self._rows, asked.member, members)
+        if members[0].user not in self.users:
+            raise ProtocolError(f"user {members[0].user} belongs to another helper")
+        return members
+
+    def assist(self, members: Sequence[Member]) -> Opener:
+        """The first member's helper rows, and then its share of the round's sums."""
+        return partial(self._rows, members[0], tuple(sorted(members)))
 
     @contextlib.contextmanager
     def whole(self, key: bytes) -> Iterator[_Body]:
@@ -60,11 +65,17 @@ class Service:
 
     @contextlib.contextmanager
     def _rows(self, member: Member, members: tuple[Member, ...]) -> Iterator[_Body]:
-        with self.whole(member.stripe.digest) as (file, size, share):
-            if size != len(self._coder.rows) * self.layout.width(member.stripe):
+        coder, rows = self._coder, len(self._coder.rows)
+        share = memoryview(b"")
+        if len(members) > 1:
+            share = as_bytes(coder.share(member, members, self._cancel(members)))
+        if not self.layout.is_one_stripe(member.spans):
+            own = self.manager.cache.read([member.spans], [np.arange(rows)])
+            yield None, 0, memoryview(b"".join([as_bytes(own), share]))
+            return
+        with self.whole(member.spans[0].stripe.digest) as (file, size, _):
+            if size != rows * member.width:
                 raise OSError("an entry has the wrong size")
-            if len(members) > 1:
-                share = as_bytes(self._coder.share(member, members, self._cancel(members)))
             yield file, size, share
 
     def _cancel_round(self, members: tuple[Member, ...]) -> Blocks:
@@ -124,11 +135,11 @@ def _write(
             with contextlib.suppress(BlockingIOError):
                 if direct:
                     head = head[direct.send(head, _MORE if response.size else 0) :]
-                if direct and size and not head:
+                if direct and file and size and not head:
                     sent = os.sendfile(direct.fileno(), file.fileno(), 0, size)
                 if direct and share and sent == size and not head:
                     share = share[direct.send(share) :]
-            rest = os.pread(file.fileno(), size - sent, sent) if sent < size else b""
+            rest = os.pread(file.fileno(), size - sent, sent) if file and sent < size else b""
             if len(rest) != size - sent:
                 raise OSError("an entry was cut short")
         except OSError as error:

@@ -94,12 +94,12 @@ class _Relay:
             raise ProtocolError(str(error)) from None
 
     def _share_out(self, coded: Coded) -> None:
-        members, plan, payload = coded
+        members, listed, plan, payload = coded
 
         def cut(user: int) -> tuple[Message, memoryview]:
             share = as_bytes(plan.share(user, payload))
             self._served += len(share)
-            return Share(members, plan.coded), share
+            return Share(listed, plan.coded), share
 
         cuts = [(Peer("user", user), partial(cut, user)) for user, _ in members]
         self._post(len(payload), plan.payload_size, cuts)

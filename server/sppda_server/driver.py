@@ -10,8 +10,9 @@ import statistics
 import time
 from collections import defaultdict
 from collections.abc import Iterable
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 
+from sppda.coding.layout import width_of
 from sppda.coding.plain import Peer, PlainPlan
 from sppda.coding.rounds import cheapest_plan, plan_round
 from sppda.daemon.tasks import alongside, task_group, wait_for_event
@@ -59,7 +60,9 @@ class Driver:
         self.core = Core(settings, state, self.multicast)
         self._placement = traffic.tally("", placement=True)
         group = self.multicast.group if self.multicast else None
-        self.greeter = Greeter(self.core.policy, self.session, group, self._placement)
+        self.greeter = Greeter(
+            self.core.policy, self.session, group, self._placement, predicts=settings.predicts
+        )
         self._connections: dict[Node, TcpPath] = {}
         subfiles = self.core.layout.subfiles
         self._read_rows = partial(catalogue.read, subfiles=subfiles)
@@ -152,6 +155,9 @@ class Driver:
             return None
         if isinstance(message, wire.Beat):
             self.link.traffic.note_served(node.hello, message.served)
+            if node.hello.role == "user":
+                lacking = self.core.layout.lacking[node.number - 1] / self.core.layout.subfiles
+                self.link.traffic.note_predicted(node.beat, message, lacking)
         elif isinstance(message, wire.Demand) and message.wanted:
             self._time_path(node)
         return self.perform(self.core.receive(node, message, node.heard_at))
@@ -194,14 +200,14 @@ class Driver:
             self.core.sent(chosen, size, time.monotonic())
 
     def _encode(self, chosen: CodedRound) -> list[Coded]:
-        layout, encoded = self.core.layout, []
-        for members in chosen.in_turn():
-            if self.settings.coded:
-                plan = cheapest_plan(layout, members)
-            else:
-                plan = plan_round(layout, members, coded=False)
-            encoded.append(Coded(members, plan, plan.encode(members, self._read_rows)))
-        return encoded
+        layout = self.core.layout
+        plan = cache(
+            partial(cheapest_plan, layout)
+            if self.settings.coded
+            else partial(plan_round, layout, coded=False)
+        )
+        turns = chosen.in_turn(lambda turn: plan((*turn,)).payload_size)
+        return [Coded.of(layout, turn, plan((*turn,)), self._read_rows) for turn in turns]
 
     def _read(self, chosen: PlainRound) -> tuple[wire.Plain, memoryview]:
         plan = PlainPlan(self.core.layout, chosen.spans, chosen.takers)
@@ -211,20 +217,19 @@ class Driver:
 
     def _send_coded(self, chosen: CodedRound, encoded: list[Coded]) -> int:
         layout, traffic, size = self.core.layout, self.link.traffic, 0
-        for members, plan, _ in encoded:
+        for members, _, plan, _ in encoded:
             traffic.rounds += 1
             traffic.payload += plan.payload_size
             traffic.uncoded += plan.uncoded_size
-            widest = max(layout.width(member.stripe) for member in members)
-            traffic.theoretical += layout.array.packets * widest
+            traffic.theoretical += layout.array.packets * max(member.width for member in members)
         by_path: dict[Path, list[Node]] = defaultdict(list)
         for user in filter(self._connections.__contains__, chosen.members):
             by_path[user.path].append(user)
             if self.core.nodes.path_name(user) == "fallback":
-                width = sum(span.end - span.start for span in chosen.members[user])
-                traffic.repair += width * layout.lacking[user.number - 1]
+                traffic.repair += width_of(chosen.members[user]) * layout.lacking[user.number - 1]
         for path, users in by_path.items():
-            needed = encoded[: max(len(chosen.members[user]) for user in users)]
+            numbers = {user.number for user in users}
+            needed = [turn for turn in encoded if not numbers.isdisjoint(dict(turn.members))]
             size += path.send_coded(needed, [user.peer for user in users])
         return size
 
@@ -245,6 +250,7 @@ class Driver:
             answers = [one.latest for one in self._connections.values() if one.is_timed] or [0]
             slack = min(_MOST_SLACK_SECONDS, 2 * statistics.median_low(answers))
             quiet = self._is_quiet()
+            self.link.traffic.tick()
             for node, connection in self._connections.items():
                 node.slack = slack
                 connection.tick(quiet=quiet)

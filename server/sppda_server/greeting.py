@@ -27,7 +27,10 @@ T = TypeVar("T")
 
 
 class Greeter:
-    def __init__(self, policy: Policy, session: bytes, group: Group | None, count: Tally) -> None:
+    def __init__(
+        self, policy: Policy, session: bytes, group: Group | None, count: Tally, *, predicts: bool
+    ) -> None:
+        self._predicts = predicts
         self._policy, self._session, self._group, self._count = policy, session, group, count
         self._shape, self._body = pack_array(policy.layout.array)
         self.digest = digest_of(self._body)
@@ -60,6 +63,7 @@ class Greeter:
             capacity=capacity,
             stripe_size=layout.stripe_size,
             memo=b"" if hello.role == "relay" else self._policy.start.memo,
+            predicts=self._predicts,
         )
         channel.send(welcome, b"" if hello.array == self.digest else self._body, self._count)
 

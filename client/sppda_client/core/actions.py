@@ -3,10 +3,11 @@
 A job takes time. Unless it is cancelled, the driver reports that it `succeeded` or `failed`.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from sppda.coding.layout import Blocks, Member, Stripe
+from sppda.coding.layout import Blocks, Member, Spans, Stripe
 from sppda.errors import SppdaError
 from sppda.wire.bodies import Manifest
 from sppda.wire.messages import Demand, Open
@@ -23,12 +24,26 @@ class ReadCaches:
 
 @dataclass(eq=False)
 class Decode:
+    """Make a stripe whole from its packets, and check it."""
+
     stripe: Stripe
     others: list[Member]
     """The other members of a coded round. Without any, the packets are plain blocks."""
     packets: Blocks
     groups: int
     """The rows that the packets stand for."""
+    made_from: Collection[bytes] = ()
+    """The stripes whose cache entries went into those rows, if they were decoded as spans."""
+
+
+@dataclass(eq=False)
+class DecodeSpans:
+    """Give all rows of some spans. Their stripes are checked once they are whole."""
+
+    spans: Spans
+    others: list[Member]
+    packets: Blocks
+    connection: int
 
 
 @dataclass(eq=False)
@@ -48,7 +63,7 @@ class FetchManifest:
 
 
 StripeJob = ReadCaches | Decode | FetchStripe
-Job = StripeJob | FetchManifest
+Job = StripeJob | DecodeSpans | FetchManifest
 
 
 class Cancel(NamedTuple):

@@ -1,7 +1,7 @@
 """The core's top: each download learns its file's present version, and reads some stripes ahead.
 
 The driver passes every event to `Downloads` or, if it is about one stripe, to its `wants`. After
-any number of events, and at `wants.wake_at`, it calls `poll` and carries out the actions.
+any number of events, and at `wake_at`, it calls `poll` and carries out the actions.
 """
 
 import itertools
@@ -17,13 +17,20 @@ from sppda.wire.messages import Open, Opened, Progress, ProtocolError
 from sppda.wire.packing import unpack
 from sppda_client.core.actions import Action, Cancel, FetchManifest, Reply
 from sppda_client.core.lru import Lru
+from sppda_client.core.predictions import Predictions
 from sppda_client.core.reading import ByteRange, ReadAhead, Slice, slices
 from sppda_client.core.wants import RECENT_BYTES, Scheme, Want, Wants
+from sppda_client.prediction.predictor import Prediction
+from sppda_client.prediction.segments import Segment
 
 SMALL_BYTES = 128 << 10
 _MOST_UNANSWERED = 128
 _MOST_MANIFESTS, _MOST_MANIFEST_BYTES = 1024, 4 << 20
 _KEPT_OF_A_SCAN = 3
+_LEAST_PREDICTED_BYTES = 4 << 10
+"""Looking a smaller file up would cost about what its ride saves."""
+_MOST_STRIPES_FURTHER, _FURTHER_CHANCE = 4, 0.75
+"""A long read is predicted one stripe beyond its read-ahead, and one more for each that is read."""
 
 
 def read_manifest(body: bytes) -> Manifest:
@@ -34,7 +41,10 @@ def read_manifest(body: bytes) -> Manifest:
 
 
 class _Lookup(NamedTuple):
-    """A question about a file's version. One that has been sent outlives its download."""
+    """A question about a file's version. One that has been sent outlives its download.
+
+    One that is asked for a prediction has none.
+    """
 
     request: Open
     known: Manifest | None
@@ -45,12 +55,16 @@ class _Download:
     name: bytes
     ahead: ReadAhead
     keep: bool
+    predicts: bool
     promised: int = 0
     """Bytes that the server may push with its answer."""
     job: FetchManifest | None = None
     size: int = 0
     position: int = 0
     stripe_size: int = 1
+    end: int = 0
+    """Of its range, if it has only one."""
+    stripes_read: int = 0
     held: deque[tuple[Want, Slice]] = field(default_factory=deque)
     upcoming: Slice | None = None
     rest: Iterator[Slice] = field(default_factory=lambda: iter(()))
@@ -70,6 +84,14 @@ class _Download:
             ready += part.size
         return None
 
+    def further_on(self) -> Prediction | None:
+        """What follows the stripes that are held."""
+        if not (self.predicts and self.is_reading and (part := self.upcoming)):
+            return None
+        start, depth = part.end - part.size, min(_MOST_STRIPES_FURTHER, 1 + self.stripes_read)
+        end = min(self.end, start + depth * self.stripe_size)
+        return Prediction(Segment(self.name, start, end), _FURTHER_CHANCE)
+
 
 class Downloads:
     """A reader calls `open`, `read`, `advance` for each slice, and `close` at any time.
@@ -86,9 +108,15 @@ class Downloads:
         self._unsent: dict[int, _Lookup] = {}
         self._unanswered: dict[int, _Lookup] = {}
         self._manifests = Lru[Manifest]()
+        self.predictions = Predictions(self.wants, self._manifests.get)
+        self._observed: list[Segment] = []
         self._sends_open = False
         self._stripe_size = 1
         self._actions: list[Action] = []
+
+    @property
+    def wake_at(self) -> float:
+        return min(self.wants.wake_at, self.predictions.wake_at)
 
     def progress(self) -> list[Progress]:
         known = [one for one in self._downloads.values() if one.size]
@@ -96,14 +124,24 @@ class Downloads:
 
     # Readers
 
-    def open(self, name: bytes, likely: Sequence[ByteRange], ranged: bool, keep: bool) -> int:
+    def open(
+        self,
+        name: bytes,
+        likely: Sequence[ByteRange],
+        ranged: bool,
+        keep: bool,
+        predicts: bool = False,
+    ) -> int:
         """Ask for the file's version. Returns the download's number. See `Wants.hold` for `keep`.
 
         The `likely` ranges set out meanwhile. If a version was seen before, its stripes are
         asked for on the guess that it still holds. Otherwise the server pushes them.
+        If the download `predicts`, what may follow it is offered to the server.
         """
         number, known = next(self._numbers), self._manifests.get(name)
-        download = _Download(name, ReadAhead(likely, self.round_trip, ranged=ranged), keep)
+        download = _Download(
+            name, ReadAhead(likely, self.round_trip, ranged=ranged), keep, predicts
+        )
         self._downloads[number] = download
         if known:
             self._plan(download, known, likely)
@@ -127,6 +165,9 @@ class Downloads:
         download.is_reading, download.is_busy = True, False
         download.ahead.adapt(self.round_trip)
         self._plan(download, manifest, ranges)
+        if download.predicts and len(ranges) == 1 and manifest.size >= _LEAST_PREDICTED_BYTES:
+            is_whole = ranges[0] == (0, manifest.size)
+            self._observed.append(Segment(download.name, *(() if is_whole else ranges[0])))
 
     def advance(self, number: int) -> None:
         """The reader has finished with the slice that it was given."""
@@ -134,6 +175,7 @@ class Downloads:
         want, part = download.held.popleft()
         download.position, download.is_busy = part.end, False
         download.ahead.advance(part.size)
+        download.stripes_read += 1
         self._fill(download)
         self.wants.release(want)
         if download.passed is not None:
@@ -162,6 +204,7 @@ class Downloads:
         self._unsent |= {n: one for n, one in self._unanswered.items() if n in self._downloads}
         self._unanswered, self._sends_open = {}, False
         self.wants.disconnected(now)
+        self.predictions.disconnected()
 
     def opened(self, answer: Opened, body: bytes) -> None:
         """Raises ProtocolError."""
@@ -179,24 +222,32 @@ class Downloads:
         else:
             result = Unavailable(answer.status, body[:1000].decode(errors="replace"))
         del self._unanswered[answer.number]
+        self._learn(request.name, result)
+        if isinstance(result, Manifest):
+            self.predictions.has_company = answer.company
         if download := self._downloads.get(answer.number):
             if result != known:
                 self._replace(download, [Slice(stripe, 0, stripe.size, 0) for stripe in pushed])
             self._answer(answer.number, result)
-        self.wants.opened(answer.number, pushed)
+        if request.stripes:
+            self.wants.opened(answer.number, pushed)
 
     def manifest_fetched(self, job: FetchManifest, result: Manifest | SppdaError) -> None:
         if download := self._downloads.get(job.download):
             if result != self._manifests.get(job.name):
                 self._replace(download, [])
+            self._learn(job.name, result)
             self._answer(job.download, result)
 
     # Time, and the actions
 
     def poll(self, now: float) -> list[Action]:
         """All that has changed since the last call goes to the server in one message."""
-        actions, self._actions = self._actions + self.wants.poll(now), []
         downloads = self._downloads.values()
+        while self._observed:
+            self.predictions.predictor.observe(self._observed.pop(0), now)
+        unknown = self.predictions.update(filter(None, map(_Download.further_on, downloads)), now)
+        actions, self._actions = self._actions + self.wants.poll(now), []
         for number, download in self._downloads.items():
             if download.is_reading and download.held and not download.is_busy:
                 want, part = download.held[0]
@@ -205,12 +256,18 @@ class Downloads:
                     if isinstance(result, memoryview):
                         result = result[part.first : part.first + part.size]
                     actions.append(Reply(number, result))
-        room = _MOST_UNANSWERED - len(self._unanswered) if self._sends_open else None
+        room = max(0, _MOST_UNANSWERED - len(self._unanswered)) if self._sends_open else None
         asking = [*itertools.islice(self._unsent, room)]
         if self.wants.is_due or asking:  # the server must know the wants before it pushes more
             blocked = [digest for download in downloads if (digest := download.blocked_on())]
-            actions += self.wants.demands(blocked, any(one.upcoming for one in downloads))
-        return [*actions, *map(self._ask, asking)]
+            upcoming = [one.upcoming.stripe.digest for one in downloads if one.upcoming]
+            actions += self.wants.demands(blocked, not all(map(self.wants.has_come, upcoming)))
+        return [*actions, *map(self._ask, asking), *map(self._look_up, unknown)]
+
+    def _look_up(self, name: bytes) -> Open:
+        request = Open(next(self._numbers), name, b"", 0, 0, 0, 0)
+        self._unanswered[request.number] = _Lookup(request, None)
+        return request
 
     def _ask(self, number: int) -> Open | FetchManifest:
         lookup, download = self._unsent.pop(number), self._downloads[number]
@@ -218,7 +275,8 @@ class Downloads:
             download.job = FetchManifest(number, download.name)
             return download.job
         self._unanswered[number] = lookup
-        self.wants.opening(number)
+        if lookup.request.stripes:
+            self.wants.opening(number)
         return lookup.request
 
     def _answer(self, number: int, result: Manifest | SppdaError) -> None:
@@ -226,14 +284,21 @@ class Downloads:
         download.promised, download.job = 0, None
         if isinstance(result, Manifest):
             download.size = result.size
-            self._manifests.put(download.name, result, len(result.stripes))
-            self._manifests.trim(_MOST_MANIFEST_BYTES, _MOST_MANIFESTS)
         self._actions.append(Reply(number, result))
+
+    def _learn(self, name: bytes, result: Manifest | SppdaError) -> None:
+        self.predictions.answered(name, found=isinstance(result, Manifest))
+        if isinstance(result, Manifest):
+            self._manifests.put(name, result, len(result.stripes))
+            self._manifests.trim(_MOST_MANIFEST_BYTES, _MOST_MANIFESTS)
 
     # A download's hold on stripes
 
     def _plan(self, download: _Download, manifest: Manifest, ranges: Sequence[ByteRange]) -> None:
-        download.stripe_size = manifest.stripe_size
+        download.stripe_size, download.end = (
+            manifest.stripe_size,
+            ranges[0][1] if len(ranges) == 1 else 0,
+        )
         self._replace(download, [], slices(manifest, ranges))
 
     def _replace(

@@ -12,6 +12,9 @@ class Lru(Generic[T]):
         """The sum of the entries' sizes."""
         self._entries: OrderedDict[bytes, tuple[T, int]] = OrderedDict()
 
+    def __contains__(self, key: bytes) -> bool:
+        return key in self._entries
+
     def get(self, key: bytes) -> T | None:
         if key not in self._entries:
             return None

@@ -6,24 +6,48 @@ All that is known about one stripe is in its `Want`, which goes through these ph
 
 A stripe that cannot be decoded is asked for once more, whole. If that fails too, or the server
 declines it or stays away, it is FETCHING over HTTP. A lost connection makes it NEW again.
+A stripe that comes in spans stays ASKED until the last of them has been decoded.
+
+A predicted stripe has a want before it has a reader. Only a round brings it, and if none can, it
+is PARKED until a reader makes it NEW.
 """
 
 import math
-from collections.abc import Container, Sequence
+from collections.abc import Collection, Container, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
 
-from sppda.coding.layout import MISSING, Blocks, Layout, Member, Stripe, as_blocks, whole_key
-from sppda.coding.plain import WHOLE, Patchwork, Span
+from sppda.coding.layout import (
+    MISSING,
+    Blocks,
+    Layout,
+    Member,
+    Span,
+    Stripe,
+    as_blocks,
+    split_columns,
+    whole_key,
+    width_of,
+)
+from sppda.coding.plain import WHOLE, Patchwork
 from sppda.errors import SppdaError
 from sppda.wire.batches import split_rounds
 from sppda.wire.fields import MOST_DEMANDS
+from sppda.wire.members import read_members
 from sppda.wire.messages import Demand, ProtocolError, Round, Share
 from sppda.wire.reach import MOST_AHEAD_BYTES
-from sppda_client.core.actions import Action, Cancel, Decode, FetchStripe, ReadCaches, StripeJob
+from sppda_client.core.actions import (
+    Action,
+    Cancel,
+    Decode,
+    DecodeSpans,
+    FetchStripe,
+    ReadCaches,
+    StripeJob,
+)
 from sppda_client.core.lru import Lru
 
 RECENT_BYTES = 33 << 20
@@ -52,6 +76,8 @@ class Scheme(NamedTuple):
     tiered: bool
     cached: Container[bytes]
     """The keys of the entries in its own cache."""
+    predicts: bool = False
+    """Whether the server takes predictions."""
 
     @property
     def needs_rounds(self) -> bool:
@@ -60,6 +86,7 @@ class Scheme(NamedTuple):
 
 
 class Phase(Enum):
+    PARKED = auto()
     NEW = auto()
     LOOKING = auto()
     ASKED = auto()
@@ -74,6 +101,10 @@ class Want:
     readers: int = 0
     keep: bool = False
     """It joins the recent stripes when its last reader has gone."""
+    chance: float = 0.0
+    """That it will be read, while it is predicted and has had no reader."""
+    rode: int = 0
+    """The bytes that have come meanwhile."""
     phase: Phase = Phase.NEW
     job: StripeJob | None = None
     deadline: float | None = None
@@ -93,6 +124,17 @@ class Want:
     lost_connections: int = 0
     patchworks: dict[int, Patchwork] = field(default_factory=dict)
     """By groups of rows. A stripe that was asked for again may come with other rows."""
+    made_from: set[bytes] = field(default_factory=set)
+    """As in `Decode`."""
+
+
+@dataclass
+class Rides:
+    """Bytes that came on a prediction, and what became of them."""
+
+    rode: int = 0
+    read: int = 0
+    unread: int = 0
 
 
 class _Received(NamedTuple):
@@ -100,9 +142,11 @@ class _Received(NamedTuple):
 
     stripe: Stripe
     others: list[Member]
-    blocks: Blocks
+    blocks: Blocks | None
+    """None for a span that could not be decoded."""
     groups: int = MISSING
     span: Span | None = None
+    made_from: Collection[bytes] = ()
 
 
 class Wants:
@@ -116,8 +160,11 @@ class Wants:
         self.obtained = {"decoded": 0, "repaired": 0, "hot": 0, "plain": 0}
         """It is repair if the link carried rows that a cache should have given."""
         self.recent_hits = 0
+        self.rides = Rides()
+        self.predicted: dict[bytes, Want] = {}
+        """Those of the wants that have had no reader yet, oldest first."""
         self._wants: dict[bytes, Want] = {}
-        self._held_bytes = 0
+        self._held_bytes = self.predicted_bytes = 0
         self._recent = Lru[memoryview]()
         """A digest names the same bytes for ever, so these cannot be stale."""
         self._actions: list[Action] = []
@@ -132,6 +179,7 @@ class Wants:
         self._settled: list[bytes] = []
         self._withdrawn: list[bytes] = []
         self._hits: list[bytes] = []
+        self._needed: list[bytes] = []
         self._tell_at = math.inf
         self._told: tuple[list[bytes], bool, bool] = [], False, False
         self._opening: dict[int, set[bytes] | None] = {}
@@ -146,7 +194,9 @@ class Wants:
     @property
     def room(self) -> int:
         """Bytes that read-ahead may still take."""
-        return MOST_AHEAD_BYTES - self._held_bytes if len(self._wants) < _MOST_AHEAD_STRIPES else 0
+        if len(self._wants) - len(self.predicted) >= _MOST_AHEAD_STRIPES:
+            return 0
+        return MOST_AHEAD_BYTES - (self._held_bytes - self.predicted_bytes)
 
     @property
     def size(self) -> int:
@@ -165,6 +215,8 @@ class Wants:
                 want.phase, want.result = Phase.DONE, data
                 self.recent_hits += 1
             self._trim()
+        if want.chance:
+            self._promote(want)
         if not want.readers:
             want.deadline = None
         want.readers += 1
@@ -187,6 +239,38 @@ class Wants:
         """Nobody is likely to read this recent stripe again."""
         self._recent.pop(digest)
 
+    # Predictions
+
+    @property
+    def takes_predictions(self) -> bool:
+        scheme = self._scheme
+        return bool(scheme and scheme.predicts and scheme.needs_rounds) and not self._helperless
+
+    def predict(self, stripe: Stripe, chance: float) -> None:
+        """Offer a stripe that is not `at_hand`, while the user `takes_predictions`."""
+        assert self._scheme
+        want = Want(stripe, keep=True, chance=chance, connection=self._connection)
+        self._wants[stripe.digest] = self.predicted[stripe.digest] = want
+        self._held_bytes += stripe.size
+        self.predicted_bytes += stripe.size
+        self._trim()
+        if whole_key(stripe.digest) in self._scheme.cached:
+            want.phase = Phase.PARKED
+        else:
+            self._ask(want)
+
+    def at_hand(self, digest: bytes) -> bool:
+        """Whether the stripe is wanted already, or recent."""
+        return digest in self._wants or digest in self._recent
+
+    def has_come(self, digest: bytes) -> bool:
+        want = self._wants.get(digest)
+        return want.phase in (Phase.DECODING, Phase.DONE) if want else digest in self._recent
+
+    def retract(self, digest: bytes) -> None:
+        """This is predicted no longer."""
+        self._remove(self.predicted[digest])
+
     # The connection
 
     def connected(self, scheme: Scheme) -> None:
@@ -198,7 +282,7 @@ class Wants:
         self._connection += 1
         for want in [*self._wants.values()]:
             want.unsettled = False
-            if want.phase is Phase.ASKED:
+            if want.phase is Phase.ASKED or want.phase is Phase.PARKED:
                 want.lost_connections += 1
                 self._restart(want)
 
@@ -212,7 +296,7 @@ class Wants:
         self.is_due = True
         for want in [want for want in self._wants.values() if want.phase is Phase.ASKED]:
             want.told = False
-            if want.withdrawn:
+            if want.withdrawn or want.chance:
                 self._restart(want)
 
     # The server
@@ -253,15 +337,17 @@ class Wants:
 
         def take(members: list[Member], coded: bool, packets: Blocks) -> None:
             others = [member for member in members if coded and member.user != user]
-            self._take(_Received(dict(members)[user], others, packets))
+            if layout.is_one_stripe(spans := dict(members)[user]):
+                self._take(_Received(spans[0].stripe, others, packets))
+            elif self._opening or any(self.awaits(span.stripe.digest) for span in spans):
+                self._actions.append(DecodeSpans(spans, others, packets, self._connection))
 
         try:
             if isinstance(header, Share):
-                layout.check_round(header.members)
-                width = layout.width(dict(header.members)[user])
-                take(header.members, header.coded, as_blocks(body, width))
+                members = read_members(layout, header.members)
+                take(members, header.coded, as_blocks(body, width_of(dict(members)[user])))
             else:
-                for members, plan, payload in split_rounds(layout, header, body):
+                for members, _, plan, payload in split_rounds(layout, header, body):
                     if user in dict(members):
                         take(members, plan.coded, plan.share(user, payload))
         except (ValueError, KeyError) as error:
@@ -276,7 +362,9 @@ class Wants:
         if not self.awaits(digest):
             return
         want = self._wants[digest]
-        if want.withdrawn:
+        if want.chance:
+            self._enter(want, Phase.PARKED)
+        elif want.withdrawn:
             self._restart(want)
         elif cached and not want.whole:
             want.whole = True
@@ -286,6 +374,16 @@ class Wants:
 
     # Jobs
 
+    def spans_decoded(self, job: DecodeSpans, blocks: Blocks | None) -> None:
+        """All rows of the job's spans, or None if a cache failed."""
+        if job.connection != self._connection:  # the array may have changed
+            return
+        others = [span for member in job.others for span in member.spans]
+        digests = {span.stripe.digest for span in (*job.spans, *others)}
+        parts = dict(split_columns(job.spans, blocks)) if blocks is not None else {}
+        for span in job.spans:
+            self._take(_Received(span.stripe, [], parts.get(span), WHOLE, span, digests))
+
     def succeeded(self, job: StripeJob, data: memoryview) -> None:
         if not (want := self._end(job)):
             return
@@ -293,20 +391,22 @@ class Wants:
         if isinstance(job, ReadCaches):
             how = "hot"
             self._hits += [job.stripe.digest] * (want.connection == self._connection)
-        elif isinstance(job, Decode) and job.groups == MISSING:
+        elif isinstance(job, Decode) and (job.groups == MISSING or job.made_from):
             how = "decoded"
         elif isinstance(job, Decode) and job.groups == WHOLE and not want.whole:
             how = "plain" if self._scheme and self._scheme.tiered else how
         self.obtained[how] += 1
         self._enter(want, Phase.DONE)
         want.result = data
-        if not want.readers:
+        if not (want.readers or want.chance):
             self._remove(want)
 
     def failed(self, job: StripeJob, error: SppdaError) -> None:
         if not (want := self._end(job)):
             return
-        if isinstance(job, FetchStripe) or not want.readers:
+        if want.chance:
+            self._enter(want, Phase.PARKED)
+        elif isinstance(job, FetchStripe) or not want.readers:
             want.result = error
             self._remove(want)
         elif want.connection != self._connection:
@@ -323,7 +423,7 @@ class Wants:
     def poll(self, now: float) -> list[Action]:
         """Start new wants and give up overdue ones. Returns the jobs to start and to cancel."""
         self.wake_at = math.inf
-        for want in [*self._wants.values()]:
+        for want in [want for want in self._wants.values() if not want.chance]:
             if want.phase is Phase.NEW:
                 self._start(want, now)
             elif want.deadline is not None and now >= want.deadline and want.readers:
@@ -339,7 +439,7 @@ class Wants:
                         _LONGEST_WAIT_SECONDS if want.readers else _UNREAD_SECONDS
                     )
                 self.wake_at = min(self.wake_at, want.deadline)
-        if self._settled or self._hits:
+        if self._settled or self._hits or self._needed:
             self._tell_at = min(self._tell_at, now + _LINGER_SECONDS)
         self.is_due |= now >= self._tell_at
         if not self.is_due:
@@ -363,18 +463,21 @@ class Wants:
         asking = [want for want in wants if want.phase is Phase.ASKED and not want.told]
         for want in asking:
             want.told = want.unsettled = True
-        wanted = [want.stripe.digest for want in asking]
+        wanted = [want.stripe.digest for want in asking if not want.chance]
+        predicted = [(one.stripe.digest, round(100 * one.chance)) for one in asking if one.chance]
         whole = [want.stripe.digest for want in asking if want.whole]
         withdrawn = [digest for digest in dict.fromkeys(self._withdrawn) if digest not in wanted]
-        settled, hits, messages = self._settled, self._hits, []
+        settled, hits, needed, messages = self._settled, self._hits, self._needed, []
         while len(settled) > MOST_DEMANDS or len(hits) > MOST_DEMANDS:
             messages.append(
                 Demand(settled[:MOST_DEMANDS], [], *self._told, hits=hits[:MOST_DEMANDS])
             )
             settled, hits = settled[MOST_DEMANDS:], hits[MOST_DEMANDS:]
-        if settled or wanted or withdrawn or hits or state != self._told:
-            messages.append(Demand(settled, wanted, *state, whole, withdrawn, hits))
-        self._settled, self._withdrawn, self._hits, self._told = [], [], [], state
+        if settled or asking or withdrawn or hits or needed or state != self._told:
+            messages.append(
+                Demand(settled, wanted, *state, whole, withdrawn, hits, predicted, needed)
+            )
+        self._settled, self._withdrawn, self._hits, self._needed, self._told = [], [], [], [], state
         return messages
 
     # A want's phases
@@ -394,6 +497,21 @@ class Wants:
             nothing = np.empty((0, scheme.layout.width(want.stripe)), np.uint8)
             self._enter(want, Phase.DECODING, Decode(want.stripe, [], nothing, MISSING))
 
+    def _promote(self, want: Want) -> None:
+        """A predicted stripe gets its first reader. With tiers, the server counts that."""
+        self.rides.read += want.rode
+        self._end_prediction(want)
+        tiered = bool(self._scheme and self._scheme.tiered)
+        if want.phase is Phase.PARKED or (want.phase is Phase.ASKED and not want.told):
+            self._enter(want, Phase.NEW)
+        elif want.phase is Phase.ASKED or tiered:
+            self._needed.append(want.stripe.digest)
+
+    def _end_prediction(self, want: Want) -> None:
+        del self.predicted[want.stripe.digest]
+        self.predicted_bytes -= want.stripe.size
+        want.chance = want.rode = 0
+
     def _restart(self, want: Want) -> None:
         if want.readers:
             want.whole = False
@@ -412,24 +530,48 @@ class Wants:
 
     def _take(self, received: _Received) -> None:
         """What is not awaited is dropped, unless an answer that is still to come may name it."""
-        stripe, others, blocks, groups, span = received
-        if self.awaits(stripe.digest):
-            assert self._scheme
-            want = self._wants[stripe.digest]
-            if span:
-                if groups not in want.patchworks:
-                    want.patchworks[groups] = Patchwork(
-                        len(blocks), self._scheme.layout.width(stripe)
-                    )
-                if not want.patchworks[groups].add(span, blocks):
-                    return
-                blocks = want.patchworks[groups].blocks
-            self._enter(want, Phase.DECODING, Decode(want.stripe, others, blocks, groups))
+        if self.awaits(received.stripe.digest):
+            self._add(self._wants[received.stripe.digest], received)
         elif self._early_bytes > _MOST_EARLY_BYTES:
             self._opening = dict.fromkeys(self._opening)
         elif self._opening:
             self._early.append(received)
-            self._early_bytes += blocks.size + _ENTRY_BYTES
+            self._early_bytes += _ENTRY_BYTES + (
+                0 if received.blocks is None else received.blocks.size
+            )
+
+    def _add(self, want: Want, received: _Received) -> None:
+        assert self._scheme
+        stripe, others, blocks, groups, span, made_from = received
+        if made_from and want.whole:  # it was on its way before the caches failed
+            return
+        if blocks is None:
+            self._repair(want)
+            return
+        width = self._scheme.layout.width(stripe)
+        if want.chance:
+            rode = min(stripe.size - want.rode, -(-stripe.size * blocks.shape[1] // width))
+            want.rode += rode
+            self.rides.rode += rode
+        want.made_from.update(made_from)
+        if span and blocks.shape[1] < width:
+            if groups not in want.patchworks:
+                want.patchworks[groups] = Patchwork(len(blocks), width)
+            if not want.patchworks[groups].add(span, blocks):
+                return
+            blocks = want.patchworks[groups].blocks
+        made_from = want.made_from if groups == WHOLE else ()
+        self._enter(want, Phase.DECODING, Decode(want.stripe, others, blocks, groups, made_from))
+
+    def _repair(self, want: Want) -> None:
+        """The caches have failed for a span of this stripe."""
+        if want.chance:
+            self._enter(want, Phase.PARKED)
+        elif want.readers:
+            want.whole = True
+            self._ask(want)
+        else:
+            self._remove(want)
 
     def _enter(self, want: Want, phase: Phase, job: StripeJob | None = None) -> None:
         """A stripe is settled only after decoding, so the server cannot outrun the decoder."""
@@ -443,6 +585,7 @@ class Wants:
         want.presumed &= phase is Phase.DECODING
         self.is_due |= want.phase is Phase.LOOKING and not want.local
         want.phase, want.job, want.deadline, want.patchworks = phase, job, None, {}
+        want.made_from = set()
         want.told = want.withdrawn = want.local = False
 
     def _settle(self, digest: bytes) -> None:
@@ -462,6 +605,9 @@ class Wants:
 
     def _remove(self, want: Want) -> None:
         self._enter(want, Phase.DONE)
+        if want.chance:
+            self.rides.unread += want.rode
+            self._end_prediction(want)
         del self._wants[want.stripe.digest]
         self._held_bytes -= want.stripe.size
         if want.keep and isinstance(want.result, memoryview):

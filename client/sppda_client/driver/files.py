@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import statistics
 import time
 from collections import deque
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Sequence
@@ -14,19 +15,31 @@ from sppda_client.core.downloads import SMALL_BYTES
 from sppda_client.core.reading import ByteRange
 from sppda_client.driver.runner import Runner
 from sppda_client.driver.server_api import MID_BODY_SECONDS, ServerApi
+from sppda_client.prediction.playlists import MOST_PLAYLIST_BYTES, may_be_playlist, read_playlist
 
 MOST_DOWNLOADS, MOST_LARGE_DOWNLOADS = 128, 32
 _QUEUE_SECONDS = 60
+_RECENT_READERS = 64
+_MOST_PLAYLISTS_AT_ONCE = 8
 
 Read = Callable[[Sequence[ByteRange]], AsyncGenerator[memoryview]]
 
 
 class Files:
-    def __init__(self, server: ServerApi, runner: Runner) -> None:
+    def __init__(self, server: ServerApi, runner: Runner, *, keeps: bool = True) -> None:
+        """Unless it `keeps` them, no stripe is served again from memory."""
+        self._keeps = keeps
+        self._waits: deque[float] = deque(maxlen=_RECENT_READERS)
+        self._learning: dict[bytes, asyncio.Task[None]] = {}
         self.served = self.downloads = 0
         self._server, self._runner, self._core = server, runner, runner.core
         self._slots = asyncio.Semaphore(MOST_DOWNLOADS)
         self._large_slots = asyncio.Semaphore(MOST_LARGE_DOWNLOADS)
+
+    @property
+    def first_byte_seconds(self) -> float:
+        """The median of the recent readers' waits, or 0 if there has been none."""
+        return statistics.median(self._waits or [0])
 
     async def describe(self, name: bytes) -> Manifest:
         """The file's present version. Raises Unavailable."""
@@ -40,13 +53,14 @@ class Files:
         """The file's present version, and a function that gives verified bytes of its ranges.
 
         Both raise Unavailable. The caller closes what the function returns. See `Downloads.open`
-        for the arguments.
+        for the arguments. A read that may not be kept is not predicted from, either.
         """
+        asked_at = time.monotonic()
         async with _slot(self._slots, MOST_DOWNLOADS):
             self.downloads += 1
             try:
                 async with self._opened(name, likely, ranged=ranged, keep=keep) as (number, found):
-                    yield found, partial(self._read, number, found)
+                    yield found, partial(self._read, number, found, asked_at)
             finally:
                 self.downloads -= 1
 
@@ -55,7 +69,7 @@ class Files:
         self, name: bytes, likely: Sequence[ByteRange], *, ranged: bool, keep: bool
     ) -> AsyncIterator[tuple[int, Manifest]]:
         runner, asked_at = self._runner, time.monotonic()
-        number = runner.feed(self._core.open, name, likely, ranged, keep)
+        number = runner.feed(self._core.open, name, likely, ranged, keep and self._keeps, keep)
         try:
             manifest = await runner.reply(number, Manifest)
             runner.measured(time.monotonic() - asked_at)
@@ -64,9 +78,10 @@ class Files:
             runner.feed(self._core.close, number)
 
     async def _read(
-        self, number: int, manifest: Manifest, ranges: Sequence[ByteRange]
+        self, number: int, manifest: Manifest, asked_at: float, ranges: Sequence[ByteRange]
     ) -> AsyncGenerator[memoryview]:
         runner, core, left = self._runner, self._core, deque(ranges)
+        is_first, playlist = True, list[memoryview]()
         async with contextlib.AsyncExitStack() as stack:
             if manifest.size > SMALL_BYTES:
                 if self._large_slots.locked():
@@ -82,12 +97,33 @@ class Files:
                     manifest = await self._cut_anew(manifest)
                     runner.feed(core.read, number, manifest, [*left])
                     continue
+                if is_first:
+                    self._waits.append(time.monotonic() - asked_at)
+                if playlist or (is_first and _is_playlist(manifest, ranges, piece)):
+                    playlist.append(piece)
+                    if sum(map(len, playlist)) == manifest.size:
+                        self._learn(manifest.name, b"".join(playlist))
+                is_first = False
                 yield piece
                 self.served += len(piece)
                 start, end = left.popleft()
                 if start + len(piece) < end:
                     left.appendleft((start + len(piece), end))
                 runner.feed(core.advance, number)
+
+    def _learn(self, name: bytes, data: bytes) -> None:
+        """A playlist is read in a thread, while its reader goes on."""
+
+        async def learn() -> None:
+            try:
+                playlist = await asyncio.to_thread(read_playlist, name, data)
+                self._runner.feed(self._core.predictions.predictor.learn, name, playlist)
+            finally:
+                del self._learning[name]
+
+        is_free = name not in self._learning and len(self._learning) < _MOST_PLAYLISTS_AT_ONCE
+        if is_free and self._core.wants.takes_predictions:
+            self._learning[name] = asyncio.create_task(learn())
 
     async def _cut_anew(self, old: Manifest) -> Manifest:
         """A stripe is gone. If only the scheme changed, the same bytes are there in new stripes."""
@@ -99,6 +135,11 @@ class Files:
         if new.digest != old.digest or new.stripe_size == old.stripe_size:
             raise Unavailable(503, f"{changed}; ask again.")
         return new
+
+
+def _is_playlist(manifest: Manifest, ranges: Sequence[ByteRange], first: memoryview) -> bool:
+    is_whole = manifest.size <= MOST_PLAYLIST_BYTES and [*ranges] == [(0, manifest.size)]
+    return is_whole and may_be_playlist(manifest.name, bytes(first[:512]))
 
 
 @contextlib.asynccontextmanager

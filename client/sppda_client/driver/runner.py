@@ -6,11 +6,13 @@ import math
 from collections.abc import Callable
 from typing import Any, TypeVar, TypeVarTuple
 
+from sppda.coding.layout import Blocks
 from sppda.errors import SppdaError
 from sppda.wire.bodies import Manifest
 from sppda.wire.messages import Demand, Open
 from sppda_client.core.actions import (
     Cancel,
+    DecodeSpans,
     FetchManifest,
     FetchStripe,
     Job,
@@ -93,10 +95,10 @@ class Runner:
                         task.cancel()
                 case _:
                     self._jobs[action] = asyncio.create_task(self._run(action, self.session))
-        if wants.wake_at < (self._timer.when() if self._timer else math.inf):
+        if (wake_at := self.core.wake_at) < (self._timer.when() if self._timer else math.inf):
             if self._timer:
                 self._timer.cancel()
-            self._timer = self._loop.call_at(wants.wake_at, self._wake)
+            self._timer = self._loop.call_at(wake_at, self._wake)
 
     def _wake(self) -> None:
         self._timer = None
@@ -114,12 +116,15 @@ class Runner:
         self._jobs.pop(job, None)
         if isinstance(job, FetchManifest):
             self.feed(self.core.manifest_fetched, job, result)
+        elif isinstance(job, DecodeSpans):
+            blocks = None if isinstance(result, SppdaError) else result
+            self.feed(self.core.wants.spans_decoded, job, blocks)
         elif isinstance(result, SppdaError):
             self.feed(self.core.wants.failed, job, result)
         else:
             self.feed(self.core.wants.succeeded, job, result)
 
-    async def _work(self, job: Job, session: Session | None) -> Manifest | memoryview:
+    async def _work(self, job: Job, session: Session | None) -> Manifest | memoryview | Blocks:
         if isinstance(job, FetchManifest):
             return await self._server.manifest(job.name)
         if isinstance(job, FetchStripe):
@@ -129,6 +134,8 @@ class Runner:
             async with self._repairing:
                 return await self._server.stripe(job.stripe)
         assert session
+        if isinstance(job, DecodeSpans):
+            return await session.decode_spans(job)
         data = await (session.read(job) if isinstance(job, ReadCaches) else session.decode(job))
         self._last_reason = ""
         return data

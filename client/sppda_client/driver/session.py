@@ -2,25 +2,43 @@
 
 import asyncio
 import contextlib
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
-from sppda.coding.decode import Decoder
-from sppda.coding.layout import HELPER, MISSING, PRIVATE, Member, Stripe, digest_of, whole_key
+from sppda.coding.decode import Decoder, verified
+from sppda.coding.layout import (
+    HELPER,
+    MISSING,
+    PRIVATE,
+    Blocks,
+    Member,
+    Spans,
+    Stripe,
+    digest_of,
+    whole_key,
+)
+from sppda.coding.plain import WHOLE
 from sppda.daemon.cache_manager import CacheManager
 from sppda.daemon.compat import ServerAdapter
 from sppda.daemon.disk import Disk
 from sppda.daemon.uplink import Connection
 from sppda.wire.bodies import Assist
-from sppda_client.core.actions import Decode, ReadCaches
+from sppda.wire.fields import MOST_DIGESTS
+from sppda.wire.members import list_members
+from sppda_client.core.actions import Decode, DecodeSpans, ReadCaches
 from sppda_client.core.wants import Scheme
 from sppda_client.driver.helper_link import CacheMiss, HelperLink
 
 _DECODED_AT_ONCE = 3
 
+T = TypeVar("T")
+
 
 class Session:
-    """Each job gives a verified stripe or raises CacheMiss, and calls the disk once at most."""
+    """Each job gives its result or raises CacheMiss, and calls the disk once at most."""
 
     def __init__(
         self,
@@ -34,7 +52,9 @@ class Session:
         welcome, self.channel = connection.welcome, connection.channel
         self.server, self.manager = server, manager
         tiered = welcome.capacity is not None
-        self.scheme = Scheme(connection.layout, welcome.number, tiered, manager.cache)
+        self.scheme = Scheme(
+            connection.layout, welcome.number, tiered, manager.cache, welcome.predicts
+        )
         self.needs_helper = tiered or len(decoder.helper_rows) > 0
         self._decoder, self._helper, self._disk = decoder, helper, disk
         self._decoding = asyncio.Semaphore(_DECODED_AT_ONCE)
@@ -53,24 +73,45 @@ class Session:
         raise CacheMiss("no cache has it whole")
 
     async def decode(self, job: Decode) -> memoryview:
-        decoder, stripe, groups = self._decoder, job.stripe, job.groups
+        spans, check = (self.scheme.layout.whole(job.stripe),), partial(verified, job.stripe)
+        if job.groups != WHOLE:
+            return await self._decode(spans, job.others, job.packets, job.groups, check)
+        try:
+            return check(job.packets)
+        except ValueError as error:
+            await self._suspect([job.stripe.digest, *job.made_from])
+            raise CacheMiss(str(error)) from None
+
+    async def decode_spans(self, job: DecodeSpans) -> Blocks:
+        return await self._decode(job.spans, job.others, job.packets, MISSING, lambda rows: rows)
+
+    async def _decode(
+        self,
+        spans: Spans,
+        others: list[Member],
+        packets: Blocks,
+        groups: int,
+        check: Callable[[Blocks], T],
+    ) -> T:
+        decoder, layout = self._decoder, self.scheme.layout
         is_helped = len(decoder.helper_rows) > 0 and not groups & HELPER
         reads = len(decoder.private_rows) > 0 and (groups == MISSING or not groups & PRIVATE)
-        # A stripe that came whole does not wait behind those that a cache keeps waiting.
+        members = [Member(self.scheme.user, spans), *others]
+
+        def finish() -> T:
+            return check(decoder.finish(assembly, packets, self.manager.cache.read, groups))
+
+        # A stripe that needs no cache does not wait behind those that a cache keeps waiting.
         async with self._decoding if is_helped or reads else contextlib.nullcontext():
-            assembly = decoder.begin(stripe, job.others)
+            assembly = decoder.begin(spans, others)
             if is_helped:
-                layout, member = self.scheme.layout, Member(self.scheme.user, stripe)
-                request = Assist(layout.scheme_id, member, job.others)
-                await self._helper.assist(request, assembly.from_helper)
-            arguments = assembly, job.packets, self.manager.cache.read, groups
+                own, *rest = list_members(layout, members)
+                await self._helper.assist(Assist(layout.scheme_id, own, rest), assembly.from_helper)
             try:
-                if reads:
-                    return await self._disk.call(decoder.finish, *arguments)
-                return decoder.finish(*arguments)
+                return await self._disk.call(finish) if reads else finish()
             except (OSError, ValueError) as error:
                 reason = str(error)
-        await self._suspect([stripe.digest, *(member.stripe.digest for member in job.others)])
+        await self._suspect([span.stripe.digest for member in members for span in member.spans])
         raise CacheMiss(reason)
 
     def _read_own(self, stripe: Stripe) -> memoryview:
@@ -82,7 +123,7 @@ class Session:
     async def _suspect(self, keys: list[bytes]) -> None:
         self.manager.suspect(keys)
         if self._helper.usable:
-            await self._helper.suspect(keys)
+            await self._helper.suspect(keys[:MOST_DIGESTS])
 
 
 def _verified(stripe: Stripe, data: memoryview) -> memoryview:

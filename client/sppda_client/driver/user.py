@@ -3,15 +3,16 @@
 import asyncio
 import contextlib
 import logging
-from dataclasses import dataclass
+import operator
+from dataclasses import astuple, dataclass
 from functools import partial
 from pathlib import Path
 
 import aiohttp
 
 from sppda.coding.decode import Decoder
-from sppda.coding.layout import Blocks
-from sppda.coding.plain import Peer, Span
+from sppda.coding.layout import Blocks, Span
+from sppda.coding.plain import Peer
 from sppda.daemon.cache_manager import UPKEEP_THREADS, CacheManager
 from sppda.daemon.compat import ServerAdapter
 from sppda.daemon.disk import Disk
@@ -43,6 +44,7 @@ class UserSettings:
     relay: str = ""
     interface: str = ""
     offload: bool = True
+    keeps_recent: bool = True
 
 
 class User:
@@ -52,21 +54,29 @@ class User:
         self.server = ServerApi(http, settings.server)
         self.helper = HelperLink(access, self._helper_checked)
         self._runner = Runner(self.server)
-        self.files = Files(self.server, self._runner)
+        self.files = Files(self.server, self._runner, keeps=settings.keeps_recent)
         self._core, self._wants = self._runner.core, self._runner.core.wants
         self._http, self._settings = http, settings
         self._reading, self._upkeep = Disk(), Disk(UPKEEP_THREADS)
         self._discarding: asyncio.Task[None] | None = None
+        self._earlier_rides = astuple(self._wants.rides)
+        """Those of earlier connections."""
 
     def beat(self) -> wire.Beat:
-        return wire.Beat(self.files.served, self._core.progress())
+        rode, read, unread = map(operator.sub, astuple(self._wants.rides), self._earlier_rides)
+        waited = round(1e6 * self.files.first_byte_seconds)
+        return wire.Beat(self.files.served, self._core.progress(), rode, read, unread, waited)
 
     def metrics(self) -> list[Metric]:
         session, hits = self._runner.session, self._wants.recent_hits
+        rides, waited = self._wants.rides, self.files.first_byte_seconds
         return [
             Metric("user_served_bytes_total", "Verified bytes served.", self.files.served),
             Metric("user_stripes_total", "Stripes obtained.", self._wants.obtained, "how"),
             Metric("user_recent_hits_total", "Stripes served again from memory.", hits),
+            Metric("user_predicted_bytes_total", "Bytes that came on a prediction.", rides.rode),
+            Metric("user_predicted_read_bytes_total", "Those that were read.", rides.read),
+            Metric("user_first_byte_seconds", "Recent readers' median wait for it.", waited),
             Metric("user_downloads", "Open downloads.", self.files.downloads),
             Metric("user_helper_up", "Whether the helper is usable.", self.helper.usable),
             *(session.manager.metrics() if session else []),
@@ -97,6 +107,7 @@ class User:
                 await self._listen(connection, session, recipient, multicast)
         finally:
             self._runner.disconnect()
+            self._earlier_rides = astuple(self._wants.rides)
 
     @property
     def is_expecting(self) -> bool:

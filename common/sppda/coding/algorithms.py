@@ -13,13 +13,14 @@ import numpy as np
 
 from sppda.arrays.pda import UnevenSPPDA
 from sppda.coding.arguments import AnyKey, Files, Key, as_array, as_demands, as_library, as_number
-from sppda.coding.decode import Decoder, HelperCoder
+from sppda.coding.decode import Decoder, HelperCoder, verified
 from sppda.coding.layout import (
     Blocks,
     Ints,
     Layout,
     Member,
     Reader,
+    Spans,
     Stripe,
     as_blocks,
     block_size,
@@ -113,8 +114,8 @@ def deliver(
         return Broadcast(array, wanted, (), stripes)
     content = {stripe: library[key] for key, stripe in stripes.items()}
 
-    def read(batch: Sequence[Stripe], used: Sequence[Ints]) -> Blocks:
-        return np.concatenate([_cut(content[stripe], array.subfiles) for stripe in batch])
+    def read(batch: Sequence[Spans], used: Sequence[Ints]) -> Blocks:
+        return np.concatenate([_cut(content[span.stripe], array.subfiles) for (span,) in batch])
 
     terms: dict[int, list[Subfile]] = {}
     for user, _ in members:
@@ -143,15 +144,16 @@ def decode(
     if user not in broadcast.demands:
         raise InputError(f"User {user} asked for no file in this broadcast.")
     members, plan = _round(layout, broadcast.demands, broadcast._stripes)
-    member = Member(user, broadcast._stripes[broadcast.demands[user]])
+    stripe = broadcast._stripes[broadcast.demands[user]]
+    member = Member(user, (layout.whole(stripe),))
     if plan is None or member not in members:
         return b""
     coder, decoder = HelperCoder(layout, helper), Decoder(layout, user)
     shared = _reader(broadcast, helper_cache, coder.rows, f"cache of helper {helper}")
     private = _reader(broadcast, private_cache, decoder.private_rows, f"cache of user {user}")
-    assembly = decoder.begin(member.stripe, [other for other in members if other != member])
+    assembly = decoder.begin(member.spans, [other for other in members if other != member])
     if len(coder.rows):
-        own = shared([member.stripe], [np.arange(len(coder.rows))])
+        own = shared([member.spans], [np.arange(len(coder.rows))])
         answer = (
             own.tobytes() + coder.share(member, members, coder.cancel(members, shared)).tobytes()
         )
@@ -161,7 +163,7 @@ def decode(
             start += len(buffer)
     packets = plan.share(user, _payload(broadcast, plan))
     try:
-        return bytes(decoder.finish(assembly, packets, private))
+        return bytes(verified(stripe, decoder.finish(assembly, packets, private)))
     except InputError:
         raise
     except ValueError:
@@ -182,12 +184,13 @@ def _round(
     layout: Layout, demands: Mapping[int, Key], stripes: Mapping[Key, Stripe]
 ) -> tuple[list[Member], RoundPlan | None]:
     """Two files count as distinct even if their bytes are equal, as they do in the paper."""
-    members = [Member(user, stripes[key]) for user, key in demands.items() if stripes[key].size]
+    wholes = {user: layout.whole(stripes[key]) for user, key in demands.items()}
+    members = [Member(user, (span,)) for user, span in wholes.items() if span.end]
     if not members:
         return [], None
     numbers = {key: n for n, key in enumerate(stripes)}
     users = tuple(member.user for member in members)
-    widths = tuple(layout.width(member.stripe) for member in members)
+    widths = tuple(member.width for member in members)
     return members, _cached_plan(
         layout, users, widths, tuple(numbers[demands[k]] for k in users), True
     )
@@ -213,7 +216,8 @@ def _reader(broadcast: Broadcast, cache: Mapping[Subfile, bytes], rows: Ints, na
     keys = {stripe: key for key, stripe in broadcast._stripes.items()}
     numbers = (rows + 1).tolist()
 
-    def read(stripes: Sequence[Stripe], used: Sequence[Ints]) -> Blocks:
+    def read(batch: Sequence[Spans], used: Sequence[Ints]) -> Blocks:
+        stripes = [span.stripe for (span,) in batch]
         width = block_size(stripes[0].size, broadcast.array.subfiles)
         blocks = [bytes(width)] * (len(stripes) * len(rows))
         for n, (stripe, places) in enumerate(zip(stripes, used, strict=True)):

@@ -1,9 +1,9 @@
-"""From packets back to a stripe.
+"""From packets back to a user's spans.
 
 Every foreign term of a user's packet lies in its helper's rows or in its private rows (C3). The XOR
 of the terms in the helper's rows is the same for all users of that helper, so the helper computes
 it once a round. A user reads its own blocks and at most one block a packet from its helper: never
-more than one stripe's worth for a stripe.
+more than it gets in the end.
 """
 
 from collections.abc import Sequence
@@ -22,9 +22,11 @@ from sppda.coding.layout import (
     Layout,
     Member,
     Reader,
+    Spans,
     Stripe,
     as_bytes,
     digest_of,
+    width_of,
 )
 from sppda.coding.xor import Mixer, positions
 
@@ -42,7 +44,7 @@ class _Canceller:
 
     def mixer(self, members: Sequence[Member]) -> Mixer:
         users = tuple(member.user for member in members)
-        return self._cached_mixer(users, tuple(self._layout.width(m.stripe) for m in members))
+        return self._cached_mixer(users, tuple(member.width for member in members))
 
     def _new_mixer(self, users: tuple[int, ...], widths: tuple[int, ...]) -> Mixer:
         columns = np.array(users, np.intp) - 1
@@ -85,29 +87,29 @@ class HelperCoder:
 
     def cancel(self, members: Sequence[Member], read: Reader) -> Blocks:
         """The helper's terms of each packet that its users can need, XORed. One result a round."""
-        width = max(self._layout.width(m.stripe) for m in members if m.user in self.users)
-        stripes = [member.stripe for member in members]
-        return self._canceller.mixer(members).total((self._count, width), stripes, read)
+        width = max(member.width for member in members if member.user in self.users)
+        spans = [member.spans for member in members]
+        return self._canceller.mixer(members).total((self._count, width), spans, read)
 
     def share(self, member: Member, members: Sequence[Member], cancelled: Blocks) -> Blocks:
         """The part of `cancel`'s result that one user needs."""
         helped = self._helped.places(member.user, members)
         slots = self._slot_of[self._layout.packets_of(member.user)[helped]]
-        return cancelled[slots, : self._layout.width(member.stripe)]
+        return cancelled[slots, : member.width]
 
 
 class Assembly(NamedTuple):
-    """A stripe between `Decoder.begin` and `Decoder.finish`."""
+    """A user's spans between `Decoder.begin` and `Decoder.finish`."""
 
-    stripe: Stripe
+    spans: Spans
     others: Sequence[Member]
     blocks: Blocks
     helped: Blocks
     scattered: Blocks | None
     from_helper: list[memoryview]
-    """For the caller to fill, in order, with the stripe's helper rows and `HelperCoder.share`.
+    """For the caller to fill, in order, with the spans' helper rows and `HelperCoder.share`.
 
-    Where it can, this puts the helper's rows straight into their places in the stripe.
+    Where it can, this puts the helper's rows straight into their places.
     """
 
 
@@ -140,27 +142,27 @@ class Decoder:
         else:
             blocks = packets.copy()
             blocks[places] ^= helped
-        self._canceller.mixer(others).add(blocks, [member.stripe for member in others], read)
+        self._canceller.mixer(others).add(blocks, [member.spans for member in others], read)
         return blocks
 
-    def begin(self, stripe: Stripe, others: Sequence[Member]) -> Assembly:
-        width = self._layout.width(stripe)
+    def begin(self, spans: Spans, others: Sequence[Member]) -> Assembly:
+        width = width_of(spans)
         blocks = np.empty((self._layout.subfiles, width), np.uint8)
         helped = np.empty((len(self._helped.places(self._user, others)), width), np.uint8)
         if len(self._helper_runs) <= _MOST_RUNS:
             scattered, own = None, [blocks[first:end] for first, end in self._helper_runs]
         else:
             own = [scattered := np.empty((len(self.helper_rows), width), np.uint8)]
-        return Assembly(stripe, others, blocks, helped, scattered, [*map(as_bytes, [*own, helped])])
+        return Assembly(spans, others, blocks, helped, scattered, [*map(as_bytes, [*own, helped])])
 
     def finish(
         self, assembly: Assembly, packets: Blocks, read: Reader, groups: int = MISSING
-    ) -> memoryview:
-        """The stripe's bytes. Raises ValueError if they do not have its digest.
+    ) -> Blocks:
+        """All rows of the spans, not yet `verified`.
 
         With more `groups` than the missing rows, `packets` are all those rows, uncoded.
         """
-        stripe, others, blocks, helped, scattered, _ = assembly
+        spans, others, blocks, helped, scattered, _ = assembly
         if groups == MISSING:
             blocks[self.missing_rows] = self.recover(others, packets, helped, read)
         else:
@@ -168,8 +170,13 @@ class Decoder:
         if scattered is not None and not groups & HELPER:
             blocks[self.helper_rows] = scattered
         if len(self.private_rows) and not groups & PRIVATE:
-            blocks[self.private_rows] = read([stripe], [np.arange(len(self.private_rows))])
-        data = as_bytes(blocks)[: stripe.size]
-        if digest_of(data) != stripe.digest:
-            raise ValueError("the decoded stripe has the wrong digest")
-        return data
+            blocks[self.private_rows] = read([spans], [np.arange(len(self.private_rows))])
+        return blocks
+
+
+def verified(stripe: Stripe, blocks: Blocks) -> memoryview:
+    """A stripe's bytes from all its blocks. Raises ValueError if they do not have its digest."""
+    data = as_bytes(blocks)[: stripe.size]
+    if digest_of(data) != stripe.digest:
+        raise ValueError("the decoded stripe has the wrong digest")
+    return data

@@ -5,7 +5,7 @@ Only a file's last stripe is short, so its padding is under F bytes. Users and h
 from 1 here, as everywhere; rows and packets are numpy indices and start at 0.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -33,18 +33,44 @@ class Stripe(NamedTuple):
     size: int
 
 
+class Span(NamedTuple):
+    """Bytes `start` up to `end` of each block of a stripe."""
+
+    stripe: Stripe
+    start: int
+    end: int
+
+
+Spans = tuple[Span, ...]
+"""Side by side, they make one matrix: its row j is block j of each, end to end."""
+
+
 class Member(NamedTuple):
-    """One user of a round, and the stripe that it gets."""
+    """One user of a coded round, and what it gets. To the code, its spans are one file."""
 
     user: int
-    stripe: Stripe
+    spans: Spans
+
+    @property
+    def width(self) -> int:
+        return width_of(self.spans)
 
 
-Reader = Callable[[Sequence[Stripe], Sequence[Ints]], Blocks]
-"""Returns the blocks that a node holds of some stripes of one block size, stacked in order.
+Reader = Callable[[Sequence[Spans], Sequence[Ints]], Blocks]
+"""Returns the rows that a node holds of some matrices of one width, stacked in order.
 
-The second argument names, for each stripe, the blocks that will be used. Others may hold anything.
+The second argument names, for each matrix, the rows that will be used. Others may hold anything.
 """
+
+
+def width_of(spans: Sequence[Span]) -> int:
+    return sum([end - start for _, start, end in spans])
+
+
+def split_columns(spans: Sequence[Span], matrix: Blocks) -> Iterator[tuple[Span, Blocks]]:
+    first = 0
+    for span in spans:
+        yield span, matrix[:, first : (first := first + span.end - span.start)]
 
 
 def digest_of(data: bytes | memoryview) -> bytes:
@@ -125,8 +151,21 @@ class Layout:
             groups[np.ix_(users, self.helper_rows(helper))] = HELPER
         return np.ascontiguousarray(groups)
 
+    @cached_property
+    def packet_bits(self) -> list[int]:
+        """packet_bits[k - 1] has a bit for each packet that user k needs."""
+        flags = np.zeros((self.array.users, self.array.packets + 1), bool)
+        np.put_along_axis(flags, self.packets, True, axis=1)
+        return [int.from_bytes(np.packbits(row[:-1]).tobytes()) for row in flags]
+
     def width(self, stripe: Stripe) -> int:
         return block_size(stripe.size, self.subfiles)
+
+    def whole(self, stripe: Stripe) -> Span:
+        return Span(stripe, 0, self.width(stripe))
+
+    def is_one_stripe(self, spans: Sequence[Span]) -> bool:
+        return len(spans) == 1 and spans[0] == self.whole(spans[0].stripe)
 
     def helper_rows(self, helper: int) -> Ints:
         return np.array(self.array.helper_cache(helper), np.intp) - 1
@@ -148,8 +187,13 @@ class Layout:
         if min(users) < 1 or max(users) > self.array.users:
             raise ValueError("a round names a user that the array lacks")
         for member in members:
-            self.check_stripe(member.stripe)
+            self.check_spans(member.spans)
+            if not 0 < member.width <= block_size(self.stripe_size, self.subfiles):
+                raise ValueError("a member of a round gets nothing, or more than a stripe")
 
-    def check_stripe(self, stripe: Stripe) -> None:
-        if len(stripe.digest) != DIGEST_BYTES or not 0 < stripe.size <= self.stripe_size:
-            raise ValueError("a round names an impossible stripe")
+    def check_spans(self, spans: Sequence[Span]) -> None:
+        for stripe, start, end in spans:
+            if len(stripe.digest) != DIGEST_BYTES or not 0 < stripe.size <= self.stripe_size:
+                raise ValueError("a round names an impossible stripe")
+            if not 0 <= start < end <= self.width(stripe):
+                raise ValueError("a round names bytes that its stripe lacks")

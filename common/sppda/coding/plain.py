@@ -19,11 +19,13 @@ from sppda.coding.layout import (
     PRIVATE,
     Blocks,
     Layout,
-    Stripe,
+    Span,
     as_blocks,
     as_bytes,
     digest_of,
+    split_columns,
     whole_key,
+    width_of,
 )
 
 WHOLE = PRIVATE | HELPER | MISSING
@@ -47,14 +49,6 @@ class Taker(NamedTuple):
 
     peer: Peer
     need: int
-
-
-class Span(NamedTuple):
-    """Bytes `start` up to `end` of each block of a stripe."""
-
-    stripe: Stripe
-    start: int
-    end: int
 
 
 def peers_of(layout: Layout) -> list[Peer]:
@@ -98,13 +92,10 @@ class PlainPlan:
         for (role, number), need in takers:
             if not (1 <= number <= counts[role] and 0 < need <= WHOLE | KEEP_ALL):
                 raise ValueError("a round names a node that the array lacks")
-        for stripe, start, end in spans:
-            layout.check_stripe(stripe)
-            if not 0 <= start < end <= layout.width(stripe):
-                raise ValueError("a round names bytes that its stripe lacks")
+        layout.check_spans(spans)
         self._layout, self._spans = layout, spans
         self.rows = rows_of_any(layout, takers)
-        self._columns = sum(span.end - span.start for span in spans)
+        self._columns = width_of(spans)
         self.payload_size = int(self.rows.sum()) * self._columns
         if not self.payload_size:
             raise ValueError("a round carries nothing")
@@ -133,9 +124,7 @@ class PlainPlan:
         return checks
 
     def split(self, portion: Blocks) -> Iterator[tuple[Span, Blocks]]:
-        first = 0
-        for span in self._spans:
-            yield span, portion[:, first : (first := first + span.end - span.start)]
+        return split_columns(self._spans, portion)
 
 
 def pick(blocks: Blocks, held: Rows, wanted: Rows) -> Blocks:

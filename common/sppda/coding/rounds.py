@@ -1,4 +1,4 @@
-"""Algorithm 2 on one stripe for each of some users.
+"""Algorithm 2 on one list of spans for each of some users.
 
 A round's payload is its packets end to end, longest first. Packets that no member needs, or that
 are XORs of others, are left out, and a packet is as long as its longest term. All of this follows
@@ -11,25 +11,26 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from sppda.coding.layout import Blocks, Ints, Layout, Member, Reader, as_blocks, as_bytes
+from sppda.coding.layout import Blocks, Ints, Layout, Member, Reader, Spans, as_blocks, as_bytes
 from sppda.coding.redundancy import redundant_packets
 from sppda.coding.xor import Mixer, Sums, fresh_sums, positions
 
 
 class RoundPlan:
-    """The packets of every round with these users, block sizes and repeats. See `plan_round`."""
+    """The packets of every round with these users, widths and repeats. See `plan_round`."""
 
     def __init__(
         self,
         layout: Layout,
         users: tuple[int, ...],
         widths: tuple[int, ...],
-        stripes: tuple[int, ...],
+        contents: tuple[int, ...],
         coded: bool,
     ) -> None:
+        """Members with the same spans have the same number in `contents`."""
         self.coded = coded
         self._subfiles, self._users, self._widths = layout.subfiles, users, widths
-        columns, wanted = np.array(users) - 1, np.array(stripes)
+        columns, wanted = np.array(users) - 1, np.array(contents)
         self._rows = layout.missing[columns]
         self._lacking = [layout.lacking[user - 1] for user in users]
         self._packets = layout.packets[columns]
@@ -38,14 +39,11 @@ class RoundPlan:
             blocks = (wanted[:, None] * layout.subfiles + self._rows)[real]
             self._packets[real] = np.unique(blocks, return_inverse=True)[1]
 
-        lengths = np.zeros(self._packets.max(initial=-1) + 1, np.intp)
-        for n in np.argsort(widths):
-            lengths[self._packets[n, : self._lacking[n]]] = widths[n]
+        lengths = _lengths(self._packets, widths)
         self._redundant: dict[int, list[int]] = {}
-        if coded and len(set(stripes)) < len(stripes):
-            self._redundant = redundant_packets(
-                self._packets, self._rows, wanted, lengths, layout.subfiles
-            )
+        if coded and len(set(contents)) < len(contents):
+            ranks = tuple(map(sorted(widths).index, widths))
+            self._redundant = _redundant(layout, users, ranks, contents)
             lengths[list(self._redundant)] = 0
         sent = np.argsort(-lengths, kind="stable")[: np.count_nonzero(lengths)]
         self._sent, self._lengths = sent, lengths[sent]
@@ -64,9 +62,9 @@ class RoundPlan:
         return list(zip(self._sent.tolist(), self._lengths.tolist(), strict=True))
 
     def encode(self, members: Sequence[Member], read: Reader) -> memoryview:
-        """The payload, from a reader of whole stripes."""
+        """The payload, from a reader of all rows."""
         shape = (self.packet_count, int(self._lengths.max(initial=0)))
-        packets = self._mixer.total(shape, [member.stripe for member in members], read)
+        packets = self._mixer.total(shape, [member.spans for member in members], read)
         if len(self._runs) <= 1:
             return as_bytes(packets)
         ends = np.cumsum([count for _, count in self._runs])
@@ -74,7 +72,7 @@ class RoundPlan:
         return as_bytes(np.concatenate([run[:, :length].ravel() for run, (length, _) in runs]))
 
     def share(self, user: int, payload: bytes | memoryview) -> Blocks:
-        """One user's packets, cut to its block size, in the order of the rows that it lacks."""
+        """One user's packets, cut to its width, in the order of the rows that it lacks."""
         if len(payload) != self.payload_size:
             raise ValueError(f"a payload of {len(payload)} bytes should have {self.payload_size}")
         n = self._users.index(user)
@@ -115,25 +113,44 @@ class RoundPlan:
         return shares
 
 
+def _lengths(packets: Ints, widths: Sequence[int]) -> Ints:
+    """Of each packet, from each member's row of `packets` and its width."""
+    lengths = np.zeros(packets.max(initial=-1) + 2, np.intp)  # the last takes the padding
+    for n in np.argsort(widths):
+        lengths[packets[n]] = widths[n]
+    return lengths[:-1]
+
+
+@lru_cache(maxsize=24)
+def _redundant(
+    layout: Layout, users: tuple[int, ...], ranks: tuple[int, ...], contents: tuple[int, ...]
+) -> dict[int, list[int]]:
+    """Widths change with every round, but the search depends only on their order."""
+    columns = np.array(users) - 1
+    packets, rows = layout.packets[columns], layout.missing[columns]
+    lengths = _lengths(packets, [rank + 1 for rank in ranks])
+    return redundant_packets(packets, rows, np.array(contents), lengths, layout.subfiles)
+
+
 _cached_plan = lru_cache(maxsize=12)(RoundPlan)
 
 
 def plan_round(layout: Layout, members: Sequence[Member], coded: bool) -> RoundPlan:
     """The plan of a coded round, or of one that sends each missing block once as it is."""
-    numbers: dict[bytes, int] = {}
+    numbers: dict[Spans, int] = {}
     return _cached_plan(
         layout,
         tuple(member.user for member in members),
-        tuple(layout.width(member.stripe) for member in members),
-        tuple(numbers.setdefault(member.stripe.digest, len(numbers)) for member in members),
+        tuple(member.width for member in members),
+        tuple(numbers.setdefault(member.spans, len(numbers)) for member in members),
         coded,
     )
 
 
 def cheapest_plan(layout: Layout, members: Sequence[Member]) -> RoundPlan:
-    """Coding loses only when stripes repeat and differ in size, or elimination was cut short."""
+    """Coding loses only when spans repeat and differ in width, or elimination was cut short."""
     coded = plan_round(layout, members, coded=True)
-    if len({member.stripe.digest for member in members}) == len(members):
+    if len({member.spans for member in members}) == len(members):
         return coded
     plain = plan_round(layout, members, coded=False)
     return plain if plain.payload_size <= coded.payload_size else coded

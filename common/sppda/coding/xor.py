@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sppda.coding.layout import Blocks, Ints, Reader, Stripe
+from sppda.coding.layout import Blocks, Ints, Reader, Spans
 
 _PIECE_BYTES = 256 << 10
 _LARGE_BLOCK_BYTES = 32 << 10
@@ -71,16 +71,16 @@ class Sums:
 
 
 class _Batch(NamedTuple):
-    stripes: list[int]
+    members: list[int]
     used: list[Ints]
     sums: Sums
 
 
 class Mixer:
-    """Sums over several stripes, read in batches of one block size so that memory stays bounded.
+    """Sums over several members' spans, read in batches of one width to bound the memory.
 
-    `slots[n, i]` is where block `blocks[n, i]` of stripe n is added; a negative number in either
-    leaves that term out. A stripe has `held` blocks on this node.
+    `slots[n, i]` is where block `blocks[n, i]` of member n is added; a negative number in either
+    leaves that term out. This node holds `held` rows.
     """
 
     def __init__(self, slots: Ints, blocks: Ints, widths: Sequence[int], held: int) -> None:
@@ -97,18 +97,18 @@ class Mixer:
                 sums = Sums(slots[batch][wanted[batch]], stacked[wanted[batch]])
                 self._batches.append(_Batch(batch, [blocks[n][wanted[n]] for n in batch], sums))
 
-    def add(self, out: Blocks, stripes: Sequence[Stripe], read: Reader) -> None:
+    def add(self, out: Blocks, spans: Sequence[Spans], read: Reader) -> None:
         for batch in self._batches:
-            batch.sums.apply(out, _load(batch, stripes, read))
+            batch.sums.apply(out, _load(batch, spans, read))
 
-    def total(self, shape: tuple[int, int], stripes: Sequence[Stripe], read: Reader) -> Blocks:
+    def total(self, shape: tuple[int, int], spans: Sequence[Spans], read: Reader) -> Blocks:
         """The sums alone. A slot without terms is zero."""
         if not self._batches:
             return np.zeros(shape, np.uint8)
         first, *rest = self._batches
-        out = fresh_sums(shape, first.sums, _load(first, stripes, read))
+        out = fresh_sums(shape, first.sums, _load(first, spans, read))
         for batch in rest:
-            batch.sums.apply(out, _load(batch, stripes, read))
+            batch.sums.apply(out, _load(batch, spans, read))
         return out
 
 
@@ -120,8 +120,8 @@ def fresh_sums(shape: tuple[int, int], sums: Sums, source: Blocks) -> Blocks:
     return out
 
 
-def _load(batch: _Batch, stripes: Sequence[Stripe], read: Reader) -> Blocks:
-    return read([stripes[n] for n in batch.stripes], batch.used)
+def _load(batch: _Batch, spans: Sequence[Spans], read: Reader) -> Blocks:
+    return read([spans[n] for n in batch.members], batch.used)
 
 
 def positions(items: Ints, size: int) -> Ints:

@@ -114,7 +114,7 @@ class Uplink:
 
     async def _greet(self, channel: Channel, hello: Hello) -> Connection:
         hello = replace(hello, url=own_url(hello.url, channel.local_host), version=__version__)
-        hello = replace(hello, tiers=True, uneven=True, served=self._beat().served)
+        hello = replace(hello, tiers=True, uneven=True, spans=True, served=self._beat().served)
         hello = replace(hello, array=self.copy.digest, neighbour=bool(self.copy.neighbour))
         channel.send(hello := replace(hello, memo=self.copy.memo, streams=MOST_STREAMS))
         while True:

@@ -4,7 +4,7 @@ import asyncio
 import logging
 from typing import NamedTuple, Protocol
 
-from sppda.coding.layout import Blocks, Stripe, as_bytes
+from sppda.coding.layout import Blocks, Span, Stripe, as_bytes
 from sppda.coding.plain import (
     KEEP_ALL,
     WHOLE,
@@ -12,7 +12,6 @@ from sppda.coding.plain import (
     Peer,
     PlainPlan,
     Rows,
-    Span,
     Taker,
     entry_key,
     pick,

@@ -2,36 +2,52 @@
 
 import os
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from sppda.coding.layout import Blocks, Ints, Stripe, as_bytes, block_size
+from sppda.coding.layout import Blocks, Ints, Span, Spans, as_bytes, split_columns, width_of
 
 _WORTH_A_READ = 16 << 10
 
 
-def read_blocks(descriptor: int, start: int, size: int, used: Ints | None, out: Blocks) -> None:
-    """Fill at least the `used` rows of `out` from `size` bytes of a file, padded with zeros."""
-    width, view = out.shape[1], as_bytes(out)
-    extents = [(0, len(view))]
-    if used is not None and width >= _WORTH_A_READ and len(used) < len(out):
-        extents = [(block * width, (block + 1) * width) for block in used.tolist()]
-    out.reshape(-1)[size:] = 0
-    for first, last in extents:
-        target = view[first : min(last, size)]
-        if os.preadv(descriptor, [target], start + first) != len(target):
+class StoredBlocks(NamedTuple):
+    """Blocks of one width in a file: `size` bytes from `start`, and then zeros."""
+
+    descriptor: int
+    start: int
+    size: int
+    width: int
+
+    def read(self, first: int, used: Ints | None, out: Blocks) -> None:
+        """Fill at least the `used` rows of `out` with the columns from `first` on."""
+        width, rows = self.width, range(len(out)) if used is None else used.tolist()
+        is_all = out.shape[1] == width and out.flags.c_contiguous
+        if width >= _WORTH_A_READ and not (is_all and len(rows) == len(out)):
+            for row in rows:
+                self._fill(row * width + first, out[row].data)
+        elif is_all:
+            self._fill(0, as_bytes(out))
+        else:
+            self._fill(0, as_bytes(blocks := np.empty((len(out), width), np.uint8)))
+            out[:] = blocks[:, first : first + out.shape[1]]
+
+    def _fill(self, offset: int, target: memoryview) -> None:
+        real = min(len(target), max(0, self.size - offset))
+        target[real:] = bytes(len(target) - real)
+        if os.preadv(self.descriptor, [target[:real]], self.start + offset) != real:
             raise OSError("the file is shorter than it was")
 
 
 def stacked(
-    stripes: Sequence[Stripe],
+    matrices: Sequence[Spans],
     used: Sequence[Ints],
     held: int,
-    subfiles: int,
-    read_into: Callable[[Stripe, Ints, Blocks], None],
+    read_into: Callable[[Span, Ints, Blocks], None],
 ) -> Blocks:
-    """What a `Reader` returns, from a function that reads one stripe's blocks."""
-    out = np.empty((len(stripes), held, block_size(stripes[0].size, subfiles)), np.uint8)
-    for stripe, blocks, part in zip(stripes, used, out, strict=True):
-        read_into(stripe, blocks, part)
-    return out.reshape(len(stripes) * held, -1)
+    """What a `Reader` returns, from a function that reads one span."""
+    out = np.empty((len(matrices), held, width_of(matrices[0])), np.uint8)
+    for spans, rows, matrix in zip(matrices, used, out, strict=True):
+        for span, columns in split_columns(spans, matrix):
+            read_into(span, rows, columns)
+    return out.reshape(len(matrices) * held, -1)

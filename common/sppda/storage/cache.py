@@ -22,8 +22,17 @@ from typing import NamedTuple
 import numpy as np
 
 from sppda.atomic import TEMPORARY_SUFFIX, write_atomically
-from sppda.coding.layout import Blocks, Ints, Stripe, as_bytes, digest_of, whole_key
-from sppda.storage.blocks import read_blocks, stacked
+from sppda.coding.layout import (
+    Blocks,
+    Ints,
+    Span,
+    Spans,
+    as_bytes,
+    block_size,
+    digest_of,
+    whole_key,
+)
+from sppda.storage.blocks import StoredBlocks, stacked
 
 _CHECKSUM_BYTES = 8
 _ENTRY = re.compile(r"([0-9a-f]{64})\.([0-9a-f]{16})")
@@ -110,9 +119,9 @@ class Cache:
         present = {file.path for _, file in self._listing()}
         return [key for key, entry in expected if self._path(key, entry) not in present]
 
-    def read(self, stripes: Sequence[Stripe], used: Sequence[Ints]) -> Blocks:
+    def read(self, matrices: Sequence[Spans], used: Sequence[Ints]) -> Blocks:
         """A `Reader`. Raises OSError for a stripe that is absent or cut short."""
-        return stacked(stripes, used, self._held, self._subfiles, self._read_into)
+        return stacked(matrices, used, self._held, self._read_into)
 
     def open(self, key: bytes) -> io.FileIO:
         entry = self._entries.get(key)
@@ -120,9 +129,10 @@ class Cache:
             raise OSError("a stripe is not in the cache")
         return io.FileIO(self._path(key, entry))
 
-    def _read_into(self, stripe: Stripe, used: Ints, out: Blocks) -> None:
-        with self.open(stripe.digest) as file:
-            read_blocks(file.fileno(), 0, out.size, used, out)
+    def _read_into(self, span: Span, used: Ints, out: Blocks) -> None:
+        width = block_size(span.stripe.size, self._subfiles)
+        with self.open(span.stripe.digest) as file:
+            StoredBlocks(file.fileno(), 0, self._held * width, width).read(span.start, used, out)
 
     def _listing(self) -> Iterator[tuple[bool, os.DirEntry[str]]]:
         for whole in (False, True):

@@ -4,16 +4,17 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from sppda.coding.layout import DIGEST_BYTES, Member, Stripe, digest_of
+from sppda.coding.layout import DIGEST_BYTES, Stripe, digest_of
 from sppda.wire.fields import Count, Digest, Digests, Name, Tagged, Token
+from sppda.wire.members import Listed
 
 
 class Assist(Tagged, frozen=True):
     """A user's request to its helper. `others` is empty when the packets are plain blocks."""
 
     scheme: Token
-    member: Member
-    others: list[Member]
+    member: Listed
+    others: list[Listed]
 
 
 class Hot(Tagged, frozen=True):

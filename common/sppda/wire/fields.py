@@ -12,6 +12,7 @@ MOST_DIGESTS = 8192
 """Digests in one message."""
 
 Count = Annotated[int, Meta(ge=0, lt=1 << 62)]
+Percent = Annotated[int, Meta(ge=0, le=100)]
 Text = Annotated[str, Meta(max_length=1024)]
 Token = Annotated[bytes, Meta(max_length=32)]
 Name = Annotated[bytes, Meta(max_length=4096)]

@@ -9,22 +9,25 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
-from sppda.coding.layout import Member
-from sppda.coding.plain import Span, Taker
+from sppda.coding.layout import Span
+from sppda.coding.plain import Taker
 from sppda.errors import SppdaError
 from sppda.wire import signals
 from sppda.wire.fields import (
+    MOST_DEMANDS,
     MOST_DIGESTS,
     Count,
     Digest,
     Digests,
     FewDigests,
     Name,
+    Percent,
     Role,
     Tagged,
     Text,
     Token,
 )
+from sppda.wire.members import Listed
 
 PROTOCOL_VERSION = 1
 API = f"/v{PROTOCOL_VERSION}"
@@ -49,6 +52,7 @@ class Hello(Tagged, frozen=True):
     a `neighbour` it may be able to get another there. `version` is only ever shown.
     `memo` is the last that a Welcome gave it. A node that has one knows Recall.
     `streams` is the most that a Widen may ask of it.
+    `spans` says that a member of a coded round may bring any spans, not only one whole stripe.
     """
 
     role: Role
@@ -68,6 +72,7 @@ class Hello(Tagged, frozen=True):
     version: Annotated[str, Meta(max_length=64)] = ""
     memo: Token = b""
     streams: Count = 32
+    spans: bool = False
 
 
 class Refused(Tagged, frozen=True):
@@ -96,7 +101,7 @@ class Welcome(Tagged, frozen=True):
     `session` is new each time the server starts or takes up other settings.
     With tiers, `capacity` is the most bytes that the node's cache may hold. Without a
     `stripe_size`, that follows from the array. A node with a cache stores the `memo` with the
-    array.
+    array. A server that `predicts` takes predictions in a Demand.
     """
 
     number: Count
@@ -111,6 +116,7 @@ class Welcome(Tagged, frozen=True):
     capacity: Count | None = None
     stripe_size: Annotated[int, Meta(ge=0, le=1 << 24)] = 0
     memo: Token = b""
+    predicts: bool = False
 
 
 class Recall(Tagged, frozen=True):
@@ -154,10 +160,19 @@ class Progress(Struct, array_like=True, frozen=True):
 
 
 class Beat(Tagged, frozen=True):
-    """A sign of life, with the bytes that the node has served and its open downloads."""
+    """A sign of life, with the bytes that the node has served and its open downloads.
+
+    A user also tells, for this connection, the bytes that `rode` along on a prediction, and how
+    many of them were `read` or were let go `unread`. `first_byte` is the median time that its
+    recent readers waited for theirs, in microseconds.
+    """
 
     served: Count = 0
     downloads: Annotated[list[Progress], Meta(max_length=8)] = []
+    rode: Count = 0
+    read: Count = 0
+    unread: Count = 0
+    first_byte: Count = 0
 
 
 class HelperAt(Tagged, frozen=True):
@@ -201,6 +216,9 @@ class Demand(Tagged, frozen=True):
     promises further wants as soon as the readers have made room. The `whole` wants could not
     be decoded, so they are to come without help from a cache. The `withdrawn` ones are to be
     declined, unless they are on their way already. The `hits` were read whole from a cache.
+
+    The `predicted` stripes may ride in empty seats. Each comes with its chance of being read, in
+    percent. The `needed` ones were predicted, and a reader has asked for them since.
     """
 
     settled: FewDigests
@@ -211,6 +229,8 @@ class Demand(Tagged, frozen=True):
     whole: FewDigests = []
     withdrawn: FewDigests = []
     hits: FewDigests = []
+    predicted: Annotated[list[tuple[Digest, Percent]], Meta(max_length=MOST_DEMANDS)] = []
+    needed: FewDigests = []
 
 
 class Open(Tagged, frozen=True):
@@ -231,11 +251,15 @@ class Open(Tagged, frozen=True):
 
 
 class Opened(Tagged, frozen=True):
-    """The body is the manifest, or the reason for another HTTP `status` than 200 or 304."""
+    """The body is the manifest, or the reason for another HTTP `status` than 200 or 304.
+
+    `company` says that another user on the same path has opened a file lately.
+    """
 
     number: Count
     status: Count = 304
     pushed: Count = 0
+    company: bool = False
 
 
 class Declined(Tagged, frozen=True):
@@ -246,21 +270,17 @@ class Declined(Tagged, frozen=True):
 
 
 class Round(Tagged, frozen=True):
-    """The body is the round's whole payload, and then those of `more` small rounds."""
+    """The body is the payload of the round's first turn, and then those of `more` turns."""
 
-    members: list[Member]
+    members: list[Listed]
     coded: bool
-    more: Annotated[list[tuple[list[Member], bool]], Meta(max_length=MOST_BATCHED)] = []
-
-    def digests_of(self, user: int) -> list[bytes]:
-        rounds = [self.members, *(members for members, _ in self.more)]
-        return [one.stripe.digest for members in rounds for one in members if one.user == user]
+    more: Annotated[list[tuple[list[Listed], bool]], Meta(max_length=MOST_BATCHED)] = []
 
 
 class Share(Tagged, frozen=True):
     """The body is one user's packets of a round."""
 
-    members: list[Member]
+    members: list[Listed]
     coded: bool
 
 

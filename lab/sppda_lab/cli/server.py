@@ -78,6 +78,9 @@ def server(
     ] = False,
     no_offload: NoOffload = False,
     uncoded: Annotated[bool, option("uncoded", None, "Send plain blocks, as a baseline.")] = False,
+    no_prediction: Annotated[
+        bool, option("no-prediction", None, "Send nothing that no reader has asked for.")
+    ] = False,
     demo_button: Annotated[
         bool, option("demo-button", None, "Let the dashboard make every user download a file.")
     ] = False,
@@ -126,6 +129,7 @@ def server(
             state=chosen.state,
             window=DEFAULT_WINDOW if chosen.window is None else chosen.window,
             coded=not uncoded,
+            predicts=not (no_prediction or uncoded),
             multicast=group,
             helper_names=deployment.helper_names,
             user_names=deployment.user_names,

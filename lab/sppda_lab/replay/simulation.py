@@ -107,7 +107,7 @@ class Simulation:
         link.estimate.rate = math.inf
         hellos = [("relay", 1), *(peer for peer in core.policy.rows if _is_needed(core, peer))]
         for role, number in hellos:
-            hello = wire.Hello(role, str(number), b"r", relayed=True)  # type: ignore[arg-type]
+            hello = wire.Hello(role, str(number), b"r", relayed=True, spans=True)  # type: ignore[arg-type]
             connection = link if role == "relay" else Path()
             node = Node(hello, number, connection, "", self._now, slack=math.inf)
             core.join(node, self._now)
@@ -177,10 +177,11 @@ class Simulation:
 
     def _take_coded(self, coded: CodedRound) -> None:
         self._link += _ROUND
-        for members in coded.in_turn():
-            self._link += _MEMBER * len(members) + self._payloads.size(members)
+        for turn in coded.in_turn(self._payloads.size):
+            self._link += _MEMBER * sum(len(one.spans) for one in turn) + self._payloads.size(turn)
+        width = self._core.layout.width
         for user, spans in coded.members.items():
-            self._ask(user, [span.stripe.digest for span in spans])
+            self._ask(user, [stripe.digest for stripe, _, end in spans if end == width(stripe)])
 
     def _take_plain(self, plain: PlainRound) -> None:
         size = plain.size + _PLAIN + _SPAN * len(plain.spans) + _TAKER * len(plain.takers)

@@ -9,6 +9,9 @@ import struct
 import threading
 from collections.abc import Callable
 
+_BUFFER_BYTES = 128 << 10
+"""The kernel's own choice swallows megabytes, and makes a slow reader seem to be in a hurry."""
+
 
 class PortForwarder:
     def __init__(self, connect: Callable[[], socket.socket]) -> None:
@@ -52,6 +55,8 @@ class PortForwarder:
                 for end in ends:
                     end.settimeout(None)
                     end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                    end.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
+                    end.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _BUFFER_BYTES)
                 inward = threading.Thread(target=_copy, args=[near, far], daemon=True)
                 inward.start()
                 _copy(far, near, self.answered)

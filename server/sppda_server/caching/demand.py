@@ -118,13 +118,15 @@ class Overlap:
         self.asked = self.missed = 1.0
         self._others, self._memory = max(1, users - 1), _MEMORY_CACHES * cache_bytes
 
-    def met(self, sizes: Collection[int]) -> None:
-        """Different stripes of these sizes went in one round, down one path."""
+    def met(self, sizes: Collection[int], standing_by: int = 0) -> None:
+        """Users got so many different bytes in one round, down one path. So many more had
+        predictions, and would have ridden along if those had been coded."""
         self.missed += sum(sizes)
         step = _STEPS * max(1, self.asked / self.missed) / self._others
         shorter = 0
         for others, size in zip(range(len(sizes) - 1, -1, -1), sorted(sizes), strict=True):
-            self.sent[min(2 * _STEPS, round(others * step))] += (others + 1) * (size - shorter)
+            chance = min(2 * _STEPS, round((others + standing_by) * step))
+            self.sent[chance] += (others + 1) * (size - shorter)
             shorter = size
         if self.asked > self._memory:
             self.asked, self.missed = self.asked / 2, self.missed / 2

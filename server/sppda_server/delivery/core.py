@@ -24,7 +24,7 @@ from sppda_server.delivery.nodes import Node, Nodes
 from sppda_server.delivery.path import Path
 from sppda_server.delivery.schedule.scheduler import CodedRound, Scheduler
 from sppda_server.delivery.schedule.transfers import PlainRound
-from sppda_server.delivery.schedule.wants import Queue
+from sppda_server.delivery.schedule.wants import Prediction, Queue
 from sppda_server.library.snapshot import Snapshot
 
 log = logging.getLogger("sppda")
@@ -38,6 +38,7 @@ _FAILURES_TO_ISOLATE, _ISOLATION_SECONDS = 3, 30
 @dataclass(frozen=True, kw_only=True)
 class CoreSettings(CacheSettings):
     window: float = DEFAULT_WINDOW
+    predicts: bool = True
     placement_bits: float | None = None
     placement_hours: Hours = ALL_DAY
     idle_skipped: bool = False
@@ -134,8 +135,9 @@ class Core:
 
     def found(self, node: Node, asked: wire.Open, manifest: Manifest, now: float) -> list[Action]:
         """The file that a user opened has this version. Its first stripes go with the answer."""
+        company = self._wants.opened(node, now)
         if manifest.fingerprint == asked.known:
-            return [Tell(node, wire.Opened(asked.number))]
+            return [Tell(node, wire.Opened(asked.number, company=company))]
         user, numbers = self._wants.queues[node], manifest.stripes_in(asked.start, asked.end)
         stripes: list[Stripe] = []
         room = asked.most if self.policy.sizing or self.layout.lacking[node.number - 1] else -1
@@ -150,7 +152,7 @@ class Core:
                 self._want(user, stripe, now)
         if stripes:
             user.pushed[stripes[0].digest] = len(stripes) < len(numbers)
-        return [Tell(node, wire.Opened(asked.number, 200, len(stripes)), pack(manifest))]
+        return [Tell(node, wire.Opened(asked.number, 200, len(stripes), company), pack(manifest))]
 
     def scanned(self, snapshot: Snapshot, now: float, *, readable: bool = True) -> list[Action]:
         self.ledger.scanned(snapshot, now, readable=readable)
@@ -205,6 +207,10 @@ class Core:
             self._settle(user, digest)
         for digest in demand.hits:
             self.policy.count(digest)
+        for digest in demand.needed:
+            self._need(user, digest, now)
+        for digest, percent in demand.predicted:
+            self._predict(user, digest, percent / 100)
         for digest in demand.wanted:
             if not (digest in whole or self.policy.sizing or self.layout.array.packets):
                 raise ProtocolError("a demand for packets, where the array has none")
@@ -217,7 +223,7 @@ class Core:
         for digest in demand.withdrawn:
             if digest in user.queued:
                 self._decline(node, digest)
-        if len(user.queued) + len(user.sent) > _MOST_WANTS:
+        if len(user.queued) + len(user.predicted) + len(user.sent) > _MOST_WANTS:
             raise ProtocolError(f"more than {_MOST_WANTS} demands are queued")
         self._wants.report(user, demand.blocked, demand.more, demand.helperless)
 
@@ -229,6 +235,26 @@ class Core:
         elif not whole:
             self.policy.count(stripe.digest)
         self._wants.want(user, stripe, now)
+
+    def _predict(self, user: Queue, digest: bytes, chance: float) -> None:
+        """A prediction does not count as a request."""
+        location = self.policy.snapshot.placed.get(digest)
+        if location is None or self.policy.is_hot(digest) or not self.settings.predicts:
+            if not user.is_owed(digest):
+                self._tell(user.node, Declined(digest, cached=self._is_cached(user, digest)))
+        elif not user.is_owed(digest):
+            self._wants.predict(user, Prediction(location.stripe, chance))
+
+    def _need(self, user: Queue, digest: bytes, now: float) -> None:
+        """A reader has asked for what was predicted. Some or all of it may have gone by now."""
+        prediction = user.predicted.pop(digest, None)
+        if prediction and self._is_cached(user, digest):
+            self._settle(user, digest)
+            self._tell(user.node, Declined(digest, cached=True))
+            return
+        self.policy.count(digest)
+        if prediction:
+            self._wants.enqueue(user, prediction.stripe, now)
 
     def _settle(self, user: Queue, digest: bytes) -> None:
         self._transfers.stop_reading(user.node, digest)

@@ -51,6 +51,8 @@ class Node:
         """For coded rounds, and for plain ones."""
         self.most_spans = self.takes_spans
         """Its relay may take fewer."""
+        self.knows_spans = False
+        """Whether it, its relay and its helper all take rounds that cut stripes."""
         self.relay: Node | None = None
         self.routed_at = self.heard_at
         if self.hello.role != "relay":
@@ -90,6 +92,7 @@ class Nodes:
         self.departed: set[Peer] = set()
         """Those that have left. A helper that has not come yet may well be serving its users."""
         self.multicast, self._array = multicast, array
+        self._helper_rows = array.rows_by_helper
 
     def of_role(self, role: str) -> dict[int, Node]:
         return self.users if role == "user" else self.helpers if role == "helper" else self.relays
@@ -139,6 +142,7 @@ class Nodes:
             heard = self.multicast if node.route.datagram else None
             node.path = relay.connection if relay else heard or node.connection
             node.most_spans = min(node.takes_spans, (relay or node).takes_spans)
+            node.knows_spans = (relay or node).hello.spans and self._decodes_spans(node)
             shares = node.shares_plain and (relay or node).shares_plain
             node.plain_path = (
                 node.path if shares and now >= node.isolated_until else node.connection
@@ -155,6 +159,15 @@ class Nodes:
             searching = self.path_name(node) == "fallback"
             node.searching_until = node.routed_at + seconds if searching else -math.inf
         return advised
+
+    def _decodes_spans(self, user: Node) -> bool:
+        """A helper that has not come yet may be of any release."""
+        if user.hello.role != "user" or not user.hello.spans:
+            return False
+        number = self.helper_of[user.number].number
+        if helper := self.helpers.get(number):
+            return helper.hello.spans
+        return self.helper_of[user.number] in self.departed or not self._helper_rows[number - 1]
 
     def _should_share(self, node: Node) -> bool:
         if node.hello.role == "user" or node.hello.relayed:

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from sppda.coding.layout import Blocks, Ints, Stripe, as_bytes, block_size, digest_of
+from sppda.coding.layout import Blocks, Ints, Span, Spans, as_bytes, block_size, digest_of
 from sppda.daemon.tasks import wait_for_event
 from sppda.errors import Unavailable
-from sppda.storage.blocks import read_blocks, stacked
+from sppda.storage.blocks import StoredBlocks, stacked
 from sppda.wire.bodies import Manifest
 from sppda.wire.names import composed, is_safe, shown
 from sppda_server.library.folder import Library, UnknownRules
@@ -166,15 +166,15 @@ class Catalogue:
             raise _not_now(name, "it is being written")
         return entry
 
-    def read(self, stripes: Sequence[Stripe], used: Sequence[Ints], subfiles: int) -> Blocks:
-        """At least the `used` blocks of each stripe, stacked. Blocks; raises StripeGone."""
-        return stacked(stripes, used, subfiles, subfiles, self._read_into)
+    def read(self, matrices: Sequence[Spans], used: Sequence[Ints], subfiles: int) -> Blocks:
+        """As a `Reader` that holds all rows. Blocks; raises StripeGone."""
+        return stacked(matrices, used, subfiles, self._read_into)
 
     def read_checked(self, digest: bytes, subfiles: int = 1) -> Blocks:
         """All of a stripe, checked against its digest. Blocks; raises StripeGone."""
         stripe, entry, _ = self._locate(digest)
         blocks = np.empty((subfiles, block_size(stripe.size, subfiles)), np.uint8)
-        self._read_into(stripe, None, blocks)
+        self._read_into(Span(stripe, 0, blocks.shape[1]), None, blocks)
         if digest_of(as_bytes(blocks)[: stripe.size]) != digest:
             self._wanted.add(entry.name)  # changed through a memory map, or rotted
             raise StripeGone(digest)
@@ -185,11 +185,12 @@ class Catalogue:
             return place
         raise StripeGone(digest)
 
-    def _read_into(self, stripe: Stripe, used: Ints | None, out: Blocks) -> None:
-        _, entry, start = self._locate(stripe.digest)
+    def _read_into(self, span: Span, used: Ints | None, out: Blocks) -> None:
+        stripe, entry, start = self._locate(span.stripe.digest)
+        width = block_size(stripe.size, len(out))
         try:
             with self._library.open(entry.name, entry.signature) as descriptor:
-                read_blocks(descriptor, start, stripe.size, used, out)
+                StoredBlocks(descriptor, start, stripe.size, width).read(span.start, used, out)
         except OSError:
             raise StripeGone(stripe.digest) from None
 

@@ -1,6 +1,7 @@
 """The server's state as JSON and as metrics. The JSON's keys are a lasting interface."""
 
 import math
+import statistics
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -33,6 +34,10 @@ _METRICS = [
     ("cold_bytes_total", "cold_bytes", "Stripes sent whole, as no cache held them."),
     ("no_cache_bytes_total", "no_cache_bytes", "Bytes that users served to readers."),
     ("saved_bytes", "saved_bytes", "Those, less link and placement bytes."),
+    ("predicted_bytes_total", "predicted_bytes", "Bytes of files that rode in empty seats."),
+    ("predicted_read_share", "predicted_read_share", "The share of those that was read."),
+    ("first_byte_seconds", "first_byte_seconds", "Recent readers' median time to the first byte."),
+    ("gain", "gain", "The last half minute's rounds uncoded, over their size."),
     ("active_users", "tiers.active_users", "Users taken to download at once."),
     ("rate", "rate", "S/F of the array."),
     ("fresh_rate", "fresh_plan.rate", "S/F after --replan."),
@@ -63,6 +68,7 @@ def status(server: Server) -> dict[str, Any]:
         for number in range(1, array.users + 1)
     ]
     waiting_for = health.waiting_for(server)
+    waits = [user.beat.first_byte / 1e6 for user in nodes.users.values() if user.beat.first_byte]
     return {
         "ready": not waiting_for,
         "waiting_for": waiting_for,
@@ -88,6 +94,10 @@ def status(server: Server) -> dict[str, Any]:
         "cold_bytes": traffic.cold,
         "no_cache_bytes": traffic.served,
         "saved_bytes": traffic.saved,
+        "predicted_bytes": traffic.rode,
+        "predicted_read_share": traffic.read / traffic.rode if traffic.rode else None,
+        "first_byte_seconds": statistics.median(waits) if waits else None,
+        "gain": traffic.gain,
         "tiers": _tiers(core),
         "placement": _placement(core),
         "links": dict(traffic.links),

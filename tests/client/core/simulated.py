@@ -5,8 +5,8 @@ from collections import Counter, deque
 
 import numpy as np
 
-from sppda.coding.layout import Layout, Member, Stripe, digest_of
-from sppda.coding.plain import WHOLE, Span
+from sppda.coding.layout import Layout, Span, Stripe, digest_of
+from sppda.coding.plain import WHOLE
 from sppda.errors import SppdaError, Unavailable
 from sppda.wire.bodies import Manifest
 from sppda.wire.messages import Declined, Demand, Open, Opened, Share
@@ -147,7 +147,7 @@ class World:
             for start, end in (9, WIDTH), (0, 9):
                 self.path.append((Span(stripe, start, end), WHOLE, _ZEROS[:, start:end]))
         else:
-            self.path.append((Share([Member(1, stripe)], True), _ZEROS[:2].data))
+            self.path.append((Share([(1, stripe)], True), _ZEROS[:2].data))
 
     def receive(self):
         message, body = self.down.popleft()

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sppda.coding.layout import HELPER, MISSING, Layout, Stripe, as_blocks, as_bytes
-from sppda.coding.plain import KEEP, WHOLE, Patchwork, Peer, PlainPlan, Span, Taker
+from sppda.coding.layout import HELPER, MISSING, Layout, Span, Stripe, as_blocks, as_bytes
+from sppda.coding.plain import KEEP, WHOLE, Patchwork, Peer, PlainPlan, Taker
 from sppda_lab.config.scheme import example
 from tests.support import random_bytes
 

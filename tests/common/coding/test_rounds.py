@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 
 import sppda
 from sppda.coding import xor
-from sppda.coding.layout import Layout, stripes_of
+from sppda.coding.decode import verified
+from sppda.coding.layout import Layout, stripes_of, width_of
 from sppda.coding.rounds import cheapest_plan, plan_round
 from sppda_lab.config.scheme import example
 from tests.common.coding.world import World, arrays, uneven_arrays
@@ -39,11 +40,11 @@ def test_any_array_demands_and_sizes_decode(array, sizes, data):
     payload = world.deliver()
     world.deliver(plan_round(world.layout, world.members, coded=True))
     missing = {
-        (member.stripe, row)
+        (member.spans, row)
         for member in world.members
         for row in world.layout.missing_rows(member.user)
     }
-    each_once = sum(world.layout.width(stripe) for stripe, _ in missing)
+    each_once = sum(width_of(spans) for spans, _ in missing)
     assert len(world.deliver(plan_round(world.layout, world.members, coded=False))) == each_once
     assert len(payload) <= each_once
 
@@ -78,8 +79,10 @@ def test_a_damaged_packet_is_noticed():
     world = World(example(), {k: random_bytes(600, k) for k in range(1, 6)})
     payload = bytearray(world.deliver())
     payload[0] ^= 1
+    member, plan = world.members[0], cheapest_plan(world.layout, world.members)
+    blocks = world.decode(member, plan, bytes(payload))
     with pytest.raises(ValueError, match="wrong digest"):
-        world.decode(world.members[0], cheapest_plan(world.layout, world.members), bytes(payload))
+        verified(member.spans[0].stripe, blocks)
 
 
 @given(arrays(), st.integers(0, 10**8))

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import sppda
 from sppda.coding.decode import Decoder, HelperCoder
-from sppda.coding.layout import Layout, Member, Stripe, digest_of
+from sppda.coding.layout import Layout, Member, Span, Stripe, digest_of
 from sppda.coding.rounds import cheapest_plan
 
 
@@ -15,12 +15,18 @@ class World:
     """Every cache in memory, each holding its own rows and no others."""
 
     def __init__(self, array, demands):
-        self.layout = Layout(array)
-        self.data = {digest_of(data): data for data in demands.values()}
-        self.members = [
-            Member(user, Stripe(digest_of(data), len(data)))
-            for user, data in sorted(demands.items())
-        ]
+        """Each user demands a stripe's bytes, or a list of spans: bytes, a start and an end."""
+        self.layout, self.data, self.members = Layout(array), {}, []
+        for user, demand in sorted(demands.items()):
+            spans = []
+            for data, start, end in demand if isinstance(demand, list) else [(demand, 0, None)]:
+                self.data[digest_of(data)] = data
+                stripe = Stripe(digest_of(data), len(data))
+                spans.append(Span(stripe, start, end or self.layout.width(stripe)))
+            self.members.append(Member(user, tuple(spans)))
+
+    def matrix(self, spans):
+        return np.hstack([self.blocks(stripe)[:, start:end] for stripe, start, end in spans])
 
     def blocks(self, stripe):
         size = self.layout.width(stripe) * self.layout.subfiles
@@ -28,10 +34,10 @@ class World:
         return np.frombuffer(padded, np.uint8).reshape(self.layout.subfiles, -1)
 
     def reader(self, rows=slice(None)):
-        def read(stripes, used):
+        def read(batch, used):
             parts = []
-            for stripe, blocks in zip(stripes, used, strict=True):
-                held = self.blocks(stripe)[rows]
+            for spans, blocks in zip(batch, used, strict=True):
+                held = self.matrix(spans)[rows]
                 parts.append(np.full_like(held, 0xA5))  # what was not asked for is rubbish
                 parts[-1][blocks] = held[blocks]
             return np.concatenate(parts)
@@ -40,7 +46,7 @@ class World:
 
     def from_helper(self, member, coded):
         helper = HelperCoder(self.layout, self.layout.array.helper_of(member.user))
-        parts = [self.blocks(member.stripe)[helper.rows]]
+        parts = [self.matrix(member.spans)[helper.rows]]
         if coded:
             cancelled = helper.cancel(self.members, self.reader(helper.rows))
             parts.append(helper.share(member, self.members, cancelled))
@@ -53,16 +59,16 @@ class World:
         assert len(from_helper) <= self.layout.subfiles
         packets = plan.share(member.user, payload)
         read = self.reader(decoder.private_rows)
-        assembly, data = decoder.begin(member.stripe, others), io.BytesIO(from_helper.tobytes())
+        assembly, data = decoder.begin(member.spans, others), io.BytesIO(from_helper.tobytes())
         assert sum(map(data.readinto, assembly.from_helper)) == from_helper.size
-        return bytes(decoder.finish(assembly, packets, read))
+        return decoder.finish(assembly, packets, read)
 
     def deliver(self, plan=None):
         plan = plan or cheapest_plan(self.layout, self.members)
         payload = plan.encode(self.members, self.reader())
         assert len(payload) == plan.payload_size
         for member in self.members:
-            assert digest_of(self.decode(member, plan, payload)) == member.stripe.digest
+            assert np.array_equal(self.decode(member, plan, payload), self.matrix(member.spans))
         return bytes(payload)
 
 

@@ -3,7 +3,7 @@ import pytest
 
 from sppda import InputError, SppdaError
 from sppda.atomic import write_atomically
-from sppda.coding.layout import Stripe, digest_of, whole_key
+from sppda.coding.layout import Span, Stripe, digest_of, whole_key
 from sppda.storage.cache import Cache, CacheFull
 from sppda.storage.state import MARKER, claim_state
 
@@ -27,7 +27,7 @@ def test_a_cache_of_state_format_1_opens(tmp_path):
     with claim_state(tmp_path, "user 2"):
         cache = Cache(tmp_path, 3, ROWS)
     assert cache.is_sound(STRIPE.digest)
-    assert cache.read([STRIPE], [np.arange(2)]).tobytes() == b"aacc"
+    assert cache.read([(Span(STRIPE, 0, 2),)], [np.arange(2)]).tobytes() == b"aacc"
 
 
 def test_other_rows_start_an_empty_cache_and_remove_only_the_old_one(tmp_path):

@@ -5,14 +5,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sppda.coding.layout import Member, Stripe, as_blocks, digest_of
+from sppda.coding.layout import Stripe, as_blocks, digest_of
 from sppda.wire.datagrams import HAS_PARITY, Inbox, Outgoing, datagram_for, probes
 from sppda.wire.messages import ProtocolError, Round
 from sppda.wire.signals import Poll
 from tests.support import MIB, random_bytes, same
 
 SESSION, KEY, DIGEST = b"session1", bytes(32), bytes(32)
-HEADER = Round([Member(1, Stripe(DIGEST, 9))], True)
+HEADER = Round([(1, Stripe(DIGEST, 9))], True)
 needs_parity = pytest.mark.skipif(not HAS_PARITY, reason="raptorq is not installed")
 
 

@@ -1,20 +1,23 @@
 """Whatever comes from the network is parsed, or refused with our own error."""
 
 import contextlib
+import struct
 
 import msgpack
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sppda.coding.layout import Layout, Member, Stripe
-from sppda.coding.plain import Peer, Span, Taker
+from sppda.coding.layout import Layout, Member, Span, Stripe
+from sppda.coding.plain import Peer, Taker
 from sppda.wire import bodies, messages, packing, signals
+from sppda.wire.members import list_members, read_members
 from sppda.wire.messages import ProtocolError
 from sppda_lab.config.scheme import example
 
 DIGEST = bytes(range(32))
-MEMBERS = [Member(1, Stripe(DIGEST, 5))]
+STRIPE = Stripe(DIGEST, 5)
+MEMBERS = [(1, STRIPE)]
 SAMPLES = [
     messages.Recall(),
     messages.Hello("user", "1", b"i", "http://127.0.0.1:1", True),
@@ -34,7 +37,8 @@ SAMPLES = [
     messages.Demand([DIGEST], [], [DIGEST], True),
     messages.Declined(DIGEST),
     messages.Round(MEMBERS, True, [(MEMBERS, False)]),
-    messages.Share(MEMBERS, False),
+    messages.Share([*MEMBERS, (2, bytes(44))], False),
+    messages.Demand([], [], [], False, predicted=[(DIGEST, 80)], needed=[DIGEST]),
     messages.Open(1, b"a", b"known", -5, 9, 2, 100),
     messages.Opened(1, 200, 2),
     signals.Probe(),
@@ -124,13 +128,26 @@ def test_a_welcome_gives_a_checked_array_or_is_refused(profile, subfiles, helper
         assert (list(array.profile), array.subfiles) == (profile, subfiles)
 
 
+def packed(*spans):
+    return b"".join(struct.pack(">32s3I", DIGEST, *span) for span in spans)
+
+
 @pytest.mark.parametrize(
     "members",
-    [[], MEMBERS * 2, [Member(0, MEMBERS[0].stripe)], [Member(6, MEMBERS[0].stripe)]]
-    + [
-        [Member(1, stripe)] for stripe in (Stripe(DIGEST, 0), Stripe(DIGEST, 2**40), Stripe(b"", 1))
-    ],
+    [[], MEMBERS * 2, [(0, STRIPE)], [(6, STRIPE)]]
+    + [[(1, stripe)] for stripe in (Stripe(DIGEST, 0), Stripe(DIGEST, 2**40), Stripe(b"", 1))]
+    + [[(1, packed(span))] for span in [(60, 0, 11), (60, 4, 4), (60, 5, 2), (0, 0, 1)]]
+    + [[(1, b"")], [(1, packed((60, 0, 9))[:-1])], [(1, packed(*[(1 << 21, 0, 1 << 18)] * 2))]],
 )
 def test_impossible_rounds_are_refused(members):
     with pytest.raises(ValueError, match="a round"):
-        Layout(example()).check_round(members)
+        read_members(Layout(example()), members)
+
+
+def test_only_one_whole_stripe_is_listed_as_earlier_releases_read_it():
+    layout, stripe = Layout(example()), Stripe(DIGEST, 60)
+    whole, part = layout.whole(stripe), Span(stripe, 3, 10)
+    members = [Member(1, (whole,)), Member(2, (part,)), Member(3, (part, whole))]
+    listed = list_members(layout, members)
+    assert listed == [(1, stripe), (2, packed((60, 3, 10))), (3, packed((60, 3, 10), (60, 0, 10)))]
+    assert read_members(layout, listed) == members

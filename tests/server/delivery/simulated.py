@@ -9,6 +9,7 @@ import numpy as np
 
 from sppda.coding.layout import MISSING, Layout, digest_of
 from sppda.coding.plain import KEEP, KEEP_ALL, Patchwork, Peer, entry_key, peers_of
+from sppda.coding.rounds import cheapest_plan
 from sppda.wire import messages as wire
 from sppda.wire.bodies import Manifest
 from sppda_lab.config.scheme import example
@@ -143,7 +144,7 @@ class World:
         return self.now - start
 
     def _join(self, role, number, direct=False):
-        hello = wire.Hello(role, str(number), b"r", relayed=not direct, unshared=direct)
+        hello = wire.Hello(role, str(number), b"r", relayed=not direct, unshared=direct, spans=True)
         node = Node(hello, number, Unpaced(), "", self.now)
         node.connection.estimate.round_trip = self.round_trip
         node.connection.estimate.restart(self.now)
@@ -159,11 +160,14 @@ class World:
             elif isinstance(action.message, wire.Declined):
                 self._got(action.node.peer, action.message.digest)
 
+    def _payload(self, turn):
+        return cheapest_plan(self.core.layout, turn).payload_size
+
     def _send(self, chosen):
         self.rounds.append(chosen)
         if isinstance(chosen, CodedRound):
-            turns, nodes = chosen.in_turn(), list(chosen.members)
-            size = sum(min(3, 2 * len(one)) * LAYOUT.width(one[0].stripe) for one in turns)
+            turns, nodes = chosen.in_turn(self._payload), list(chosen.members)
+            size = sum(map(self._payload, turns))
             kind, paths = "coded", {node.path for node in nodes}
         else:
             size, kind = chosen.size, "plain" if chosen.readers else "placement"
@@ -183,7 +187,8 @@ class World:
                 if self.nodes.get(node.peer) is node and node.peer not in self.frozen:
                     if kind == "coded":
                         for span in chosen.members[node]:
-                            self._got(node.peer, span.stripe.digest)
+                            if self._completes((node.peer, 0), span):
+                                self._got(node.peer, span.stripe.digest)
                     else:
                         self._take(chosen, *chosen.takers[n])
 

@@ -141,16 +141,18 @@ def test_what_was_under_way_to_a_reader_is_sent_again_when_it_leaves_the_shared_
     assert world.run(lambda: not world.downloading) < 2
 
 
-def test_a_user_is_not_coded_with_a_stripe_that_its_cache_lacks():
+@pytest.mark.parametrize(("lacked", "plain"), [([b"f2"], 2), ([b"f2", b"f3"], 1)])
+def test_where_a_user_cannot_cancel_a_stripe_the_least_goes_plain(lacked, plain):
     world = ready(FIVE, placement_hours=NIGHT)
     world.time_of_day = NOON
-    lost = [d for d, one in world.stripes.items() if one.file.name == b"f2"]
-    world.say(user(1), Lost(lost))
+    world.say(user(1), Lost([d for d, one in world.stripes.items() if one.file.name in lacked]))
     world.rounds.clear()
     deliver(world, FIVE)
     pieces = [one for one in world.rounds if isinstance(one, PlainRound)]
-    assert {taker for piece in pieces for taker in piece.takers} == {(user(1), MISSING)}
-    assert all(len(one.members) == 4 for one in world.rounds if not isinstance(one, PlainRound))
+    readers = {peer for piece in pieces for peer, need in piece.takers if need & MISSING}
+    assert readers == {user(plain)}
+    assert world.sent["coded"] + world.sent["plain"] < 1.01 * 6 * STRIPE * (1 / 2 + 1 / 2)
+    assert all(len(one.members) >= 4 for one in world.rounds if not isinstance(one, PlainRound))
 
 
 @pytest.mark.parametrize("bits", [4e6, 20e6, 400e6])

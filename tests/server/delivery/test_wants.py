@@ -34,6 +34,16 @@ def ask(wants, user, now, n=0, size=SIZE):
     wants.report(user, [wanted.digest], more=False, helperless=False)
 
 
+def take(wants, now):
+    """As the scheduler would for large stripes: each user gets the one that it needs most."""
+    taken = []
+    for user in wants.take(now):
+        first = next(one for one in [*user.waits_for, *user.queued] if one in user.queued)
+        taken.append((user, user.queued[first]))
+        user.claim(user.queued[first])
+    return taken
+
+
 def users_of(taken):
     return sorted(user.node.number for user, _ in taken)
 
@@ -76,7 +86,7 @@ def simulate(starts, stripes, round_seconds, read_seconds=None, idle=0):
                 if read_seconds.get(user) != "frozen":
                     done = now + read_seconds.get(user, 0.001)
                     heapq.heappush(events, (done, next(order), "next", user, here))
-        while members := wants.take(now):
+        while members := take(wants, now):
             rounds.append(users_of(members))
             free_at = max(free_at, now) + round_seconds
             link.estimate.sent(SIZE // 2, now)
@@ -92,31 +102,31 @@ def simulate(starts, stripes, round_seconds, read_seconds=None, idle=0):
 def test_a_round_starts_at_once_when_every_connected_user_waits():
     wants, users, _ = joined(2)
     ask(wants, users[1], 0)
-    assert wants.take(0) == []
+    assert take(wants, 0) == []
     ask(wants, users[2], 0.01)
-    assert users_of(wants.take(0.01)) == [1, 2]
+    assert users_of(take(wants, 0.01)) == [1, 2]
 
 
 def test_otherwise_it_starts_after_the_window():
     wants, users, _ = joined(2)
     ask(wants, users[1], 5)
-    assert wants.take(5.09) == []
+    assert take(wants, 5.09) == []
     assert wants.wake_at == pytest.approx(5 + WINDOW)
-    assert users_of(wants.take(wants.wake_at)) == [1]
+    assert users_of(take(wants, wants.wake_at)) == [1]
 
 
 def test_a_user_who_leaves_is_not_waited_for():
     wants, users, _ = joined(2)
     ask(wants, users[1], 0)
     wants.leave(users[2].node)
-    assert users_of(wants.take(0)) == [1]
+    assert users_of(take(wants, 0)) == [1]
 
 
 def test_the_window_is_not_paid_for_each_of_many_files():
     (wants, users, _), now = joined(5), 0.0
     for n in range(1000):
         ask(wants, users[1], now, n, size=1000)
-        while not wants.take(now):
+        while not take(wants, now):
             now = wants.wake_at
         now += 0.003
         wants.settle(users[1], stripe(1, n).digest)
@@ -129,12 +139,12 @@ def test_the_window_is_for_a_new_download_and_not_for_one_that_resumes(more):
     wants.report(users[1], [], more=True, helperless=False)  # it is about to ask
     wants.want(users[1], stripe(1, 0), 0)
     wants.report(users[1], [stripe(1, 0).digest], more=True, helperless=False)
-    assert wants.take(0) == []
-    assert users_of(wants.take(WINDOW)) == [1]
+    assert take(wants, 0) == []
+    assert users_of(take(wants, WINDOW)) == [1]
     wants.settle(users[1], stripe(1, 0).digest)
     wants.report(users[1], [], more, helperless=False)
     ask(wants, users[1], 5, n=1)
-    assert users_of(wants.take(5)) == [1] * more
+    assert users_of(take(wants, 5)) == [1] * more
 
 
 @pytest.mark.parametrize("stripes", [8, 24, 200])
@@ -168,15 +178,15 @@ def test_a_user_that_settles_nothing_is_sent_a_bounded_amount(round_trip, stripe
     wants, users, _ = joined(1, round_trip)
     for n in range(100):
         ask(wants, users[1], 0, n)
-    assert sum(bool(wants.take(now)) for now in range(100)) == stripes
+    assert sum(bool(take(wants, now)) for now in range(100)) == stripes
 
 
 def test_on_a_long_link_users_who_ask_further_apart_are_gathered():
     wants, users, _ = joined(2, 2.4)
     ask(wants, users[1], 0)
-    assert wants.take(2 * WINDOW) == []
+    assert take(wants, 2 * WINDOW) == []
     ask(wants, users[2], 2 * WINDOW)
-    assert users_of(wants.take(2 * WINDOW)) == [1, 2]
+    assert users_of(take(wants, 2 * WINDOW)) == [1, 2]
 
 
 @pytest.mark.parametrize("second", [False, True])
@@ -184,15 +194,15 @@ def test_only_a_full_round_goes_before_its_path_is_about_to_run_dry(second):
     wants, users, link = joined(2)
     link.estimate.sent(SIZE, 0)
     ask(wants, users[1], 0)
-    assert wants.take(1) == [] and wants.wake_at == link.room_at() > 1
+    assert take(wants, 1) == [] and wants.wake_at == link.room_at() > 1
     if second:
         ask(wants, users[2], 1)
-    assert users_of(wants.take(1 if second else wants.wake_at)) == [1, 2][: 1 + second]
+    assert users_of(take(wants, 1 if second else wants.wake_at)) == [1, 2][: 1 + second]
 
 
 def test_a_stripe_that_was_put_back_goes_again():
     wants, users, _ = joined(1)
     ask(wants, users[1], 0)
-    taken = wants.take(0)
+    taken = take(wants, 0)
     users[1].requeue(stripe(1, 0).digest)
-    assert wants.take(0) == taken != []
+    assert take(wants, 0) == taken != []

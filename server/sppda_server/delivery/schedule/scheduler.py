@@ -1,39 +1,41 @@
 """The order of all rounds, and whether a wanted stripe goes coded or plain.
 
-First goes what a reader waits for, then read-ahead, then placement. `wants` says when users get
-their next stripes, `transfers` keeps the plain rounds, and `placer` fills the time that is left.
+First goes what a reader waits for, then read-ahead, then placement. `wants` says when users are
+served, `seats` how much each brings to a coded round, `transfers` keeps the plain rounds, and
+`placer` fills the time that is left.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
-from sppda.coding.layout import HELPER, MISSING, PRIVATE, Member, Stripe
-from sppda.coding.plain import WHOLE, Span
+from sppda.coding.layout import HELPER, MISSING, PRIVATE, Member, Span, Stripe, width_of
+from sppda.coding.plain import WHOLE
+from sppda.coding.turns import Turn, cheapest_turns, stripe_by_stripe
 from sppda_server.caching.placement import Ledger
 from sppda_server.caching.policy import Circumstances, Keepers, Policy
 from sppda_server.delivery.nodes import Node, Nodes
 from sppda_server.delivery.path import Path
 from sppda_server.delivery.schedule.placer import LOOK_AGAIN_SECONDS, Placer
+from sppda_server.delivery.schedule.seats import Seat, Seating, end_together
 from sppda_server.delivery.schedule.transfers import PlainRound, Transfer, Transfers
 from sppda_server.delivery.schedule.wants import Queue, Wants
 
-_LEAST_ROUND_BYTES = 256 << 10
-"""Small stripes that are ready together make up one coded round of this size. A reader's plain
-rounds are no smaller either, since it waits for the whole stripe anyway."""
+_LEAST_PLAIN_BYTES = 256 << 10
+"""A reader's plain rounds are no smaller, since it waits for the whole stripe anyway."""
 _MOST_REPAIR_GATHER_SECONDS = 0.25
 """Users whom one damaged entry fails find that out within moments of each other."""
 
 
 class CodedRound(NamedTuple):
     members: dict[Node, list[Span]]
+    cuts_stripes: bool
 
-    def in_turn(self) -> list[list[Member]]:
-        """Each span is a whole stripe, and a member's n-th is XORed with the others' n-th."""
-        turns: list[list[Member]] = [[] for _ in max(self.members.values(), key=len)]
-        for user, spans in self.members.items():
-            for turn, span in zip(turns, spans, strict=False):
-                turn.append(Member(user.number, span.stripe))
-        return [sorted(turn) for turn in turns]
+    def in_turn(self, payload_size: Callable[[Turn], float]) -> list[Turn]:
+        members = sorted([Member(user.number, (*spans,)) for user, spans in self.members.items()])
+        if self.cuts_stripes:
+            return cheapest_turns(members, payload_size)
+        return stripe_by_stripe(members)
 
 
 class Scheduler(Circumstances):
@@ -61,8 +63,8 @@ class Scheduler(Circumstances):
         self.wake_at = placer.wake_at = now + LOOK_AGAIN_SECONDS if placing else math.inf
         if placing and placer.is_owed_a_turn and (chosen := placer.next_round(now)):
             return chosen
-        while not (chosen := self._plain_round(now)) and (wanted := self.wants.take(now)):
-            if coded := self._coded_round(wanted, now):
+        while not (chosen := self._plain_round(now)) and (users := self.wants.take(now)):
+            if coded := self._coded_round(users, now):
                 return coded
         if placing and not (chosen or placer.yields(self.wants.waiting(), now)):
             chosen = placer.next_round(now)
@@ -79,56 +81,122 @@ class Scheduler(Circumstances):
         keeping = [one for one in self.transfers.nodes.values() if one.keys() & keepers.keys()]
         return len(keeping) - any(peer.role == "user" for peers in keeping for peer in peers)
 
-    def _coded_round(self, wanted: list[tuple[Queue, Stripe]], now: float) -> CodedRound | None:
-        """Of these stripes and, while they are small, of those that can follow them at once."""
-        members: dict[Queue, list[Stripe]] = {}
-        digests: set[bytes] = set()
-        size, left = 0, min([user.node.most_spans for user, _ in wanted])
-        while wanted and (coded := self._choose(wanted, now)):
-            for user, stripe in coded:
-                members.setdefault(user, []).append(stripe)
-                digests.add(stripe.digest)
-                user.coded_with[stripe.digest] = digests
-            size, left = size + max([stripe.size for _, stripe in coded]), left - 1
-            wanted = self.wants.take(now) if size < _LEAST_ROUND_BYTES and left else []
-        for user in list(members) if self._ledger.lacking else ():
-            if any(self._lacking(user, digest) for digest in digests):  # it could not cancel that
-                members[user] = [one for one in members[user] if not self._join(user, one, MISSING)]
-        width = self._layout.width
-        spans = {
-            user.node: [Span(stripe, 0, width(stripe)) for stripe in stripes]
-            for user, stripes in members.items()
-            if stripes
-        }
-        return CodedRound(spans) if spans else None
+    def _coded_round(self, users: list[Queue], now: float) -> CodedRound | None:
+        """Serve these users. Whatever of their next wants cannot be coded starts a transfer."""
+        layout, predicting = self._layout, self.wants.predicting()
+        seating = Seating(layout, users, predicting)
+        seats = [seating.seat(user) for user in users]
+        if seating.cuts_stripes:
+            width = seating.width(seats)
+            for seat in seats:
+                seat.cut(width)
+        uncoded = self._offer(seats) if self._policy.sizing else set()
+        plain = {seat: self._choose(seat, uncoded, now) for seat in seats}
+        standing_by = [user for user in predicting if not user.node.is_silent(now)]
+        if seating.cuts_stripes and any(seat.spans for seat in seats):
+            seats += self._ride_along(seating, seats, standing_by, now)
+            end_together(layout, seats)
+        if self._policy.sizing:
+            self._note_overlap(seats, plain, standing_by)
+        if self._ledger.lacking:
+            self._keep_cancellable(seats)
+        digests = {span.stripe.digest for seat in seats for span in seat.spans}
+        for seat in seats:
+            for stripe, _, end in seat.spans:
+                seat.user.claim(stripe, end if end < layout.width(stripe) else None)
+                earlier = seat.user.coded_with.get(stripe.digest)
+                seat.user.coded_with[stripe.digest] = {*earlier, *digests} if earlier else digests
+        members = {seat.user.node: seat.spans for seat in seats if seat.spans}
+        return CodedRound(members, seating.cuts_stripes) if members else None
 
-    def _choose(self, wanted: list[tuple[Queue, Stripe]], now: float) -> list[tuple[Queue, Stripe]]:
-        """Coded or plain. Returns the wants that go coded, and starts a transfer for each other.
+    def _offer(self, seats: list[Seat]) -> set[bytes]:
+        """Let stripes that have not begun change their tier. Returns those that were not coded."""
+        stripes = [span.stripe for seat in seats for span in seat.spans if not span.start]
+        uncoded = {digest for digest, _ in stripes if not self._policy.is_coded(digest)}
+        for stripe in stripes:
+            self._policy.offer(stripe, self)
+        self._ledger.take_moves()
+        return uncoded
+
+    def _choose(self, seat: Seat, uncoded: set[bytes], now: float) -> list[Span]:
+        """Coded or plain. Takes out the spans that go plain, and starts a transfer for each.
 
         A user whose caches can do their part gets its stripe coded. Any other gets the rows that
         its caches cannot give, together with all on its path who want or lack that stripe. A stripe
-        outside the coded tier goes whole. This is also the moment at which it may change its tier.
+        outside the coded tier goes whole.
         """
-        policy, coded = self._policy, []
-        were_coded = [policy.is_coded(stripe.digest) for _, stripe in wanted]
-        if policy.sizing:
-            by_path: dict[Path, dict[bytes, int]] = {}
-            for user, stripe in wanted:
-                by_path.setdefault(user.node.plain_path, {})[stripe.digest] = stripe.size
-                policy.offer(stripe, self)
-            for sizes in by_path.values():
-                policy.overlap.met(sizes.values())
-            self._ledger.take_moves()
-        for (user, stripe), was_coded in zip(wanted, were_coded, strict=True):
-            groups = self._unusable(user, stripe.digest, now) if was_coded else WHOLE
+        policy, user, plain = self._policy, seat.user, []
+        for stripe, _, _ in seat.spans:
+            digest = stripe.digest
+            groups = WHOLE if digest in uncoded else self._unusable(user, digest, now)
             if (transfer := self._join(user, stripe, groups)) is None:
-                coded.append((user, stripe))
-            elif stripe.digest in user.whole:
+                continue
+            plain.append(self._layout.whole(stripe))
+            if digest in user.whole:
                 transfer.not_before = transfer.not_before or now + self._repair_gather
             elif policy.sizing and groups == WHOLE:
                 transfer.cold = True
-                user.midway &= policy.is_coded(stripe.digest)  # or no round need wait for it
-        return coded
+                user.midway &= policy.is_coded(digest)  # or no round need wait for it
+        if plain:
+            seat.spans = [span for span in seat.spans if span.stripe.digest in user.queued]
+        return plain
+
+    def _ride_along(
+        self, seating: Seating, seats: list[Seat], predicting: list[Queue], now: float
+    ) -> list[Seat]:
+        """Fill what is empty with predictions. Returns the seats of those who have nothing else.
+
+        They ride only down a path that carries the round's whole width anyway.
+        """
+        width, taken = max([seat.width for seat in seats]), {seat.user: seat for seat in seats}
+        offers: dict[Path, dict[Seat, list[Span]]] = {}
+        for user in predicting:
+            seat = taken.get(user) or Seat(user)
+            stripes = (
+                stripe
+                for stripe, _ in user.predicted.values()
+                if not self._unusable(user, stripe.digest, now)
+            )
+            if user.node.knows_spans and (spans := seating.offer(seat, stripes, width)):
+                offers.setdefault(user.node.path, {})[seat] = spans
+        riders = []
+        for path, offered in offers.items():
+            full = [seat for seat in seats if seat.user.node.path is path and seat.width == width]
+            for seat in seating.riders(full, offered) if full else ():
+                seat.spans += offered[seat]
+                riders += [seat] * (seat.user not in taken)
+        return riders
+
+    def _keep_cancellable(self, seats: list[Seat]) -> None:
+        """A member cannot cancel spans that its caches lack. Either those leave the round or its
+        own do, whichever sends less plainly."""
+
+        def cost(spans: list[tuple[Seat, Span]]) -> int:
+            return width_of([span for one, span in spans if span.stripe.digest in one.user.queued])
+
+        for seat in seats:
+            spans = [(one, span) for one in seats for span in one.spans]
+            own = [(seat, span) for span in seat.spans]
+            foreign = [one for one in spans if self._lacking(seat.user, one[1].stripe.digest)]
+            for one, span in min(foreign, own, key=cost):
+                is_predicted = span.stripe.digest not in one.user.queued
+                if is_predicted or self._join(one.user, span.stripe, MISSING):
+                    one.spans.remove(span)
+
+    def _note_overlap(
+        self, seats: list[Seat], plain: dict[Seat, list[Span]], predicting: list[Queue]
+    ) -> None:
+        """Tell the policy who was served together, and who would have been if all were coded."""
+        served: dict[Path, dict[Queue, int]] = {}
+        seen: set[Span] = set()
+        for seat in seats:
+            if spans := [one for one in seat.spans + plain.get(seat, []) if one not in seen]:
+                size = width_of(spans) * self._layout.subfiles
+                served.setdefault(seat.user.node.plain_path, {})[seat.user] = size
+                seen.update(spans)
+        for path, sizes in served.items():
+            others = [one for one in predicting if one.node.plain_path is path and one not in sizes]
+            self._policy.overlap.met(sizes.values(), len(others))
 
     def _unusable(self, user: Queue, digest: bytes, now: float) -> int:
         """The groups of a stripe's rows that a user's caches cannot give."""
@@ -150,9 +218,10 @@ class Scheduler(Circumstances):
             transfer = transfers.under_way.get((node.plain_path, stripe.digest))
             if not (transfer and transfer.readers and transfers.covers(transfer, [(node, need)])):
                 return None
-        return (
-            transfers.join(stripe, [(node, need)]) if transfers.rows_of(node.peer, need) else None
-        )
+        if not transfers.rows_of(node.peer, need):
+            return None
+        user.claim(stripe)
+        return transfers.join(stripe, [(node, need)])
 
     def _plain_round(self, now: float) -> PlainRound | None:
         """For readers. Like a coded round, it waits for room on the path, but for no answer."""
@@ -171,10 +240,14 @@ class Scheduler(Circumstances):
             return None
         stripe, path = chosen.stripe, chosen.path
         for user in self.wants.wanting(stripe.digest):
-            groups = self._unusable(user, stripe.digest, now)
-            if user.node.plain_path is path and self._join(user, stripe, groups):
-                user.claim(stripe)
+            if user.node.plain_path is path:
+                self._join(user, stripe, self._unusable(user, stripe.digest, now))
+        for user in self.wants.predicting() if chosen.is_beginning else ():
+            if user.node.plain_path is path and stripe.digest in user.predicted:
+                groups = self._unusable(user, stripe.digest, now)
+                if self.transfers.covers(chosen, [(user.node, groups | MISSING)]):
+                    self._join(user, stripe, groups)
         if self._ledger.lacking:
             self.placer.board(chosen, now)
-        size = max(_LEAST_ROUND_BYTES, self.transfers.piece_bytes(path))
+        size = max(_LEAST_PLAIN_BYTES, self.transfers.piece_bytes(path))
         return self.transfers.cut([chosen], size, now)

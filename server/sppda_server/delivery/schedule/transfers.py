@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sppda.coding.layout import MISSING, Layout, Stripe
-from sppda.coding.plain import KEEP, Peer, Span, Taker, entry_key, rows_of
+from sppda.coding.layout import MISSING, Layout, Span, Stripe, width_of
+from sppda.coding.plain import KEEP, Peer, Taker, entry_key, rows_of
 from sppda_server.caching.placement import Ledger
 from sppda_server.delivery.nodes import Node
 from sppda_server.delivery.path import Path
@@ -59,6 +59,11 @@ class Transfer:
     @property
     def readers(self) -> list[Node]:
         return [node for node, need in self.left if need & MISSING]
+
+    @property
+    def is_beginning(self) -> bool:
+        """Whether a reader has all of it to come, so that another would add no round."""
+        return any(need & MISSING and left == self.width for (_, need), left in self.left.items())
 
 
 @dataclass(slots=True)
@@ -155,7 +160,7 @@ class Transfers:
             needs[node] = needs.get(node, 0) | need
         rows, readers = self.rows(first.left).bit_count(), len(first.readers)
         spans = [self._next_span(transfer, size / rows) for transfer in transfers]
-        total = rows * sum([end - start for _, start, end in spans])
+        total = rows * width_of(spans)
         takers = sorted([Taker(node.peer, need) for node, need in needs.items()])
         plain = PlainRound(
             next(self._numbers), first.path, spans, takers, total, readers, first.cold

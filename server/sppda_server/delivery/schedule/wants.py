@@ -1,15 +1,17 @@
-"""What each user wants, and when users get their next stripes.
+"""What each user wants, and when a round starts.
 
 A round costs about the same for one user as for all, so the aim is full rounds. A round starts at
-once when every connected user has a want and a path with room. One that leaves somebody out obeys
-three rules:
+once when every connected user has a want and a path with room. Any other obeys three rules:
 
 1. Gather. A download that starts after a quiet spell waits one batching window for idle users, and
    each arrival renews it. Gathering in vain runs up a debt that suspends the rule, so a lone user
    who asks for file after file does not pay for each.
-2. Demand. Some reader must be blocked. Read-ahead only rides along in rounds that start anyway.
+2. Demand. Some reader must be blocked. Read-ahead and predictions only ride along in rounds that
+   start anyway.
 3. Patience. A user in mid-download is waited for. The time for which that starves another user is
    taken from its patience, so a slow or frozen user is soon left to catch up by itself.
+
+Nobody waits for a user that has predictions, since those can fill its seat.
 
 With tiers, a user may be reading what is hot or cold, so it counts as in mid-download only after a
 coded stripe. Few rounds are full then, so any sign of company clears the debt.
@@ -20,6 +22,7 @@ All the waits grow with the link's round trip, and gathering with the time that 
 import math
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from sppda.coding.layout import Stripe
 from sppda.wire.reach import bytes_in_a
@@ -31,8 +34,16 @@ _DEBT_WINDOWS = 3
 _PATIENCE_WINDOWS, _LEAST_PATIENCE_SECONDS = 5, 0.5
 _RECOVERY = 0.05
 """Seconds of patience regained, and of debt forgiven, in a second."""
+_COMPANY_SECONDS = 30
+"""Longer than a player's segments."""
 _UNSETTLED_BYTES = 16 << 20
 """For each user, beyond what it can read in a round trip."""
+
+
+class Prediction(NamedTuple):
+    stripe: Stripe
+    chance: float
+    """That it will be read."""
 
 
 @dataclass(eq=False, slots=True)
@@ -41,6 +52,9 @@ class Queue:
 
     node: Node
     queued: dict[bytes, Stripe] = field(default_factory=dict)
+    predicted: dict[bytes, Prediction] = field(default_factory=dict)
+    begun: dict[bytes, int] = field(default_factory=dict)
+    """The columns that have gone, of stripes that are still queued or predicted."""
     sent: dict[bytes, Stripe] = field(default_factory=dict)
     unsettled: int = 0
     """The bytes of those that were sent."""
@@ -75,24 +89,30 @@ class Queue:
         return size < 0 or size < bytes_in_a(self.node.round_trip)
 
     def is_owed(self, digest: bytes) -> bool:
-        return digest in self.queued or digest in self.sent
+        return digest in self.queued or digest in self.sent or digest in self.predicted
 
-    def starving_for(self) -> bytes | None:
-        for digest in self.waits_for:
-            if digest in self.queued:
-                return digest
-        return None
+    @property
+    def is_starving(self) -> bool:
+        return any(digest in self.queued for digest in self.waits_for)
 
-    def claim(self, stripe: Stripe) -> None:
-        """A queued stripe goes in a round."""
-        self.sent[stripe.digest] = self.queued.pop(stripe.digest)
+    def claim(self, stripe: Stripe, columns: int | None = None) -> None:
+        """A round takes a queued or predicted stripe to its end, or as far as so many columns."""
+        digest = stripe.digest
+        if digest in self.queued:
+            self.lapsed, self.midway = False, self.goes_on
+        if columns is not None:
+            self.begun[digest] = columns
+            return
+        for waiting in (self.queued, self.predicted, self.begun):
+            waiting.pop(digest, None)
+        self.sent[digest] = stripe
         self.unsettled += stripe.size
-        self.lapsed, self.midway = False, self.goes_on
 
     def unsend(self, digest: bytes) -> Stripe | None:
+        self.begun.pop(digest, None)
+        self.coded_with.pop(digest, None)
         if stripe := self.sent.pop(digest, None):
             self.unsettled -= stripe.size
-            self.coded_with.pop(digest, None)
         return stripe
 
     def requeue(self, digest: bytes) -> None:
@@ -109,6 +129,7 @@ class Wants:
         """When `take` should be called again if nothing happens before."""
         self._active: dict[Queue, None] = {}
         """At least those who want, await or promise anything. Most of a large network is idle."""
+        self._opened_at: dict[Node, float] = {}
         self._window = self._least_window = window
         self._patience = max(_LEAST_PATIENCE_SECONDS, _PATIENCE_WINDOWS * window)
         self._tiered, self._forgiving = tiered, tiered or forgiving
@@ -123,9 +144,23 @@ class Wants:
 
     def leave(self, node: Node) -> None:
         self._active.pop(self.queues.pop(node), None)
+        self._opened_at.pop(node, None)
+
+    def opened(self, node: Node, now: float) -> bool:
+        """A user opens a file. Says whether another on its path has lately, or is being served."""
+        self._opened_at[node] = now
+        return any(
+            other is not node and other.path is node.path and now - at < _COMPANY_SECONDS
+            for other, at in self._opened_at.items()
+        ) or any(one.node is not node and one.node.path is node.path for one in self._active)
 
     def want(self, user: Queue, stripe: Stripe, now: float) -> None:
-        """Wanting a stripe that was sent means that it was lost."""
+        """Wanting a stripe that was sent or begun means that it was lost."""
+        user.unsend(stripe.digest)
+        self.enqueue(user, stripe, now)
+
+    def enqueue(self, user: Queue, stripe: Stripe, now: float) -> None:
+        """A stripe that has begun to ride along goes on from there."""
         self._advance(now)
         self._active[user] = None
         if self._forgiving and self._debt and self._has_company(user):
@@ -138,12 +173,17 @@ class Wants:
             worth = min(_MOST_GATHER_SECONDS, user.node.round_trip / 8 + 0.02 * stripe.size / rate)
             self._window = self._least_window and max(self._least_window, worth)
             self._gathering = now, now + self._window
-        user.unsend(stripe.digest)
+        user.predicted.pop(stripe.digest, None)
         user.queued[stripe.digest] = stripe
+
+    def predict(self, user: Queue, prediction: Prediction) -> None:
+        self._active[user] = None
+        user.predicted[prediction.stripe.digest] = prediction
 
     def settle(self, user: Queue, digest: bytes) -> None:
         """The user has the stripe, or no longer wants it."""
         user.queued.pop(digest, None)
+        user.predicted.pop(digest, None)
         user.pushed.pop(digest, None)
         user.whole.discard(digest)
         user.unsend(digest)
@@ -160,18 +200,21 @@ class Wants:
     def wanting(self, digest: bytes) -> list[Queue]:
         return [user for user in self._active if digest in user.queued and user.has_room]
 
+    def predicting(self) -> list[Queue]:
+        return [user for user in self._active if user.predicted and user.has_room]
+
     def is_relied_on(self, digest: bytes) -> bool:
         """Whether some user needs the caches' rows of this stripe for a round that it was sent."""
         return any(digest in others for one in self._active for others in one.coded_with.values())
 
-    def take(self, now: float) -> list[tuple[Queue, Stripe]]:
-        """One stripe for each of the users who are to be served now, if any are."""
+    def take(self, now: float) -> list[Queue]:
+        """The users whose wants are to be served now, if any are. The caller claims those."""
         self._advance(now)
         self._late, self.wake_at, wanting, ready = [], math.inf, [], []
         for user in list(self._active):
             if user.queued and user.has_room:
                 wanting.append(user)
-            elif not (user.sent or user.goes_on):
+            elif not (user.queued or user.sent or user.predicted or user.goes_on):
                 del self._active[user]
         for user in wanting:
             if (room_at := user.node.path.room_at(early=len(wanting) == len(self.queues))) <= now:
@@ -180,23 +223,22 @@ class Wants:
                 self.wake_at = room_at
         if not ready or (len(ready) < len(self.queues) and self._should_wait(ready, now)):
             return []
-        self._gathering, taken = None, []
-        for user in ready:
-            user.claim(stripe := user.queued[user.starving_for() or next(iter(user.queued))])
-            taken.append((user, stripe))
-        return taken
+        self._gathering = None
+        return ready
 
     def _is_quiet(self, asking: Queue) -> bool:
         return not (asking.queued or asking.sent or asking.midway or self._has_company(asking))
 
     def _has_company(self, asking: Queue) -> bool:
         for user in self._active:
-            if user is not asking and not user.lapsed and (user.sent or self._is_due(user)):
+            is_busy = not user.lapsed and (user.sent or self._is_due(user))
+            if user is not asking and (is_busy or user.predicted):
                 return True
         return False
 
     def _is_due(self, user: Queue) -> bool:
-        return bool(user.queued) or ((user.midway or not self._tiered) and user.goes_on)
+        is_midway = (user.midway or not self._tiered) and user.goes_on
+        return bool(user.queued) or (is_midway and not user.predicted)
 
     def _should_wait(self, ready: list[Queue], now: float) -> bool:
         if self._gathering:
@@ -209,7 +251,7 @@ class Wants:
             return True
         others = self._active.keys() - ready
         late = [user for user in others if not user.lapsed and self._is_due(user)]
-        if late and any(user.starving_for() for user in ready):
+        if late and any(user.is_starving for user in ready):
             self._late = late
             self.wake_at = min(self.wake_at, now + min(map(self._patience_with, late)))
         return bool(late)

@@ -3,20 +3,21 @@
 import asyncio
 import socket
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
 from sppda.coding.plain import Peer
 from sppda.wire.channel import FRAME_BYTES, Tally
-from sppda.wire.messages import Hello, Message
+from sppda.wire.messages import Beat, Hello, Message
 from sppda.wire.tcp import segment_bytes
 from sppda_server.delivery.congestion import Bucket
 
 TCP_FRAMING_BYTES = 66  # Ethernet, IPv4, and TCP with timestamps
 UDP_FRAMING_BYTES = 42
 _FRAME_SECONDS = 0.02
+_PRESENT_SECONDS = 30
 
 
 @dataclass
@@ -32,10 +33,19 @@ class Traffic:
     placement: int = 0
     served: int = 0
     """What users gave their readers: the least that the link would carry with no cache."""
+    rode: int = 0
+    """Bytes of files that reached users on a prediction."""
+    read: int = 0
+    """Those of them that a reader has asked for since."""
     links: Counter[str] = field(default_factory=lambda: Counter(http=0))
     """What was written for delivery, by link: relay, multicast, direct, control or http."""
 
     _served: dict[str, tuple[bytes, int]] = field(default_factory=dict)
+    _in_vain: float = 0.0
+    """The part of `uncoded` that stands for predictions which nobody read."""
+    _lately: deque[tuple[float, int]] = field(
+        default_factory=lambda: deque([(0, 0)], _PRESENT_SECONDS)
+    )
 
     def note_served(self, node: Hello, total: int | None) -> None:
         """A user's own count, which may have begun before this server did."""
@@ -43,6 +53,24 @@ class Traffic:
             instance, before = self._served.get(node.node, (b"", 0))
             self.served += total - before if instance == node.instance else 0
             self._served[node.node] = node.instance, total
+
+    def note_predicted(self, before: Beat, beat: Beat, lacking: float) -> None:
+        """Two beats of one connection, whose user lacks such a share of every stripe."""
+        self.rode += max(0, beat.rode - before.rode)
+        self.read += max(0, beat.read - before.read)
+        self._in_vain += lacking * max(0, beat.unread - before.unread)
+
+    def tick(self) -> None:
+        """About a second has passed."""
+        self._lately.append((self.uncoded - self._in_vain, self.payload + self.cold))
+
+    @property
+    def gain(self) -> float | None:
+        """What the last half minute's rounds would have taken uncoded, over what they took."""
+        uncoded, sent = self._lately[0]
+        if sent == self.payload + self.cold:
+            return None
+        return max(0, self.uncoded - self._in_vain - uncoded) / (self.payload + self.cold - sent)
 
     @property
     def saved(self) -> int:

@@ -141,8 +141,10 @@ class MulticastPath(Path):
         return not all(self._listeners[peer][0].is_silent(now) for peer in peers)
 
     def send_coded(self, rounds: Sequence[Coded], users: Sequence[Peer]) -> int:
-        header, payload = join_rounds(rounds)
-        return self._send(header, payload, {user: header.digests_of(user.number) for user in users})
+        digests: dict[int, dict[bytes, None]] = {}
+        for user, spans in (member for turn in rounds for member in turn.members):
+            digests.setdefault(user, {}).update({span.stripe.digest: None for span in spans})
+        return self._send(*join_rounds(rounds), {user: [*digests[user.number]] for user in users})
 
     def send_plain(self, header: Plain, payload: memoryview, *, placement: bool) -> int:
         """Parity for earlier placement is charged to the next round of it."""

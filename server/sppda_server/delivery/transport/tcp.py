@@ -74,8 +74,8 @@ class TcpPath(Path):
         if self._name == "relay":
             return self._send(*join_rounds(rounds), count)
         return sum(
-            self._send(Share(members, plan.coded), as_bytes(plan.share(user, payload)), count)
-            for members, plan, payload in rounds
+            self._send(Share(listed, plan.coded), as_bytes(plan.share(user, payload)), count)
+            for members, listed, plan, payload in rounds
             for _, user in users
         )
 
