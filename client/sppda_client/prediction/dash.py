@@ -193,11 +193,12 @@ def _entries(element: "Element", scope: _Scope, budget: Budget, most: int) -> It
     if init:
         yield Entry(init, is_init=True)
     media = _listed(scope) if scope.urls else _expanded(element, scope)
+    timescale = scope.timescale
     for uri, bounds, ticks in islice(media, most):
         if budget.is_spent:
             return
         if segment := budget.segment(scope.base, uri, *bounds):
-            yield Entry(segment, ticks / scope.timescale)
+            yield Entry(segment, ticks / timescale)
 
 
 def _listed(scope: _Scope) -> Iterator[tuple[str, tuple[int, int], int]]:
@@ -219,7 +220,10 @@ def _expanded(element: "Element", scope: _Scope) -> Iterator[tuple[str, tuple[in
 def _times(scope: _Scope) -> Iterator[tuple[int, int]]:
     """When each segment starts and how long it lasts, in ticks of the timescale."""
     time = scope.integer("presentationTimeOffset", 0)
-    end = None if scope.seconds is None else time + round(scope.seconds * scope.timescale)
+    end = None
+    if scope.seconds is not None:
+        # Rounding comes first, so that an error in the last digit of a float adds no segment.
+        end = time + math.ceil(round(scope.seconds * scope.timescale, 3))
     if not scope.timeline:
         if (ticks := scope.integer("duration", 0)) > 0:
             if end is None and "endNumber" in scope.attributes:

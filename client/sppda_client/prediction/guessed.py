@@ -11,9 +11,13 @@ from collections.abc import Hashable, Iterator
 from sppda_client.prediction.runs import MOST_RUNS, Run, Runs
 from sppda_client.prediction.segments import Series
 
-# With this share of the numbers asked for in between, about one run in seven goes on by
+# With this share of the numbers asked for in between, about one run in ten goes on by
 # accident, which is well below the least chance. Two are allowed in any case, for short series.
-_NUMBERS_PER_MISS, _LEAST_MISSES = 6, 2
+_NUMBERS_PER_MISS, _LEAST_MISSES = 12, 2
+# Until a run has this many hits, it must also keep its rhythm: at most twice as many misses
+# may come before its next request as came before its last. That ends the runs of readers that
+# take two or three numbers and then hop, before one of them lands on such a run.
+_HITS_TO_BE_TRUSTED = 4
 # The second request of a run comes within this time, even if segments are long.
 _SECONDS_IN_A_ROW = 30.0
 # Every reader that is starting needs a history for each number in its name.
@@ -58,9 +62,9 @@ class History:
             and self.few_since(seen[1], step)
         )
 
-    def are_adjacent(self, earlier: int, later: int) -> bool:
-        """Whether no other miss came between two numbers that were just seen."""
-        return self._recent[later][1] - self._recent[earlier][1] == 1
+    def misses_since(self, number: int) -> int:
+        """How many misses have come after a number that was just seen."""
+        return self.misses - self._recent[number][1]
 
     def few_since(self, misses: int, step: int) -> bool:
         """Whether so few misses have come since that count that a hit would be no accident."""
@@ -92,13 +96,28 @@ class Progression(Series):
 
     is_guessed = True
 
-    def __init__(self, origin: int, step: int, history: History) -> None:
-        self.origin, self.step, self.history = origin, step, history
-        self.note_hit(origin)
+    def __init__(self, origin: int, step: int, history: History, previous: int) -> None:
+        """`previous` is the number in the history that the origin has followed."""
+        self.origin, self.step, self._history = origin, step, history
+        self._misses_at_hit, self._misses_before_hit = (
+            history.misses,
+            history.misses_since(previous),
+        )
+        history.cover(origin)
 
     def note_hit(self, number: int) -> None:
-        self.misses = self.history.misses
-        self.history.cover(number)
+        self._misses_before_hit = self._history.misses - self._misses_at_hit
+        self._misses_at_hit = self._history.misses
+        self._history.cover(number)
+
+    def is_left_behind(self, hits: int) -> bool:
+        """Whether so many misses have come that a further hit could well be an accident."""
+        since = self._history.misses - self._misses_at_hit
+        if since <= _LEAST_MISSES:
+            return False
+        if hits < _HITS_TO_BE_TRUSTED and since > _LEAST_MISSES + 2 * self._misses_before_hit:
+            return True
+        return not self._history.few_since(self._misses_at_hit, self.step)
 
 
 def candidates(runs: Runs, key: Hashable, number: int) -> Iterator[tuple[Run, int]]:
@@ -106,7 +125,7 @@ def candidates(runs: Runs, key: Hashable, number: int) -> Iterator[tuple[Run, in
     for run in tuple(runs.of(key)):
         series = run.series
         assert isinstance(series, Progression)
-        if not series.history.few_since(series.misses, series.step):
+        if series.is_left_behind(run.hits):
             runs.stop(run)
         elif (number - series.origin) % series.step == 0:
             yield run, (number - series.origin) // series.step

@@ -21,7 +21,7 @@ Pattern = tuple[bytes, bytes]
 
 class _Names(Progression):
     def __init__(self, pattern: Pattern, digits: bytes, step: int, history: History) -> None:
-        super().__init__(int(digits), step, history)
+        super().__init__(int(digits), step, history, previous=int(digits) - step)
         # Numbers only grow, so this width is right whether or not they are padded with zeros.
         self._pattern, self._width = pattern, len(digits)
 
@@ -64,6 +64,6 @@ def _step(history: History, number: int, now: float) -> int | None:
     second = history.latest()
     step = number - second
     first = second - step
-    if step > 1 and history.has_just_seen(first, step, now) and history.are_adjacent(first, second):
+    if step > 1 and history.has_just_seen(first, step, now) and history.misses_since(first) == 1:
         return step
     return None

@@ -10,7 +10,7 @@ class _Ranges(Progression):
     """Ranges of one length. The file's size is not known here, so they go on beyond its end."""
 
     def __init__(self, first: Segment, history: History) -> None:
-        super().__init__(first.start, first.end - first.start, history)
+        super().__init__(first.start, first.end - first.start, history, previous=first.start)
         self._name = first.name
 
     def segment(self, position: int) -> Segment | None:

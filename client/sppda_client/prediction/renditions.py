@@ -12,7 +12,7 @@ from sppda_client.prediction.uris import file_name
 MOST_RENDITION_ENTRIES = 20_000
 """That is eleven hours of two-second segments."""
 MOST_ENTRIES = 50_000
-"""That is a film of two hours in thirteen renditions, and is read in well under a second."""
+"""That is a film of two hours in thirteen renditions, and is read in about a second."""
 # With this many characters in its URIs, the largest playlist still fits the predictor's memory.
 _MOST_URI_CHARACTERS = 5_000_000
 # A playlist cannot keep a run from pausing for longer than a long piece of music would.

@@ -1,6 +1,5 @@
 """What a reader asks for in one request, and the series that it may go through."""
 
-from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 END = (1 << 62) - 1
@@ -17,15 +16,15 @@ class Segment(NamedTuple):
     end: int = END
 
 
-class Series(ABC):
+class Series:
     """Segments in the order in which a reader is expected to ask for them."""
 
     is_guessed = False
     """Whether the order was guessed from requests, and not read in a playlist."""
 
-    @abstractmethod
     def segment(self, position: int) -> Segment | None:
         """The segment at a position, or None outside the series."""
+        raise NotImplementedError
 
     def duration(self, position: int) -> float:
         """The seconds that a segment plays for, or 0 if that is not known."""

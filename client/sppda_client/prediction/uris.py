@@ -10,6 +10,7 @@ MOST_URI_LENGTH = 4096
 """This leaves room for the longest name with every byte escaped, and for a query."""
 _ROOT = b"/files/"
 _ELSEWHERE = re.compile(rb"[A-Za-z][A-Za-z0-9+.-]*:|//")
+_PLAIN = re.compile(r"[\w-][\w.-]*(?:/[\w-][\w.-]*)*", re.ASCII)
 
 
 def resolve(base: bytes | None, uri: str) -> bytes | None:
@@ -46,5 +47,9 @@ def resolve(base: bytes | None, uri: str) -> bytes | None:
 
 def file_name(base: bytes | None, uri: str) -> bytes | None:
     """The name of the file that a URI leads to, or None if that is no file in the library."""
-    name = resolve(base, uri)
+    if base is not None and len(base) + len(uri) <= MOST_NAME_BYTES and _PLAIN.fullmatch(uri):
+        # Nearly every URI has nothing to resolve, and a playlist may hold tens of thousands.
+        name: bytes | None = base[: base.rfind(b"/") + 1] + uri.encode()
+    else:
+        name = resolve(base, uri)
     return name if name is not None and is_safe(name) else None
