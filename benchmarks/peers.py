@@ -7,7 +7,6 @@ import os
 import re
 import secrets
 import shlex
-import socket
 import subprocess
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -20,14 +19,9 @@ from sppda.wire.auth import Access
 from sppda_lab.config.deployment import Deployment, Transport
 from sppda_lab.testbed.hosts import LINK, Hosts, SealedHosts
 from sppda_lab.testbed.lab_network import LabNetwork
+from sppda_lab.testbed.nginx import file_server
 from sppda_lab.testbed.samples import make_library
 from sppda_lab.testbed.workspace import scratch
-
-_NGINX = """
-daemon off; user root; worker_processes auto; pid {home}.pid; error_log stderr;
-events {{}}
-http {{ access_log off; sendfile on; tcp_nopush on; {settings} }}
-"""
 
 
 class Request(NamedTuple):
@@ -87,10 +81,10 @@ def fetch(hosts: Hosts, requests: Sequence[Request], token: str = "") -> Run:
 class Arena:
     """sppda and nginx on the same host, behind the same link, serving the same files."""
 
-    def __init__(self, network: LabNetwork, files: list[Path]) -> None:
+    def __init__(self, network: LabNetwork, files: list[Path], nginx_url: str) -> None:
         assert isinstance(network.site.hosts, SealedHosts)
         self.network, self.hosts, self.files = network, network.site.hosts, files
-        self.nginx_url = f"http://{self.hosts.address('server')}:8080"
+        self.nginx_url = nginx_url
         self.files_url = f"{network.site.url('user-1')}/files"
         self.size = files[0].stat().st_size
         self.array = network.site.deployment.array
@@ -191,20 +185,8 @@ def arena(
         with network:
             hosts = network.site.hosts
             subprocess.run(["sync"], check=True)  # writing back the caches would compete for CPU
-            site = f"server {{ listen {hosts.address('server')}:8080; root {library}; }}"
-            with nginx(hosts, "server", folder, site):
-                yield Arena(network, files)
-
-
-@contextlib.contextmanager
-def nginx(hosts: Hosts, node: str, folder: Path, settings: str) -> Iterator[None]:
-    """`settings` have it listen on port 8080 of the node's host."""
-    config = folder / f"nginx-{node}.conf"
-    config.write_text(_NGINX.format(home=config.with_suffix(""), settings=settings))
-    with _running(hosts, node, ["nginx", "-c", str(config)]):
-        with hosts.inside(node):
-            _await_port(hosts.address(node), 8080)
-        yield
+            with file_server(hosts, "server", library) as url:
+                yield Arena(network, files, url)
 
 
 @contextlib.contextmanager
@@ -217,11 +199,3 @@ def _running(hosts: Hosts, node: str, command: list[str]) -> Iterator[subprocess
     finally:
         process.terminate()
         process.wait()
-
-
-def _await_port(host: str, port: int) -> None:
-    for _ in range(200):
-        with contextlib.suppress(ConnectionError), socket.create_connection((host, port)):
-            return
-        time.sleep(0.05)
-    raise SystemExit("nginx did not start.")

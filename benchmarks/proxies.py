@@ -7,11 +7,11 @@ import os
 import time
 from pathlib import Path
 
-from benchmarks.peers import nginx
 from sppda_lab.config.deployment import Deployment
 from sppda_lab.replay.daemons import write_library
 from sppda_lab.replay.trace import file_name, open_trace
 from sppda_lab.testbed.hosts import sealed_hosts
+from sppda_lab.testbed.nginx import nginx
 from sppda_lab.testbed.workspace import scratch
 
 _ORIGIN = """log_format sizes $body_bytes_sent; keepalive_requests 1000000;
@@ -38,7 +38,7 @@ def through_nginx(deployment: Deployment, path: Path) -> tuple[int, int]:
         write_library(folder / "library", trace.sizes)
         origin, edge = hosts.address("server"), hosts.address("user-1")
         stack.enter_context(
-            nginx(hosts, "server", folder, _ORIGIN.format(host=origin, folder=folder))
+            nginx(hosts, "server", _ORIGIN.format(host=origin, folder=folder), 8080)
         )
         ports, ticks = {n: 8079 + n for n in range(len(array.profile) + 1)}, itertools.count()
         helpers = [
@@ -48,7 +48,7 @@ def through_nginx(deployment: Deployment, path: Path) -> tuple[int, int]:
         ]
         settings = "\n".join([_UPSTREAM.format(host=origin, folder=folder), *helpers])
         settings += _METRONOME.format(host=edge, folder=folder)
-        stack.enter_context(nginx(hosts, "user-1", folder, settings))
+        stack.enter_context(nginx(hosts, "user-1", settings, 8080))
         clients = {
             n: stack.enter_context(contextlib.closing(http.client.HTTPConnection(edge, ports[n])))
             for n in ports
