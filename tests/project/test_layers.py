@@ -38,7 +38,8 @@ LAYERS = {
     "sppda_client.prediction": "predictor > listed numbered ranges playlists"
     " > guessed index hls dash > runs renditions > chances uris > segments",
     "sppda_lab": "__init__ __main__ > cli > demo measure compose replay"
-    " > testbed > config > terminal",
+    " > workloads > testbed > config > terminal",
+    "sppda_lab.workloads": "viewers folders > players deliveries > playout reading titles traces",
 }
 """Top first. Parts that share a layer may not import each other.
 

@@ -14,13 +14,11 @@ from sppda.daemon.tasks import task_group
 from sppda.wire.auth import Access
 from sppda.wire.dial import new_session
 from sppda.wire.names import shown
+from sppda_client.get.concurrency import AT_ONCE, weight_of
 from sppda_client.get.fetcher import Fetcher, OnProgress
 from sppda_client.get.selection import Item, tidy
 from sppda_lab.terminal.display import progress_bars
 
-_AT_ONCE, _SMALL_BYTES = 96, 128 << 10
-_WEIGHTS = 4, 12
-"""A file that is not small counts for its size, within these bounds: 8 to 24 such run at once."""
 _MOST_FAILURES = 10
 _STANDARD_OUTPUT = Path("-")
 
@@ -55,8 +53,8 @@ async def get_files(
 async def _for_each(patterns: Sequence[bytes], ask: Callable[[bytes], Awaitable[T]]) -> list[T]:
     """Many at once, since each may take a long round trip. The first one's failure is raised."""
     results: list[T] = []
-    for start in range(0, len(patterns), _AT_ONCE):
-        asking = (ask(tidy(pattern)) for pattern in patterns[start : start + _AT_ONCE])
+    for start in range(0, len(patterns), AT_ONCE):
+        asking = (ask(tidy(pattern)) for pattern in patterns[start : start + AT_ONCE])
         for result in await asyncio.gather(*asking, return_exceptions=True):
             if isinstance(result, BaseException):
                 raise result
@@ -117,8 +115,8 @@ async def _save_all(
         task = bars.add_task(label, total=sum(item.size for item, _ in targets))
         async with task_group() as group:
             for item, path in targets:
-                weight = _weight(item)
-                while load + weight > _AT_ONCE:
+                weight = weight_of(item.size)
+                while load + weight > AT_ONCE:
                     finished.clear()
                     await finished.wait()
                 if len(problems) >= _MOST_FAILURES:
@@ -128,11 +126,6 @@ async def _save_all(
     if untried := len(targets) - len(saved) - len(problems):
         problems.append(f"Gave up with {untried} files untried.")
     return sorted(saved), list(dict.fromkeys(problems))
-
-
-def _weight(item: Item) -> int:
-    least, most = _WEIGHTS
-    return 1 if item.size <= _SMALL_BYTES else min(most, max(least, item.size // _SMALL_BYTES))
 
 
 async def _save(fetcher: Fetcher, item: Item, path: Path, show: OnProgress) -> bool:

@@ -4,10 +4,12 @@ They are kept off `Network` because whatever that class offers must stay.
 """
 
 import signal
+import time
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from sppda import SppdaError
 from sppda.wire.auth import Access
 from sppda_lab.config.deployment import Deployment
 from sppda_lab.terminal.display import progress_bars
@@ -78,6 +80,22 @@ class LabNetwork(Network):
 
     def ended(self) -> dict[str, int]:
         return self._launcher.ended()
+
+    def run(self, commands: Mapping[str, list[str]]) -> None:
+        """Run one `sppda` command on each of these nodes' hosts, all at once, to their ends."""
+        launcher, names = self._launcher, {f"command-{node}": node for node in commands}
+        try:
+            for name, node in names.items():
+                namespace = self.site.hosts.namespace(node)
+                launcher.start(name, self.programs.get(node), commands[node], namespace)
+            while not names.keys() <= launcher.ended().keys():
+                time.sleep(0.01)
+        finally:
+            codes = launcher.stop(names.keys() & launcher.pids.keys(), signal.SIGKILL)
+        for name, node in names.items():
+            if codes[name]:
+                last = launcher.log(name).strip().rpartition("\n")[2].removeprefix("sppda: ")
+                raise SppdaError(f"`sppda {commands[node][0]}` failed at {node}: {last}")
 
     def _command(self, node: str) -> tuple[Sequence[str] | None, list[str]]:
         return self.programs.get(node), [*super()._command(node)[1], *self.flags[node]]

@@ -1,0 +1,1 @@
+"""Traffic as people really have it, folders and video players, and its baselines."""
