@@ -9,10 +9,11 @@ The `modem` cases have the queue beyond the delay, and run an earlier release in
 
 import contextlib
 from collections.abc import Iterator
+from functools import partial
 from statistics import median
 
 from benchmarks.peers import Arena, Run, arena, medians, offered_bytes, peak_megabytes
-from benchmarks.releases import install
+from benchmarks.releases import both_releases, install
 from benchmarks.scoring import Score, run
 from sppda_lab.config.deployment import Transport
 from sppda_lab.config.links import LINKS, NamedLink, describe
@@ -110,28 +111,20 @@ def loss(score: Score) -> None:
 
 
 @contextlib.contextmanager
-def _both_releases(
-    link: NamedLink, size: int, transport: Transport, control: str
-) -> Iterator[list[Arena]]:
-    """This release and the earlier one, each behind a link of its own."""
-    with contextlib.ExitStack() as stack:
-        both = [
-            stack.enter_context(
-                arena(
-                    example(),
-                    size,
-                    transport,
-                    lossy=link.loss > 0,
-                    delay=link.round_trip,
-                    congestion_control=CONTROLS[control],
-                    program=program,
-                )
-            )
-            for program in ((), install(EARLIER).sppda)
-        ]
-        for here in both:
-            here.network.shape(link.bits, link.loss, link.round_trip, queue=link.queue)
-        yield both
+def _behind(
+    link: NamedLink, size: int, transport: Transport, control: str, program: list[str]
+) -> Iterator[Arena]:
+    with arena(
+        example(),
+        size,
+        transport,
+        lossy=link.loss > 0,
+        delay=link.round_trip,
+        congestion_control=CONTROLS[control],
+        program=program,
+    ) as here:
+        here.network.shape(link.bits, link.loss, link.round_trip, queue=link.queue)
+        yield here
 
 
 def _three_each(both: list[Arena]) -> list[tuple[Run, ...]]:
@@ -148,7 +141,7 @@ def _behind_modem(
 ) -> None:
     assert link.bits
     print(f"{transport}, {control}, {describe(link)}", flush=True)
-    with _both_releases(link, size, transport, control) as both:
+    with both_releases(partial(_behind, link, size, transport, control), install(EARLIER)) as both:
         here, runs = both[0], _three_each(both)
     limit = _limit(here, link.bits, link.round_trip)
     costs = [[here.overhead(run.kernel_bytes) for run in own] for own in runs]
@@ -178,7 +171,8 @@ def modem_loss(score: Score) -> None:
     """nginx has the same caches, and 16 connections for each user."""
     link = LINKS["geostationary"]._replace(loss=0.01)
     for control in CONTROLS:
-        with _both_releases(link, 48 * MIB, Transport.RELAY, control) as both:
+        start = partial(_behind, link, 48 * MIB, Transport.RELAY, control)
+        with both_releases(start, install(EARLIER)) as both:
             ours, theirs = (median(run.seconds for run in own) for own in _three_each(both))
             peer = both[0].nginx(cached=True, connections=16).seconds
         detail = f"{ours:.2f} s against {peer:.2f} s; {EARLIER} {theirs:.2f} s"

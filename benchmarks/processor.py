@@ -7,11 +7,10 @@ these figures have no target of their own: none may be more than 10% worse than 
 networks run at once and take turns, so that a machine's moods fall on all alike.
 """
 
-import contextlib
 import filecmp
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -21,7 +20,7 @@ from typing import NamedTuple
 import psutil
 
 from benchmarks.peers import Arena, arena
-from benchmarks.releases import CURRENT, RELEASES, latest
+from benchmarks.releases import RELEASES, both_releases, latest
 from benchmarks.scoring import Score, run
 from sppda_lab.config.deployment import Transport
 from sppda_lab.config.scheme import example
@@ -46,18 +45,6 @@ def _cpu_seconds(here: Arena) -> dict[str, float]:
 class _Cost(NamedTuple):
     seconds: list[float]
     cpu: Counter[str]
-
-
-@contextlib.contextmanager
-def _both_releases(
-    size: int, transport: Transport, stock: Callable[[Path], None] = lambda library: None
-) -> Iterator[list[Arena]]:
-    """This release and the latest."""
-    with contextlib.ExitStack() as stack:
-        yield [
-            stack.enter_context(arena(example(), size, transport, program=one.sppda, stock=stock))
-            for one in (CURRENT, latest())
-        ]
 
 
 def _in_turns(arenas: list[Arena], work: Callable[[Arena, int], float]) -> list[_Cost]:
@@ -89,7 +76,9 @@ def _compare(score: Score, link: str, transport: Transport, bits: float | None) 
         nginx.append(here.nginx(cached=bits is not None).seconds)
         return here.sppda().seconds
 
-    with _both_releases(_SIZE, transport) as arenas:
+    with both_releases(
+        lambda one: arena(example(), _SIZE, transport, program=one), latest()
+    ) as arenas:
         for here in arenas:
             here.network.shape(bits)
             here.sppda()  # the multicast sender finds its pace
@@ -137,7 +126,10 @@ def small(score: Score) -> None:
         return seconds
 
     tools = {"curl": curl, "get": get}
-    with _both_releases(_SMALL_BYTES, Transport.RELAY, stock) as arenas:
+    with both_releases(
+        lambda one: arena(example(), _SMALL_BYTES, Transport.RELAY, program=one, stock=stock),
+        latest(),
+    ) as arenas:
         for tool, how in zip(tools, ("curl, one after another", "sppda get"), strict=True):
             print(f"{_SMALL_FILES} files of {_SMALL_BYTES >> 10} KiB by {how}", flush=True)
             costs = _in_turns(arenas, partial(fetch_folder, tool))

@@ -1,14 +1,18 @@
 """Earlier releases, installed from this repository's own history, for tests and benchmarks."""
 
+import contextlib
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 ROOT = Path(__file__).resolve().parent.parent
 RELEASES = ["8b3e91c", "213f79e"]
 """Oldest first. Both promises are tested against each."""
+
+T = TypeVar("T")
 
 
 class Release(NamedTuple):
@@ -64,6 +68,15 @@ def latest() -> Release:
     if reason := why_missing():
         sys.exit(f"Cannot compare: {reason}.")
     return install(RELEASES[-1])
+
+
+@contextlib.contextmanager
+def both_releases(
+    start: Callable[[list[str]], contextlib.AbstractContextManager[T]], earlier: Release
+) -> Iterator[list[T]]:
+    """A network of this release and one of the earlier. `start` is given each one's `sppda`."""
+    with start(CURRENT.sppda) as ours, start(earlier.sppda) as theirs:
+        yield [ours, theirs]
 
 
 def _run(*command: str | Path) -> None:
