@@ -1,6 +1,7 @@
 """`sppda measure` and `sppda figures`."""
 
 import dataclasses
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -26,12 +27,45 @@ _Sweep = Annotated[
 ]
 
 
+class Workload(StrEnum):
+    FILES = "files"
+    FOLDERS = "folders"
+    PLAYERS = "players"
+
+
+_OWN_FLAGS = {
+    Workload.FILES: ("file-size", "html"),
+    Workload.FOLDERS: ("file-size", "seed", "trace"),
+    Workload.PLAYERS: ("bitrate", "duration", "form", "seed", "trace"),
+}
+
+
 @with_scheme(private_memory=_Sweep)
 def measure(
     scheme: Flags,
     config: Config = None,
     transport: TransportChoice = None,
-    file_size: FileSize = None,
+    workload: Annotated[
+        Workload, typer.Option(help="One large file, a folder or a video for each user.")
+    ] = Workload.FILES,
+    file_size: Annotated[
+        str | None, typer.Option(metavar="SIZE", help="Of each file or folder, such as 16MiB.")
+    ] = None,
+    bitrate: Annotated[
+        str | None, typer.Option(metavar="RATE", help="Of each player; 2mbit if unset.")
+    ] = None,
+    duration: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Of each title; 60s if unset.")
+    ] = None,
+    form: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME", help="Of titles: hls, hashed, numbered, dash, ranges or file."
+        ),
+    ] = None,
+    seed: Annotated[
+        int | None, typer.Option(metavar="N", min=0, help="Chooses the folders or the titles.")
+    ] = None,
     link_name: Annotated[str | None, typer.Option("--link", metavar="NAME", help=_LINKS)] = None,
     link_rate: Annotated[
         str | None, typer.Option(metavar="RATE", help="Shape the shared link, such as 200mbit.")
@@ -51,14 +85,31 @@ def measure(
     ] = False,
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the points.")] = None,
     html: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a report.")] = None,
+    trace: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the requests, for `sppda replay`.")
+    ] = None,
     json: Json = False,
 ) -> None:
-    """Measure traffic and time through real processes, beside uncoded delivery and no caches."""
-    from sppda_lab.config.units import as_delay, as_loss, as_queue, parse_size
-    from sppda_lab.measure import meter, results
+    """Measure traffic and time through real processes, beside the baselines of the workload."""
+    from sppda_lab.config.units import as_delay, as_duration, as_loss, as_queue, parse_size
+    from sppda_lab.measure import meter, results, workload_meter, workload_results
     from sppda_lab.terminal.display import console
     from sppda_lab.testbed.samples import default_size
+    from sppda_lab.workloads.titles import as_form
 
+    given = {"file-size": file_size, "bitrate": bitrate, "duration": duration, "form": form}
+    for flag, value in {**given, "seed": seed, "trace": trace, "html": html}.items():
+        if value is not None and flag not in _OWN_FLAGS[workload]:
+            fitting = " or ".join(one for one in Workload if flag in _OWN_FLAGS[one])
+            raise InputError(
+                f"--{flag} does not go with {workload}; it needs --workload {fitting}."
+            )
+    players = workload_meter.Players(
+        parse_bitrate(bitrate or "2mbit"),
+        as_duration(duration or "60s"),
+        as_form(form or "hls"),
+        seed or 0,
+    )
     size = parse_size(file_size) if file_size else None
     named = named_link(link_name) if link_name else NamedLink()
     bits = parse_bitrate(link_rate) if link_rate else named.bits
@@ -68,7 +119,7 @@ def measure(
         as_delay(delay or named.round_trip),
         as_queue(queue, bits) if queue else named.queue,
     )
-    for path in (csv, html):
+    for path in (csv, html, trace):
         if path and (path.is_dir() or not path.parent.is_dir()):
             raise InputError(f"Cannot write {path}: name a file in a folder that exists.")
     if html:
@@ -83,6 +134,18 @@ def measure(
     if link_name and link.bits:
         usual = min(usual, int(link.bits / 8 * _FILE_SECONDS))
     size = size or usual
+    if workload != Workload.FILES:
+        load = players if workload == Workload.PLAYERS else workload_meter.Folders(size, seed or 0)
+        measured = workload_meter.measure_workload(
+            deployment, arrays, load, link, baselines=not no_baselines, trace=trace
+        )
+        workload_results.print_table(deployment, load, measured, link, console(stderr=json))
+        if csv:
+            write_atomically(csv, results.as_csv([dataclasses.asdict(one) for one in measured]))
+        if json:
+            asked = {"workload": workload.value, **dataclasses.asdict(load)}
+            print_json(results.as_json(deployment, measured, link) | asked)
+        return
     points = meter.measure(deployment, arrays, size, link, baselines=not no_baselines)
 
     about = results.conditions(deployment, points, link)

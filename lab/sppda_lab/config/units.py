@@ -1,4 +1,4 @@
-"""Sizes, losses, delays and queues, as people type them."""
+"""Sizes, losses, delays, queues and durations, as people type them."""
 
 import contextlib
 import re
@@ -9,6 +9,7 @@ from sppda.errors import InputError
 
 _MOST_DELAY_SECONDS, _MOST_QUEUE_SECONDS = 3, 10
 _MOST_BYTES = 1 << 56
+_MOST_DURATION_SECONDS = 7200
 
 
 def parse_size(text: str) -> int:
@@ -57,6 +58,15 @@ def as_queue(queue: str | float, bits: float | None) -> float:
         )
     if bits is None:
         raise InputError(f"A queue of {queue!r} never fills on an unlimited link; give a rate too.")
+    return seconds
+
+
+def as_duration(duration: str) -> float:
+    if not 0 < (seconds := _seconds_of(duration)) <= _MOST_DURATION_SECONDS:
+        raise InputError(
+            f"A duration of {duration!r} is not a time above 0 and up to "
+            f"{_MOST_DURATION_SECONDS} s; write it like 60s."
+        )
     return seconds
 
 

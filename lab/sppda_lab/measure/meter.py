@@ -73,7 +73,7 @@ class Point:
         return (self.placement_kernel_bytes or self.placement_bytes) / self.file_bytes
 
 
-class _Placed(NamedTuple):
+class Placed(NamedTuple):
     written: int
     kernel: int | None
 
@@ -109,8 +109,8 @@ def measure(
         deployment = deployment.expecting([(k, name.encode()) for k, name in enumerate(names, 1)])
         for one in (dataclasses.replace(deployment, array=array) for array in arrays):
             note(f"Measuring {one.summary} ...")
-            with _network(one, link) as network:
-                placed = _placed(network)
+            with network_for(one, link) as network:
+                placed = placed_bytes(network)
                 points.append(_point("coded", network, names, link, placed))
                 if baselines:
                     network.flags["server"].append("--uncoded")
@@ -121,12 +121,12 @@ def measure(
             return points
         note("Measuring delivery with no caches ...")
         bare = bare_array(deployment.array.profile)
-        with _network(dataclasses.replace(deployment, array=bare, sizing=None), link) as network:
-            plain = _point("no caches", network, names, link, _placed(network))
+        with network_for(dataclasses.replace(deployment, array=bare, sizing=None), link) as network:
+            plain = _point("no caches", network, names, link, placed_bytes(network))
     return [*(_with_repayment(point, plain) for point in points), plain]
 
 
-def _network(deployment: Deployment, link: Link) -> LabNetwork:
+def network_for(deployment: Deployment, link: Link) -> LabNetwork:
     """Placement runs before rate and loss are set, as it would overnight. The distance is there."""
     access, apart = Access(secrets.token_urlsafe()), link.loss > 0
     return LabNetwork(
@@ -134,11 +134,11 @@ def _network(deployment: Deployment, link: Link) -> LabNetwork:
     )
 
 
-def _placed(network: LabNetwork) -> _Placed:
-    return _Placed(network.status()["placement_bytes"], network.site.hosts.sent_bytes())
+def placed_bytes(network: LabNetwork) -> Placed:
+    return Placed(network.status()["placement_bytes"], network.site.hosts.sent_bytes())
 
 
-def _point(kind: Kind, network: LabNetwork, names: list[str], link: Link, placed: _Placed) -> Point:
+def _point(kind: Kind, network: LabNetwork, names: list[str], link: Link, placed: Placed) -> Point:
     if link.sealed:
         network.shape(link.bits, link.loss, link.round_trip, queue=link.queue)
     trial = run_trial(network.site, [(k, name.encode()) for k, name in enumerate(names, 1)])

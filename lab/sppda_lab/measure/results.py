@@ -12,6 +12,7 @@ from rich.console import Console
 from sppda_lab.config.deployment import Deployment
 from sppda_lab.config.links import NamedLink, describe
 from sppda_lab.measure.meter import Link, Point
+from sppda_lab.measure.workload_meter import WorkloadPoint
 from sppda_lab.terminal.display import spell_size, table
 
 HEADINGS = [
@@ -31,13 +32,17 @@ HEADINGS = [
 ]
 
 
-def conditions(deployment: Deployment, points: Sequence[Point], link: Link) -> str:
-    """One sentence that says what was measured, and how to read the table."""
+def setting(deployment: Deployment, link: Link) -> str:
     profile = ",".join(map(str, deployment.array.profile))
     figures = describe(NamedLink(link.bits, link.round_trip, link.loss, link.queue))
     where = f"a sealed link, {figures}" if link.sealed else "loopback"
+    return f"Profile {profile}, {deployment.transport} transport, over {where}."
+
+
+def conditions(deployment: Deployment, points: Sequence[Point], link: Link) -> str:
+    """One sentence that says what was measured, and how to read the table."""
     return (
-        f"Profile {profile}, {deployment.transport} transport, over {where}. Each user gets its "
+        f"{setting(deployment, link)} Each user gets its "
         f"own file of {spell_size(points[0].file_bytes)}. Traffic is in files. The whole bill is "
         "placement and one delivery, as written. Placement is repaid after so many deliveries."
     )
@@ -76,7 +81,9 @@ def print_tables(about: str, points: Sequence[Point], out: Console) -> None:
         out.print(table(headings, cells, numeric=range(1, len(headings))))
 
 
-def as_json(deployment: Deployment, points: Sequence[Point], link: Link) -> dict[str, object]:
+def as_json(
+    deployment: Deployment, points: Sequence[Point] | Sequence[WorkloadPoint], link: Link
+) -> dict[str, object]:
     return {
         "ok": True,
         "profile": list(deployment.array.profile),

@@ -68,6 +68,12 @@ class Title:
         return sum(segment.seconds for segment in self.segments)
 
 
+def as_form(name: str) -> Form:
+    if name not in FORMS:
+        raise InputError(f"The form is {name!r}; use one of {', '.join(FORMS)}.")
+    return name
+
+
 def write_title(
     library: Path,
     name: str,
@@ -87,8 +93,7 @@ def write_title(
     ranges    a playlist of byte ranges of one file
     file      one file, and no playlist
     """
-    if form not in FORMS:
-        raise InputError(f"The form is {form!r}; use one of {', '.join(FORMS)}.")
+    form = as_form(form)
     random, count = np.random.default_rng(seed), max(1, round(seconds / segment_seconds))
     shares = random.uniform(1 - _SPREAD, 1 + _SPREAD, count)
     sizes = [max(1, int(size)) for size in shares / shares.sum() * seconds * bits / 8]
