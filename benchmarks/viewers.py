@@ -49,8 +49,8 @@ from sppda_lab.workloads.titles import Form, Title
 from sppda_lab.workloads.viewers import Viewer, staggered, watch
 
 EARLIER = "213f79e"
-_STARTS = 15
-"""A time to start is tens of milliseconds, so it is the median of this many."""
+_STARTS = 41
+"""A time to start is tens of milliseconds, so it is the median of up to this many."""
 
 
 def _kernel(traffic: Traffic) -> int:
@@ -247,7 +247,7 @@ def hopping(score: Score) -> None:
 def lone(score: Score) -> None:
     """The releases take turns. Each plays one whole title, and then starts many short ones."""
     with scratch() as library:
-        (whole,), short = write_titles(library, 1), write_titles(library, _STARTS, 4, first=1)
+        (whole,), short = write_titles(library, 1), write_titles(library, _STARTS, 2, first=1)
         deployment = Deployment(example(), library)
         with (
             both_releases(lambda one: placed(deployment, program=one), install(EARLIER)) as both,
@@ -255,11 +255,12 @@ def lone(score: Score) -> None:
             limited(both[1]) as old,
         ):
             (ours, playbacks), (theirs, _) = (watch(one, [Viewer(1, whole)]) for one in (new, old))
-            starts = [
-                [watch(one, [Viewer(1, title)])[1][0].first_segment_seconds for one in (new, old)]
-                for title in short
-            ]
-            now, then = (median(own) for own in zip(*starts, strict=True))
+            starts: list[list[float]] = [[], []]
+            for n, title in enumerate(short):
+                for side in (0, 1) if n % 2 else (1, 0):
+                    _, (one,) = watch((new, old)[side], [Viewer(1, title)])
+                    starts[side].append(one.first_segment_seconds)
+            now, then = map(median, starts)
             what, detail = "a lone player", f"{1000 * now:.0f} ms against {1000 * then:.0f} ms"
             score.at_most(f"{what}: bytes over {EARLIER}'s", _kernel(ours) / _kernel(theirs), 1.05)
             score.at_most(f"{what}: first segment over {EARLIER}'s", now / then, 1.1, detail)

@@ -26,10 +26,10 @@ def print_table(
             f"plays its own title ({workload.form}) of {workload.duration:g} s "
             f"at {workload.bitrate / 1e6:g} Mbit/s"
         )
-        times = ["stalls", "stalled, s", "first byte, s"]
+        times = ["stalls", "stalled", "first byte"]
     about = (
         f"{setting(deployment, link)} Each user {what}. Traffic and placement are over theory, "
-        "which is the coded rate times the most that one user read."
+        "which is the coded rate times the most that one user read. Times are in seconds."
     )
     headings = ["delivery", "F", "written", "kernel", *times, "placement"]
     out.print(f"\n{textwrap.fill(about, 79)}\n")
