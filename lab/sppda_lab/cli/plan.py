@@ -1,19 +1,24 @@
 """`sppda plan`: the best array found for a network and its memory."""
 
+import dataclasses
 import math
 import textwrap
 from collections.abc import Sequence
 from fractions import Fraction
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
+
+import typer
 
 import sppda
 from sppda.arrays.bounds.rates import uncoded_rate
 from sppda.arrays.formats.writing import check_destination, parameters, summary
-from sppda_lab.cli.options import Config, LibraryFolder, check_alone
+from sppda_lab.cli.link_rates import LinkRates
+from sppda_lab.cli.options import Config, LibraryFolder, check_alone, option
 from sppda_lab.cli.output import Json, print_json
 from sppda_lab.cli.scheme_options import Effort, Output, Seed, with_scheme
 from sppda_lab.config import scheme
+from sppda_lab.config.units import parse_video_bitrate
 from sppda_lab.terminal.notes import note
 
 _BOUNDS = {
@@ -36,11 +41,21 @@ class _Result(NamedTuple):
         return Fraction(0) if rate == least else rate / least - 1 if least else None
 
 
-@with_scheme(array=None)
+_ActiveUsers = Annotated[
+    float | None,
+    option("active-users", "N", "With --bitrate or sizes: users at once; all if unset."),
+]
+
+
+@with_scheme(array=None, active_users=_ActiveUsers)
 def plan(
     flags: scheme.Flags,
     config: Config = None,
     library: LibraryFolder = None,
+    bitrate: Annotated[
+        str | None,
+        typer.Option(metavar="RATE", help="Also the link that viewers need at this rate: 2mbit."),
+    ] = None,
     output: Output = None,
     seed: Seed = 0,
     effort: Effort = 1,
@@ -49,6 +64,8 @@ def plan(
     """Find the best array for a network and its memory."""
     if output is not None:
         check_destination(output)
+    bits = None if bitrate is None else parse_video_bitrate(bitrate)
+    active, flags = flags.active_users, dataclasses.replace(flags, active_users=None)
     if config is not None:
         from sppda_lab.config.network_file import load_flags
 
@@ -58,7 +75,11 @@ def plan(
         if flags.array:
             raise sppda.InputError(f"{config} gives an array, which leaves nothing to plan.")
     if flags.is_sized:
-        return _plan_tiers(flags, library, output, json)
+        if active is not None:
+            flags = dataclasses.replace(flags, active_users=active)
+        return _plan_tiers(flags, library, bits, output, json)
+    if active is not None:
+        _check_viewers(flags, active, bits)
     chosen = scheme.planned(flags, seed=seed, effort=effort)
     array, pooled = chosen.array, bool(flags.size_helpers)
     given: dict[str, Any] = {
@@ -72,18 +93,33 @@ def plan(
         "cut_set": sppda.cut_set_bound(array.profile, **built),
     }
     result = _Result(chosen, bounds, scheme.without_spares(array, flags))
+    viewers = int(active or result.taken.users)
+    link = LinkRates.of_array(result.taken, bits, viewers) if bits else None
     if output is not None:
         sppda.save_array(array, output)
     if json:
-        print_json(_as_json(result))
+        print_json(_as_json(result) | ({"link": link.as_json()} if link else {}))
     else:
-        print(_as_text(result, pooled), flush=True)
+        print(_as_text(result, pooled), *([link.as_text()] if link else []), sep="\n", flush=True)
     if output is not None:
         note(f"Wrote the array to {output}.")
     return None
 
 
-def _plan_tiers(flags: scheme.Flags, library: Path | None, output: Path | None, json: bool) -> None:
+def _check_viewers(flags: scheme.Flags, active: float, bits: float | None) -> None:
+    if bits is None:
+        raise sppda.InputError(
+            "--active-users needs --bitrate RATE, or --helper-size SIZE and --private-size SIZE."
+        )
+    if flags.profile and not (1 <= active <= sum(flags.users) and active == int(active)):
+        raise sppda.InputError(
+            f"The active users are {active:g}; give a whole number from 1 to {sum(flags.users)}."
+        )
+
+
+def _plan_tiers(
+    flags: scheme.Flags, library: Path | None, bits: float | None, output: Path | None, json: bool
+) -> None:
     from sppda_lab.replay.preview import preview
     from sppda_lab.terminal.display import spell_size, spell_tiers
 
@@ -92,12 +128,15 @@ def _plan_tiers(flags: scheme.Flags, library: Path | None, output: Path | None, 
         raise sppda.InputError(
             "What fits in caches of some size depends on the files; give --library DIR."
         )
-    array, tiers, cost, held = preview(flags.users, sizing, library)
+    array, tiers, cost, ordinary_cost, held = preview(flags.users, sizing, library)
+    viewers = sizing.active or array.users
+    link = LinkRates.of_tiers(cost, ordinary_cost, bits, viewers) if bits else None
     if output is not None:
         sppda.save_array(array, output)
         note(f"Wrote the coded tier's array to {output}.")
     if json:
         facts = {"profile": array.profile, "tiers": tiers, "expected_share": cost}
+        facts |= {"link": link.as_json()} if link else {}
         return print_json({"ok": True, **parameters(array), **facts, "helper_bytes": held})
     print(f"Tiers: {spell_tiers(tiers)}.")
     if tiers["coded"]["bytes"]:
@@ -105,6 +144,8 @@ def _plan_tiers(flags: scheme.Flags, library: Path | None, output: Path | None, 
     print(f"Once placed, the link should carry {cost:.1%} of the bytes that are asked for.")
     if sizing.pooled or sizing.is_uneven(array.profile):
         print(*_helper_table(array.profile, "bytes held", list(map(spell_size, held))), sep="\n")
+    if link:
+        print(link.as_text())
     return None
 
 

@@ -1,4 +1,4 @@
-"""Sizes, losses, delays, queues and durations, as people type them."""
+"""Sizes, bit rates, losses, delays, queues and durations, as people type them."""
 
 import contextlib
 import re
@@ -6,10 +6,12 @@ from fractions import Fraction
 
 from sppda.arrays.network import as_share
 from sppda.errors import InputError
+from sppda.wire.addresses import parse_bitrate
 
 _MOST_DELAY_SECONDS, _MOST_QUEUE_SECONDS = 3, 10
 _MOST_BYTES = 1 << 56
 _MOST_DURATION_SECONDS = 7200
+_MOST_VIDEO_BITS = 100e9
 
 
 def parse_size(text: str) -> int:
@@ -31,6 +33,13 @@ def size_of(text: str) -> int | None:
         return None
     base = 1000 if found[3].startswith("b") else 1024
     return int(Fraction(found[1]) * base ** " kmgt".index(found[2] or " "))
+
+
+def parse_video_bitrate(text: str) -> float:
+    with contextlib.suppress(InputError):
+        if (bits := parse_bitrate(text)) <= _MOST_VIDEO_BITS:
+            return bits
+    raise InputError(f"{text!r} is not a bit rate from 8kbit to 100gbit; write it like 2mbit.")
 
 
 def as_loss(loss: str | float, most: float = 1) -> float:

@@ -4,17 +4,30 @@ import dataclasses
 import itertools
 from collections.abc import Mapping
 from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
 
 from sppda import InputError, UnevenSPPDA
 from sppda.arrays.network import Profile
 from sppda_lab.terminal.notes import note
-from sppda_server.caching.forecast import unmatched_warning
+from sppda_server.caching.forecast import unmatched_warning, weigh
 from sppda_server.caching.policy import Policy, TierSizes
 from sppda_server.caching.review import Reviews
 from sppda_server.caching.sizing import STRIPE_BYTES, Sizing, Tier, bare_array
 from sppda_server.caching.state import CacheSettings, next_state
 from sppda_server.library.folder import Library
 from sppda_server.library.snapshot import FileEntry, Signature, Snapshot
+
+
+class Preview(NamedTuple):
+    array: UnevenSPPDA
+    tiers: TierSizes
+    cost: float
+    """The expected link bytes for each byte that is asked for."""
+    ordinary_cost: float
+    """The same with caches of these sizes that hold the most popular files."""
+    helper_bytes: list[int]
 
 
 def stand_in(sizes: Mapping[bytes, int], stripe_size: int) -> Snapshot:
@@ -26,11 +39,7 @@ def stand_in(sizes: Mapping[bytes, int], stripe_size: int) -> Snapshot:
     return Snapshot(files, stripe_size)
 
 
-def preview(
-    profile: Profile, sizing: Sizing, library: Path
-) -> tuple[UnevenSPPDA, TierSizes, float, list[int]]:
-    """The array, the tiers, the expected link bytes for each byte that is asked for, and the
-    bytes in each helper."""
+def preview(profile: Profile, sizing: Sizing, library: Path) -> Preview:
     sizes = {name: signature.size for name, signature in Library(library).walk()[0].items()}
     if not sizing.weights:
         note("With no --popularity, all files are taken to be equally popular.")
@@ -58,4 +67,15 @@ def preview(
         hot * bool(users) + rows * coded
         for rows, users in zip(array.rows_by_helper, profile, strict=True)
     ]
-    return array, policy.tier_sizes(), float(verdict.rated.cost), held
+    ordinary = _ordinary_cost(profile, given, sizes)
+    return Preview(array, policy.tier_sizes(), float(verdict.rated.cost), ordinary, held)
+
+
+def _ordinary_cost(profile: Profile, sizing: Sizing, sizes: Mapping[bytes, int]) -> float:
+    """The mean over the users. A cache holds as much as fits of the last file that it takes."""
+    weights = weigh(sizing.weights, list(sizes)).files
+    ranked = sorted(weights, key=weights.__getitem__, reverse=True)
+    stored = np.cumsum([0, *(sizes[name] for name in ranked)])
+    asked = np.cumsum([0, *(sizes[name] * weights[name] for name in ranked)])
+    hits = np.interp([size + sizing.private for size in sizing.helpers(profile)], stored, asked)
+    return float(np.average(1 - hits / asked[-1], weights=profile))

@@ -62,5 +62,13 @@ def spell_size(size: float) -> str:
     return f"{size:.1f} TiB"
 
 
+def spell_bitrate(bits: float) -> str:
+    for unit in ("bit/s", "kbit/s", "Mbit/s"):
+        if bits < 999.5:
+            return f"{bits:.3g} {unit}"
+        bits /= 1000
+    return f"{float(f'{bits:.3g}'):,.10g} Gbit/s"
+
+
 def spell_tiers(tiers: Mapping[str, Any]) -> str:
     return ", ".join(f"{spell_size(tiers[one]['bytes'])} {one}" for one in ("hot", "coded", "cold"))

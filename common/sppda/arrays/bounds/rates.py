@@ -1,9 +1,12 @@
 """Bounds on the rate when all users want different files. Each bounds a different thing."""
 
+import math
 import operator
 from collections.abc import Sequence
 from fractions import Fraction
 from itertools import accumulate
+
+import numpy as np
 
 from sppda.arrays.bounds.row_types import type_bound
 from sppda.arrays.network import (
@@ -28,6 +31,18 @@ _LEAST_GAIN = Fraction(1, 400)
 def uncoded_rate(array: UnevenPDA) -> Fraction:
     """K(1 - Z/F): what the same caches need without coding, and so an upper bound on S/F."""
     return array.users - Fraction(sum(array.stars_by_user), array.subfiles)
+
+
+def active_rate(array: UnevenPDA, active: int) -> Fraction:
+    """The rate when only so many users ask, each for another file: the mean over which do.
+
+    A packet with g terms is needed unless none of its g users is among them.
+    """
+    users = array.users
+    terms, packets = np.unique(np.bincount(array.cells.ravel())[1:], return_counts=True)
+    pairs = zip(terms.tolist(), packets.tolist(), strict=True)
+    unneeded = sum(count * math.comb(users - size, active) for size, count in pairs)
+    return array.rate - Fraction(unneeded, math.comb(users, active) * array.subfiles)
 
 
 def cut_set_bound(
