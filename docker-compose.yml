@@ -1,6 +1,7 @@
 # K=5 F=6 Z=4 Zh=3 S=3, rate 0.5. Written by `sppda compose`; see docs/compose.md.
 #   docker compose up                               dashboard at http://127.0.0.1:8700/
 #   docker compose run --rm driver                  deliver and verify; exits 0 or 1
+#   docker compose port user-1 8700                 where a user serves /files/
 #   SPPDA_TRANSPORT=multicast docker compose up
 #   SPPDA_LIBRARY=./my-files docker compose up
 #   docker compose down --volumes
@@ -112,41 +113,45 @@ services:
     command: [container, user, '2']
     environment: *settings
     healthcheck: *health
-    networks: ['link-${SPPDA_TRANSPORT:-relay}', local-1]
+    networks: ['link-${SPPDA_TRANSPORT:-relay}', local-1, gateway]
     volumes: ['user-2:/state']
     depends_on:
       relay:
         condition: service_healthy
+    ports: ['127.0.0.1:${SPPDA_GATEWAY_PORT_2:-0}:8700']
   user-3:
     <<: *container
     command: [container, user, '3']
     environment: *settings
     healthcheck: *health
-    networks: ['link-${SPPDA_TRANSPORT:-relay}', local-1]
+    networks: ['link-${SPPDA_TRANSPORT:-relay}', local-1, gateway]
     volumes: ['user-3:/state']
     depends_on:
       relay:
         condition: service_healthy
+    ports: ['127.0.0.1:${SPPDA_GATEWAY_PORT_3:-0}:8700']
   user-4:
     <<: *container
     command: [container, user, '4']
     environment: *settings
     healthcheck: *health
-    networks: ['link-${SPPDA_TRANSPORT:-relay}', local-2]
+    networks: ['link-${SPPDA_TRANSPORT:-relay}', local-2, gateway]
     volumes: ['user-4:/state']
     depends_on:
       relay:
         condition: service_healthy
+    ports: ['127.0.0.1:${SPPDA_GATEWAY_PORT_4:-0}:8700']
   user-5:
     <<: *container
     command: [container, user, '5']
     environment: *settings
     healthcheck: *health
-    networks: ['link-${SPPDA_TRANSPORT:-relay}', local-2]
+    networks: ['link-${SPPDA_TRANSPORT:-relay}', local-2, gateway]
     volumes: ['user-5:/state']
     depends_on:
       relay:
         condition: service_healthy
+    ports: ['127.0.0.1:${SPPDA_GATEWAY_PORT_5:-0}:8700']
   driver:
     <<: *container
     command: [container, driver]

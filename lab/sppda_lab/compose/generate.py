@@ -2,7 +2,7 @@
 
 Every node dials the server, so every node is on the link. Users call their helper and the relay at
 addresses of their helper's network `local-<n>`, which keeps that traffic off the link. Docker
-publishes no port of an internal network, so the server and user 1 each have one more network.
+publishes no port of an internal network, so the server has one more, and the users share another.
 
 Multicast needs a link with other settings, and Compose cannot branch. So each transport has a link
 of its own, `link-<transport>`, and the setting is part of the name that a service joins.
@@ -51,6 +51,7 @@ _MULTICAST_LINK = {
 _COMPOSE_USAGE = """\
 #   docker compose up                               dashboard at http://127.0.0.1:8700/
 #   docker compose run --rm driver                  deliver and verify; exits 0 or 1
+#   docker compose port user-1 8700                 where a user serves /files/
 #   SPPDA_TRANSPORT=multicast docker compose up
 #   SPPDA_LIBRARY=./my-files docker compose up
 #   docker compose down --volumes
@@ -201,10 +202,13 @@ class _Stack:
     def _user(self, number: int) -> Node:
         local = f"local-{self._deployment.array.helper_of(number)}"
         service = self._daemon(f"user-{number}", local, [local], after="relay")
-        if number == 1:
-            service["networks"].append("gateway")
-            service["ports"] = [self._port("${SPPDA_GATEWAY_PORT:-8702}")]
-        return service
+        if self._swarm and number > 1:  # Swarm would open the port on every address
+            return service
+        # Docker picks a free port for 0. Fixed ones would clash between stacks, and the more users
+        # there are, the likelier with other programs.
+        setting = "SPPDA_GATEWAY_PORT:-8702" if number == 1 else f"SPPDA_GATEWAY_PORT_{number}:-0"
+        service["networks"].append("gateway")
+        return service | {"ports": [self._port(f"${{{setting}}}")]}
 
     def _driver(self, daemons: Sequence[str]) -> Node:
         service = merging(self._common) | {

@@ -66,6 +66,7 @@ class Stack:
         self._command = [*compose, "-p", self.name, "-f", str(ROOT / "docker-compose.yml")]
         # An empty variable gives the default, whatever a developer's .env file says.
         self.settings = dict.fromkeys(["SPPDA_TRANSPORT", "SPPDA_LIBRARY", "SPPDA_TOKEN"], "")
+        self.settings |= {f"SPPDA_GATEWAY_PORT_{k}": "" for k in range(2, 6)}
         self.settings |= {"SPPDA_DASHBOARD_PORT": "0", "SPPDA_GATEWAY_PORT": "0"} | settings
 
     def __enter__(self):

@@ -3,7 +3,7 @@
 import pytest
 
 from sppda_lab.testbed.samples import make_library
-from tests.lab.compose.stack import DAEMONS, Stack, composes, docker, rates
+from tests.lab.compose.stack import DAEMONS, USERS, Stack, composes, docker, rates
 from tests.support import MIB, same, wait_until
 
 pytestmark = [pytest.mark.docker, pytest.mark.xdist_group("docker"), pytest.mark.timeout(600)]
@@ -24,10 +24,12 @@ def test_up_delivers_five_files_at_the_papers_rate(stack):
     assert stack.first_report.count("verified") == 5
 
 
-def test_the_gateway_serves_the_librarys_bytes(stack, tmp_path):
-    name = make_library(tmp_path, 5, SIZE)[3]
-    with stack.download(name) as reply:
-        assert same(reply.read(), (tmp_path / name).read_bytes())
+def test_every_users_gateway_serves_the_librarys_bytes(stack, tmp_path):
+    for user, name in zip(USERS, reversed(make_library(tmp_path, 5, SIZE)), strict=True):
+        address = stack.compose("port", user, "8700").stdout.strip()
+        assert address == f"127.0.0.1:{stack.port(user)}"
+        with stack.open(user, f"/files/{name}") as reply:
+            assert same(reply.read(), (tmp_path / name).read_bytes())
 
 
 def test_the_kernel_counts_one_copy_on_the_link(stack):
@@ -52,7 +54,7 @@ def test_containers_are_healthy_unprivileged_and_closed(stack):
         for bindings in one["NetworkSettings"]["Ports"].values()
         for binding in bindings or []
     }
-    assert published == {("server", "127.0.0.1"), ("user-1", "127.0.0.1")}
+    assert published == {(name, "127.0.0.1") for name in ("server", *USERS)}
     for name, one in found.items():
         folders = {mount["Destination"] for mount in one["Mounts"]} - {"/state"}
         assert folders == ({"/library", "/samples"} if name == "server" else set())

@@ -51,12 +51,25 @@ def test_a_planned_scheme_gets_a_local_network_for_each_helper_with_users(tmp_pa
         "helper-1": ["link-relay", "local-1"],
         "helper-3": ["link-relay", "local-3"],
         "user-1": ["gateway", "link-relay", "local-1"],
-        "user-2": ["link-relay", "local-1"],
-        "user-3": ["link-relay", "local-3"],
+        "user-2": ["gateway", "link-relay", "local-1"],
+        "user-3": ["gateway", "link-relay", "local-3"],
         "driver": ["dashboard", "local-1", "local-3"],
     }
     assert received(services["server"]).array.profile == (2, 0, 1)
     assert (tmp_path / services["server"]["build"]["context"]).resolve() == ROOT.resolve()
+
+
+def published(services):
+    return {name: one["ports"] for name, one in services.items() if "ports" in one}
+
+
+def test_every_user_has_a_port_on_loopback_and_only_the_first_a_fixed_one():
+    ports = published(document(Deployment(SPPDA(man(300, 299), (150, 150))))["services"])
+    assert ports.pop("server") == ["127.0.0.1:${SPPDA_DASHBOARD_PORT:-8700}:8700"]
+    assert ports.pop("user-1") == ["127.0.0.1:${SPPDA_GATEWAY_PORT:-8702}:8700"]
+    assert ports == {
+        f"user-{k}": [f"127.0.0.1:${{SPPDA_GATEWAY_PORT_{k}:-0}}:8700"] for k in range(2, 301)
+    }
 
 
 @pytest.mark.parametrize("swarm", [False, True])
@@ -101,6 +114,7 @@ def test_a_swarm_stack_pins_its_services_and_never_runs_without_the_secret():
     text = generate(Deployment(scheme.example()), ROOT, swarm=True)
     services = yaml.safe_load(text)["services"]
     assert "INSECURE" not in text
+    assert set(published(services)) == {"server", "user-1"}
     assert {one["environment"]["SPPDA_TOKEN_FILE"] for one in services.values()} == {
         "/run/secrets/sppda-token"
     }

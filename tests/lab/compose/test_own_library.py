@@ -67,7 +67,10 @@ def test_a_driver_that_gets_no_file_exits_with_1(stack):
     assert done.returncode == 1 and "the token is missing or wrong" in done.stdout + done.stderr
 
 
-@pytest.mark.parametrize(("service", "path"), [("server", "/v1/status"), ("user-1", "/files/f1")])
+@pytest.mark.parametrize(
+    ("service", "path"),
+    [("server", "/v1/status"), ("user-1", "/files/f1"), ("user-5", "/files/f1")],
+)
 def test_a_token_closes_the_published_ports(stack, service, path):
     with pytest.raises(urllib.error.HTTPError, match="401"):
         http_open(stack.port(service), path)
