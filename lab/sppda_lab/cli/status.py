@@ -89,6 +89,9 @@ def _print(found: dict[str, Any]) -> None:
         out.print(
             f"Sent:    {balance} than the {spell_size(served)} of no cache, placement included"
         )
+    for label, facts in _reading(found).items():
+        if facts:
+            out.print(f"{label:8} {', '.join(facts)}", soft_wrap=True)
     named = {one["node"] for one in degraded}
     versioned = "version" in found  # an earlier server does not tell its nodes' versions either
     rows = [
@@ -111,6 +114,22 @@ def _print(found: dict[str, Any]) -> None:
         out.print()
     for one in degraded:
         out.print(f"Degraded {one['path']} path of {one['node']}: {one['cause']}", soft_wrap=True)
+
+
+def _reading(found: dict[str, Any]) -> dict[str, list[str]]:
+    """An earlier server tells none of this, and a later one only what it has measured."""
+    from sppda_lab.terminal.display import spell_size
+
+    lines: dict[str, list[str]] = {"Gain:": [], "Readers:": []}
+    if (gain := found.get("gain")) is not None:
+        lines["Gain:"].append(f"{gain:.2f} over uncoded delivery at present")
+    if (seconds := found.get("first_byte_seconds")) is not None:
+        lines["Readers:"].append(f"first byte after {1000 * seconds:,.0f} ms")
+    if (size := found.get("predicted_bytes")) is not None:
+        lines["Readers:"].append(f"{spell_size(size)} predicted")
+    if (share := found.get("predicted_read_share")) is not None:
+        lines["Readers:"].append(f"{share:.0%} of predicted bytes read")
+    return lines
 
 
 def _membership(found: dict[str, Any]) -> Iterator[str]:
