@@ -82,7 +82,8 @@ def server(
         bool, option("no-prediction", None, "Send nothing that no reader has asked for.")
     ] = False,
     demo_button: Annotated[
-        bool, option("demo-button", None, "Let the dashboard make every user download a file.")
+        bool,
+        option("demo-button", None, "Let the dashboard start downloads and show players."),
     ] = False,
     insecure: Insecure = False,
     allow_host: AllowHost = None,

@@ -24,14 +24,18 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[str]], numeric: Itera
     return result
 
 
-def progress_bars() -> progress.Progress:
+def progress_bars(*, of_bytes: bool = True) -> progress.Progress:
     """Bars on standard error, which vanish when done and stay away from pipes."""
     errors = console(stderr=True)
+    amounts = (
+        [progress.DownloadColumn(binary_units=True), progress.TransferSpeedColumn()]
+        if of_bytes
+        else [progress.TaskProgressColumn()]
+    )
     return progress.Progress(
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
-        progress.DownloadColumn(binary_units=True),
-        progress.TransferSpeedColumn(),
+        *amounts,
         console=errors,
         transient=True,
         redirect_stdout=False,

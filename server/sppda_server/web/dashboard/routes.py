@@ -10,12 +10,13 @@ from pathlib import PurePath
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from sppda import UnevenSPPDA
+from sppda import InputError, UnevenSPPDA
 from sppda.daemon.tasks import alongside
 from sppda.daemon.web import add_public
 from sppda_server.web.dashboard.array_view import ArrayView
 from sppda_server.web.dashboard.button import Button, CannotStart
 from sppda_server.web.dashboard.history import History
+from sppda_server.web.dashboard.viewers import Viewers
 from sppda_server.web.health import Server
 from sppda_server.web.status import status
 
@@ -51,6 +52,7 @@ def add_dashboard(app: web.Application, server: Server, *, button: bool) -> None
     app.router.add_get("/dashboard/packet", routes.packet)
     if button:
         app.router.add_post("/dashboard/deliver", routes.deliver)
+        app.router.add_post("/dashboard/viewers", routes.viewers)
     app.cleanup_ctx.append(routes.recording)
 
 
@@ -59,6 +61,7 @@ class _Routes:
         self._server, self._has_button = server, has_button
         self._view_of, self._button_of = lru_cache(1)(ArrayView), lru_cache(1)(Button)
         self._history = History(server.driver.link.traffic, time.monotonic())
+        self._viewers = Viewers(server.driver.link.traffic)
 
     @property
     def _button(self) -> Button:
@@ -81,6 +84,7 @@ class _Routes:
             "fetches": self._button.report(now),
             "samples": self._history.samples(),
             "flowing": self._history.flowing(now),
+            "video": self._viewers.report(now),
         }
         return _json(status(self._server) | extras)
 
@@ -104,6 +108,14 @@ class _Routes:
         self._history.end_burst()
         return _json(self._button.report(now))
 
+    async def viewers(self, request: web.Request) -> web.Response:
+        body = await request.read()
+        try:
+            self._viewers.update(body, self._array.users, time.monotonic())
+        except InputError as error:
+            raise web.HTTPBadRequest(text=f"{error}\n") from None
+        return web.Response(status=204, headers=_HEADERS)
+
     async def recording(self, app: web.Application) -> AsyncIterator[None]:
         async with alongside(self._record()):
             yield
@@ -117,7 +129,8 @@ class _Routes:
 
     def _sample(self, now: float) -> None:
         users = self._server.driver.core.nodes.users.values()
-        self._history.record(now, any(user.beat.downloads for user in users))
+        downloading = any(user.beat.downloads for user in users)
+        self._history.record(now, downloading or self._viewers.are_present(now))
 
 
 def _constant(body: bytes, content_type: str) -> Handler:

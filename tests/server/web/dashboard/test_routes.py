@@ -13,6 +13,7 @@ PRIVATE = [
     ("GET", "/dashboard/cells?row=1&user=1&rows=2&users=2"),
     ("GET", "/dashboard/packet?number=1"),
     ("POST", "/dashboard/deliver"),
+    ("POST", "/dashboard/viewers"),
 ]
 
 
@@ -50,8 +51,14 @@ def test_a_number_out_of_range_is_a_bad_request(demo, query):
     assert reply.status == 400 and b"must be a number from 1 to" in reply.body
 
 
-def test_only_a_demo_has_the_buttons_route(network):
+def test_only_a_demo_has_the_routes_of_the_button_and_the_viewers(network):
     net = network({"a": b"a"}, PAIR, start=False)
     net.start("server")
     wait_until(lambda: "serving" in net.log("server"))
-    assert net.request("server", "/dashboard/deliver", method="POST").status == 404
+    for route in ("deliver", "viewers"):
+        assert net.request("server", f"/dashboard/{route}", method="POST").status == 404
+
+
+def test_a_faulty_report_of_viewers_is_a_bad_request(demo):
+    reply = demo.request("server", "/dashboard/viewers", method="POST")
+    assert (reply.status, reply.body) == (400, b"Send a JSON list of at most 5 viewers.\n")

@@ -7,6 +7,7 @@ const SERIES = ["uncoded", "link", "theoretical"];
 const MARGIN = { left: 62, right: 14, top: 10, bottom: 22 };
 
 let samples = [];
+let series = SERIES;
 let drawn;
 
 /** Round values from zero up to `most` or just beyond. */
@@ -19,7 +20,7 @@ function ticks(most, steps, unit = 1) {
 
 function plot(width, height) {
   const last = samples.at(-1);
-  const most = Math.max(4, ...SERIES.map((key) => last[key]));
+  const most = Math.max(4, ...series.map((key) => last[key]));
   const sizes = ticks(most, 4, 1024 ** magnitude(most));
   const seconds = Math.max(last.seconds, 0.001);
   const times = ticks(seconds, width < 420 ? 4 : 6).filter((time) => time <= seconds);
@@ -36,13 +37,13 @@ function plot(width, height) {
       svg("text", { x: x(time), y: height - 4, "text-anchor": "middle" }, `${rounded(time)} s`),
     ),
     svg("polygon", { points: `${points("link")} ${right},${bottom}` }),
-    ...SERIES.map((key) => svg("polyline", { class: key, points: points(key) })),
+    ...series.map((key) => svg("polyline", { class: key, points: points(key) })),
   ];
 }
 
 function draw() {
   const { clientWidth: width, clientHeight: height } = byId("plot");
-  const picture = JSON.stringify([width, height, samples.at(-1)]);
+  const picture = JSON.stringify([width, height, series, samples.at(-1)]);
   if (picture === drawn || !width) return;
   drawn = picture;
   const middle = { x: width / 2, y: height / 2, "text-anchor": "middle", class: "empty" };
@@ -53,6 +54,9 @@ function draw() {
 
 export function showTraffic(state) {
   samples = state.samples;
+  // Theory counts S packets a round. Players' rounds are often not full, so it would mislead.
+  series = SERIES.filter((key) => !state.video || key !== "theoretical");
+  byId("figure-theoretical").parentNode.hidden = Boolean(state.video);
   const last = samples.at(-1);
   for (const key of SERIES) setText(byId(`figure-${key}`), last ? bytes(last[key]) : "–");
   const gain = last?.link && last.uncoded / last.link;

@@ -16,6 +16,11 @@ export function bytes(size) {
   return `${value < 1000 ? rounded(value) : Math.round(value)}\u00a0${UNITS[magnitude(size)]}`;
 }
 
+export function bitrate(bits) {
+  const [value, unit] = bits < 999500 ? [bits / 1e3, "kbit/s"] : [bits / 1e6, "Mbit/s"];
+  return `${value < 1000 ? rounded(value) : count(Math.round(value))}\u00a0${unit}`;
+}
+
 export function duration(seconds) {
   const minutes = Math.round(seconds / 60);
   if (seconds < 90) return `${Math.max(1, Math.round(seconds))}\u00a0s`;

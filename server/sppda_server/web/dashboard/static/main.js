@@ -8,9 +8,11 @@ import { byId, el, setText } from "./dom.js";
 import { count, rounded } from "./format.js";
 import { showMembership } from "./membership.js";
 import { showPlacement } from "./placement.js";
+import { showReaders } from "./readers.js";
 import { showSaved, showTiers } from "./tiers.js";
 import { showTopology } from "./topology.js";
 import { showUsers } from "./users.js";
+import { showVideo } from "./video.js";
 
 const IDLE_MS = 700;
 const BUSY_MS = 200;
@@ -68,17 +70,19 @@ function show(state) {
   showSaved(state);
   showDegraded(state);
   showTraffic(state);
+  showReaders(state);
   showUsers(state);
+  showVideo(state);
 
   const running = Object.values(state.fetches).some((fetched) => fetched.state === "running");
   const ready = state.degraded.length ? ["warn", "Degraded"] : ["good", "Ready"];
   const health = state.ready ? ready : ["warn", "Not ready"];
   const silent = [...state.users, ...state.helpers, ...state.relays].some((node) => node.silent);
   showHealth(...(silent ? ["warn", "A node is silent"] : health), state.waiting_for[0]);
-  button.hidden = !state.button;
+  button.hidden = !state.button || Boolean(state.video);
   button.ariaDisabled = running;
   setText(button, running ? "Delivering…" : "Start a delivery");
-  return running || state.flowing;
+  return running || state.flowing || Boolean(state.video);
 }
 
 function showAway(error) {
