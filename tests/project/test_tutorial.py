@@ -1,16 +1,11 @@
 import functools
 import operator
-import os
 import re
 import shutil
-import signal
-import socket
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 
+from tests.pages import on_free_ports, run_script
 from tests.support import EXAMPLES, ROOT, code_blocks, run_sppda
 
 PAGE = ROOT / "docs/tutorial.md"
@@ -21,28 +16,8 @@ PAGE = ROOT / "docs/tutorial.md"
 def test_the_tutorials_commands_print_what_it_shows(tmp_path):
     """Only the ports differ, so that the test can run beside a real deployment."""
     (tmp_path / "examples").symlink_to(EXAMPLES)
-    base = next(base for base in range(187, 300) if all_free(range(100 * base, 100 * base + 16)))
-    script = "".join(code_blocks(PAGE, "sh")).replace("127.0.0.1:87", f"127.0.0.1:{base}")
-    script = script.replace("sppda server", f"sppda server --listen {base}00")
-    script = script.replace("sppda relay", f"sppda relay --listen {base}01")
-    env = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
-    options = {"stdout": subprocess.PIPE, "text": True, "start_new_session": True}
-    with subprocess.Popen(["bash", "-c", script], cwd=tmp_path, env=env, **options) as shell:
-        try:
-            printed = shell.communicate(timeout=120)[0]
-        except subprocess.TimeoutExpired:
-            os.killpg(shell.pid, signal.SIGKILL)
-            raise
+    printed = run_script(on_free_ports("".join(code_blocks(PAGE, "sh"))), tmp_path)
     assert printed.startswith("Ready.") and printed.endswith("".join(code_blocks(PAGE, "text")))
-
-
-def all_free(ports):
-    try:
-        for port in ports:
-            socket.create_server(("127.0.0.1", port)).close()
-    except OSError:
-        return False
-    return True
 
 
 def test_the_tutorials_array_and_arithmetic():

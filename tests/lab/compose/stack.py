@@ -63,7 +63,7 @@ class Stack:
 
     def __init__(self, compose, **settings):
         self.name = unique_name()
-        self._command = [*compose, "-p", self.name, "-f", str(ROOT / "docker-compose.yml")]
+        self.command = [*compose, "-p", self.name, "-f", str(ROOT / "docker-compose.yml")]
         # An empty variable gives the default, whatever a developer's .env file says.
         self.settings = dict.fromkeys(["SPPDA_TRANSPORT", "SPPDA_LIBRARY", "SPPDA_TOKEN"], "")
         self.settings |= {f"SPPDA_GATEWAY_PORT_{k}": "" for k in range(2, 6)}
@@ -82,7 +82,7 @@ class Stack:
         assert "Traceback" not in logs
 
     def compose(self, *arguments, **options):
-        return run(*self._command, *arguments, env=self.settings, **options)
+        return run(*self.command, *arguments, env=self.settings, **options)
 
     def up(self):
         """Start or update every service. Returns the report of the driver, which must succeed."""

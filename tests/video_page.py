@@ -1,0 +1,21 @@
+"""The video how-to's commands, with a shorter film and players that tell how they fared."""
+
+import re
+
+from tests.support import ROOT, code_blocks
+
+PAGE = ROOT / "docs/video.md"
+FILM, SEGMENTS, START, PLAY, STOP, COMPOSE = (
+    block.replace("-t 60", "-t 6")
+    .replace("sleep 4", "sleep 0.3")
+    .replace("wait $players", "for one in $players; do wait $one; echo player: $?; done")
+    .replace("-f null -", "-progress pipe:1 -stats_period 60 -f null -")
+    for block in code_blocks(PAGE, "sh")
+)
+
+
+def assert_played_to_the_end(printed, players):
+    """ffmpeg skips a segment that it cannot get, so its frames are counted too."""
+    assert re.findall(r"(?m)^player: (\d+)", printed) == ["0"] * players, printed
+    assert printed.count("frame=150\n") == players, printed
+    assert re.search(r"Traffic: payload [\d.]+ [KM]iB", printed), printed
