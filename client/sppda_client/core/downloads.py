@@ -72,6 +72,7 @@ class _Download:
     is_reading: bool = False
     is_busy: bool = False
     """The reader has been given the first slice that is held, and has not finished with it."""
+    given_at: float | None = None
     passed: deque[bytes] | None = None
     """In a read that is too long to be kept, the stripes that have been read and are recent."""
 
@@ -249,10 +250,13 @@ class Downloads:
         unknown = self.predictions.update(filter(None, map(_Download.further_on, downloads)), now)
         actions, self._actions = self._actions + self.wants.poll(now), []
         for number, download in self._downloads.items():
+            if download.given_at is not None and not download.is_busy:
+                download.ahead.took(now - download.given_at)
+                download.given_at = None
             if download.is_reading and download.held and not download.is_busy:
                 want, part = download.held[0]
                 if (result := want.result) is not None:
-                    download.is_busy = True
+                    download.is_busy, download.given_at = True, now
                     if isinstance(result, memoryview):
                         result = result[part.first : part.first + part.size]
                     actions.append(Reply(number, result))

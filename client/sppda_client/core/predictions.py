@@ -14,8 +14,6 @@ from sppda.wire.bodies import Manifest
 from sppda_client.core.wants import Phase, Wants
 from sppda_client.prediction.predictor import Prediction, Predictor
 
-MOST_PREDICTED_BYTES = 32 << 20
-"""For all readers of a daemon together."""
 _MOST_STRIPES, _MOST_LOOKUPS = 240, 32
 _OFFERS_A_RUN = 6
 """That have not come. The server takes them in order, so more would hold up other readers' own."""
@@ -93,7 +91,7 @@ class Predictions:
     def _nearest(self, runs: list[Iterator[_Offer]]) -> list[_Offer]:
         """Each run's first, then each one's second, and so on, as far as the memory goes."""
         offers: dict[Stripe, float] = {}
-        room = MOST_PREDICTED_BYTES
+        room = self._wants.prediction_budget
         for offer in itertools.chain.from_iterable(itertools.zip_longest(*runs)):
             if offer and offer[0] not in offers:
                 if (room := room - offer[0].size) < 0 or len(offers) == _MOST_STRIPES:
@@ -106,7 +104,7 @@ class Predictions:
         for digest in [digest for digest in wants.predicted if digest not in offered]:
             until = self._unclaimed.get(digest, now + _UNREAD_SECONDS)
             is_full = (
-                wants.predicted_bytes + sum(sizes) > MOST_PREDICTED_BYTES
+                wants.predicted_bytes + sum(sizes) > wants.prediction_budget
                 or len(wants.predicted) + len(sizes) > _MOST_STRIPES
             )
             if wants.has_come(digest) and now < until and not is_full:

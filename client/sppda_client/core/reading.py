@@ -14,6 +14,8 @@ from sppda_client.prediction.segments import END
 
 _STRIPES_AHEAD = 4
 _BELIEVED_BYTES = 8 << 20
+_SOON_SECONDS = 2.0
+"""A reader whose bytes will last it longer is in no hurry, whatever the round trip."""
 
 ByteRange = tuple[int, int]
 """From one byte up to another. Before a file's size is known, a negative start is from its end."""
@@ -44,7 +46,7 @@ class ReadAhead:
         self._in_flight, self._read = bytes_in_a(round_trip), 0
         asked = sum(-start if start < 0 else end - start for start, end in ranges)
         self._believed = asked if ranged and asked <= _BELIEVED_BYTES else 0
-        self._ranged = ranged
+        self._ranged, self._busy_seconds = ranged, 0.0
 
     @property
     def is_exact(self) -> bool:
@@ -56,6 +58,10 @@ class ReadAhead:
     def advance(self, size: int) -> None:
         self._read += size
 
+    def took(self, seconds: float) -> None:
+        """The reader was busy with a slice for so long."""
+        self._busy_seconds += seconds
+
     def reach(self, stripe_size: int) -> int:
         """A stripe is asked for if the reader needs it within so many bytes."""
         first = self._believed if self._ranged else 2 * stripe_size + self._in_flight
@@ -63,4 +69,5 @@ class ReadAhead:
 
     def is_low(self, ready: int) -> bool:
         """Whether a reader with so many bytes ready will wait, unless more are sent now."""
-        return ready <= min(self._in_flight // 2, self._read)
+        is_soon = ready * self._busy_seconds <= _SOON_SECONDS * self._read
+        return is_soon and ready <= min(self._in_flight // 2, self._read)

@@ -54,6 +54,7 @@ RECENT_BYTES = 33 << 20
 """A file of 32 MiB fits."""
 MOST_BYTES = 68 << 20
 """Recent stripes make way where many downloads hold one each."""
+MOST_PREDICTED_BYTES = 32 << 20
 _MOST_AHEAD_STRIPES = 96
 _MOST_EARLY_BYTES = 32 << 20
 _ENTRY_BYTES = 1024
@@ -245,6 +246,11 @@ class Wants:
     def takes_predictions(self) -> bool:
         scheme = self._scheme
         return bool(scheme and scheme.predicts and scheme.needs_rounds) and not self._helperless
+
+    @property
+    def prediction_budget(self) -> int:
+        """Bytes for all predicted stripes together. They make way for those that have readers."""
+        return min(MOST_PREDICTED_BYTES, MOST_BYTES - (self._held_bytes - self.predicted_bytes))
 
     def predict(self, stripe: Stripe, chance: float) -> None:
         """Offer a stripe that is not `at_hand`, while the user `takes_predictions`."""

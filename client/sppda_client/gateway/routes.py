@@ -36,6 +36,8 @@ log = logging.getLogger("sppda")
 
 _STALLED_SECONDS = 600
 _UNSENT_BYTES = 128 << 10
+_FAST_RATE = 20e6
+"""Bytes a second. No player keeps this up for a stripe."""
 _PREFIX = re.compile(r"(?:/[\w.~%!$&'()*+,;=:@-]+)*", re.ASCII)
 
 
@@ -103,15 +105,13 @@ class Gateway:
         if request.method != "GET":
             return plan_response(asked, await self._files.describe(name), site=site).response
         likely, keep = likely_ranges(asked), may_keep(asked)
-        if ranged := likely is not WHOLE_FILE:  # bytes in the socket's buffer are not yet read
-            set_option(request.get_extra_info("socket"), "TCP_NOTSENT_LOWAT", _UNSENT_BYTES)
+        ranged = likely is not WHOLE_FILE
         async with self._files.open(name, likely, ranged=ranged, keep=keep) as (manifest, read):
             response, ranges, several = plan_response(asked, manifest, site=site)
             if ranges:
                 async with contextlib.aclosing(read(ranges)) as pieces:
-                    await _stream(
-                        request, response, several.frame(pieces) if several else pieces, name
-                    )
+                    framed = several.frame(pieces) if several else pieces
+                    await _stream(request, response, framed, name, ranged=ranged)
             return response
 
 
@@ -129,13 +129,26 @@ async def _stream(
     response: web.StreamResponse,
     pieces: AsyncIterator[memoryview],
     name: bytes,
+    *,
+    ranged: bool,
 ) -> None:
-    """The status waits for the first stripe. A later failure breaks the connection."""
+    """The status waits for the first stripe. A later failure breaks the connection.
+
+    Bytes in the socket's buffer are not yet read, and would make a player seem to be in a hurry. So
+    the socket takes few, unless a reader of the whole file has shown that it is fast.
+    """
+    own, is_paced = request.get_extra_info("socket"), (response.content_length or 0) > _UNSENT_BYTES
+    if is_paced:
+        set_option(own, "TCP_NOTSENT_LOWAT", _UNSENT_BYTES)
     try:
         async for piece in pieces:
             await response.prepare(request)
+            began = time.monotonic()
             async with asyncio.timeout(_STALLED_SECONDS):
                 await response.write(piece)
+            if is_paced and not ranged and len(piece) > _FAST_RATE * (time.monotonic() - began):
+                is_paced = False
+                set_option(own, "TCP_NOTSENT_LOWAT", 0)  # the system's own
     except (SppdaError, OSError) as error:
         if not response.prepared:
             raise

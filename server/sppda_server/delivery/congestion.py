@@ -84,6 +84,7 @@ class Estimate:
         """The best guess at what the path carries, in bytes a second."""
         self.capacity: float | None = None
         """The rate at which it was last found full."""
+        self._before_pause = 0.0
         self.total = self.confirmed = 0
         self.sent_at = self.confirmed_at = -math.inf
         self.flying: deque[Sending] = deque()
@@ -94,6 +95,11 @@ class Estimate:
     def is_in_doubt(self) -> bool:
         """The last answer on a quiet link was much later than the estimate."""
         return self._quiet[-1] > 1.5 * self.round_trip + LONG_SECONDS / 2
+
+    @property
+    def likely_rate(self) -> float:
+        """For sizing rounds. After a pause the old rate stands, until a queue shows another."""
+        return max(self.rate, self.capacity or 0, self._before_pause)
 
     def timed(self, seconds: float, *, quiet: bool = False) -> None:
         """An answer took so long. Unless the link was `quiet`, that can only lower the estimate."""
@@ -106,6 +112,7 @@ class Estimate:
 
     def restart(self, now: float) -> None:
         """After a pause the link may be another, so its rate is found anew."""
+        self._before_pause = max(self._before_pause, self.rate)
         self.rate = LEAST_AHEAD_BYTES / (self.round_trip + _AHEAD_SECONDS)
         self.write_off(now)
 
@@ -134,7 +141,9 @@ class Estimate:
         self.timed(now - last.at)
         size, ahead = self.confirmed - last.confirmed, self.round_trip + _AHEAD_SECONDS
         rate = min(size / max(1e-6, now - last.confirmed_at), 2 * max(self.rate, size / ahead))
-        self.rate = rate if now - last.at > ahead else max(self.rate, rate)
+        if now - last.at > ahead:
+            self.rate, self._before_pause = rate, 0
+        self.rate = max(self.rate, rate)
         return last
 
     def room_at(self) -> float:

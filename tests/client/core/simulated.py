@@ -5,13 +5,21 @@ from collections import Counter, deque
 
 import numpy as np
 
-from sppda.coding.layout import Layout, Span, Stripe, digest_of
+from sppda.coding.layout import Layout, Member, Span, Stripe, as_bytes, digest_of, width_of
 from sppda.coding.plain import WHOLE
 from sppda.errors import SppdaError, Unavailable
 from sppda.wire.bodies import Manifest
+from sppda.wire.members import list_members
 from sppda.wire.messages import Declined, Demand, Open, Opened, Share
 from sppda.wire.packing import pack, pack_envelope, unpack_envelope
-from sppda_client.core.actions import Cancel, FetchManifest, FetchStripe, ReadCaches, Reply
+from sppda_client.core.actions import (
+    Cancel,
+    DecodeSpans,
+    FetchManifest,
+    FetchStripe,
+    ReadCaches,
+    Reply,
+)
 from sppda_client.core.downloads import Downloads
 from sppda_client.core.reading import WHOLE_FILE
 from sppda_client.core.wants import Scheme
@@ -48,12 +56,13 @@ class Reader:
 class World:
     """Messages wait in queues until a test or `run` moves them. Rounds have a path of their own."""
 
-    def __init__(self, *files, tiered=False, seed=0):
+    def __init__(self, *files, tiered=False, predicts=False, seed=0):
         self.now, self.dice = 0.0, random.Random(seed)
         self.core = Downloads(self.now)
         self.wants = self.core.wants
         self.files = {file.name: file for file in files}
-        self.scheme = Scheme(LAYOUT, 1, tiered, set())
+        self.scheme = Scheme(LAYOUT, 1, tiered, set(), predicts)
+        self.company, self.cuts = True, False
         self.hot, self.readers, self.jobs, self.sent = set(), {}, [], []
         self.crossed, self.fetched = Counter(), []
         self.connect()
@@ -71,7 +80,7 @@ class World:
         self.wants.path_broke()
 
     def open(self, name, ranges=WHOLE_FILE, keep=True):
-        number = self.core.open(name, ranges, ranges is not WHOLE_FILE, keep)
+        number = self.core.open(name, ranges, ranges is not WHOLE_FILE, keep, keep)
         self.readers[number] = Reader(number, ranges)
         return self.readers[number]
 
@@ -117,8 +126,8 @@ class World:
             self.poll()
             if moves := self.moves(readers):
                 moves[0]()
-            elif self.wants.wake_at < self.now + 1:
-                self.now = self.wants.wake_at
+            elif self.core.wake_at < self.now + 1:
+                self.now = self.core.wake_at
             else:
                 return
         raise AssertionError("the core never comes to rest")
@@ -128,26 +137,49 @@ class World:
         if isinstance(message, Open):
             return self._answer(message)
         for one in message.settled:
-            self.queued.pop(one, None)
+            for owed in (self.queued, self.predicted, self.begun):
+                owed.pop(one, None)
             self.unsettled.discard(one)
+        for one in message.needed:
+            if self.predicted.pop(one, None):
+                self.queued[one] = False
+        for one, percent in message.predicted:
+            if not self._is_owed(one):
+                self.predicted[one] = percent
         for one in message.wanted:
+            self.begun.pop(one, None)
+            self.predicted.pop(one, None)
             self.unsettled.discard(one)
             self.queued[one] = one in message.whole
         for one in message.withdrawn:
             if self.queued.pop(one, None) is not None:
+                self.begun.pop(one, None)
                 self.down.append((Declined(one), b""))
         return None
 
     def send_round(self):
-        whole = self.queued.pop(one := next(iter(self.queued)))
-        stripe = Stripe(one, SIZE)
-        self.unsettled.add(one)
-        self.crossed[one] += 1
-        if whole:
-            for start, end in (9, WIDTH), (0, 9):
-                self.path.append((Span(stripe, start, end), WHOLE, _ZEROS[:, start:end]))
-        else:
-            self.path.append((Share([(1, stripe)], True), _ZEROS[:2].data))
+        if not self.queued[one := next(iter(self.queued))]:
+            return self.send_span(one, half=self.cuts and self.dice.random() < 0.5)
+        self._sent(one)
+        for start, end in (9, WIDTH), (0, 9):
+            self.path.append((Span(Stripe(one, SIZE), start, end), WHOLE, _ZEROS[:, start:end]))
+        return None
+
+    def send_span(self, one, half=False):
+        """The rest of a stripe that is queued or predicted, or half of that, in a coded round."""
+        start = self.begun.get(one, 0)
+        self.begun[one] = end = WIDTH - half * (WIDTH - start) // 2
+        if end == WIDTH:
+            self._sent(one)
+        listed = list_members(LAYOUT, [Member(1, (Span(Stripe(one, SIZE), start, end),))])
+        self.path.append((Share(listed, True), as_bytes(_ZEROS)[: 2 * (end - start)]))
+
+    def ride(self, count):
+        """Other users' rounds have so many empty seats."""
+        for _ in range(count):
+            if self.predicted:
+                self.send_span(next(iter(self.predicted)))
+                self.run()
 
     def receive(self):
         message, body = self.down.popleft()
@@ -165,6 +197,8 @@ class World:
         error = Unavailable(503, "It failed.")
         if isinstance(job, FetchManifest):
             self.core.manifest_fetched(job, error if fails else self.files[job.name])
+        elif isinstance(job, DecodeSpans):
+            self.wants.spans_decoded(job, None if fails else _ZEROS[:, : width_of(job.spans)])
         elif fails or (isinstance(job, ReadCaches) and job.stripe.digest not in self.hot):
             self.wants.failed(job, error)
         else:
@@ -181,18 +215,31 @@ class World:
 
     def _clear(self, connected):
         self.is_connected, self.queued, self.unsettled = connected, {}, set()
+        self.predicted, self.begun = {}, {}
         self.up, self.down, self.path = deque(), deque(), deque()
 
+    def _is_owed(self, one):
+        return one in self.queued or one in self.predicted or one in self.unsettled
+
+    def _sent(self, one):
+        for owed in (self.queued, self.predicted, self.begun):
+            owed.pop(one, None)
+        self.unsettled.add(one)
+        self.crossed[one] += 1
+
     def _answer(self, request):
-        file = self.files[request.name]
+        if (file := self.files.get(request.name)) is None:
+            return self.down.append((Opened(request.number, 404), b""))
         if file.fingerprint == request.known:
-            return self.down.append((Opened(request.number), b""))
+            return self.down.append((Opened(request.number, company=self.company), b""))
         numbers = file.stripes_in(request.start, request.end)
         pushed = numbers[: min(request.stripes, request.most // SIZE)]
         for one, _ in map(file.stripe, pushed):
-            if one not in self.unsettled:
-                self.queued.setdefault(one, False)
-        return self.down.append((Opened(request.number, 200, len(pushed)), pack(file)))
+            if not self._is_owed(one):
+                self.queued[one] = False
+        return self.down.append(
+            (Opened(request.number, 200, len(pushed), self.company), pack(file))
+        )
 
     def _reply(self, number, result):
         if (reader := self.readers.get(number)) is None:

@@ -7,7 +7,7 @@ from sppda.wire.messages import Demand, Open, Opened, ProtocolError
 from sppda.wire.reach import MOST_AHEAD_BYTES
 from sppda_client.core.actions import Decode, FetchManifest, ReadCaches
 from sppda_client.core.reading import END, WHOLE_FILE, ReadAhead
-from sppda_client.core.wants import MOST_BYTES, RECENT_BYTES
+from sppda_client.core.wants import MOST_BYTES, MOST_PREDICTED_BYTES, RECENT_BYTES
 from tests.client.core.simulated import SIZE, World, digest, manifest
 from tests.support import MIB
 
@@ -236,7 +236,8 @@ def test_readers_that_stall_hold_one_stripe_each_beyond_the_budget():
 @pytest.mark.parametrize("seed", range(40))
 def test_under_random_events_every_read_ends_and_memory_stays_bounded(seed):
     """No read may need a time-out to end. Files share stripes, and change."""
-    world = World(tiered=seed % 2 == 1, seed=seed)
+    world = World(tiered=seed % 2 == 1, predicts=seed % 4 > 1, seed=seed)
+    world.cuts = seed % 4 > 1
     dice, names, started = world.dice, [b"%d" % n for n in range(12)], []
     world.core.round_trip = dice.choice([0, 0.6])
     world.hot.update(map(digest, range(0, 60, 7)))
@@ -249,10 +250,12 @@ def test_under_random_events_every_read_ends_and_memory_stays_bounded(seed):
         first = dice.randrange(SIZE - 9)
         ranges = dice.choice([WHOLE_FILE, [(first, END)], [(first + 5, first + 9), (0, 5)]])
         if len(world.readers) < 12:
-            started.append(world.open(dice.choice(names), ranges, keep=dice.random() < 0.5))
+            name = names[len(started) % 12] if dice.random() < 0.8 else dice.choice(names)
+            started.append(world.open(name, ranges, keep=dice.random() < 0.5))
 
     events = {
         start: 8,
+        lambda: world.predicted and world.send_span(min(world.predicted), dice.random() < 0.5): 10,
         lambda: write(dice.choice(names)): 3,
         lambda: world.readers and world.close(dice.choice([*world.readers.values()])): 3,
         lambda: world.jobs and world.finish_job(fails=True): 2,
@@ -267,13 +270,17 @@ def test_under_random_events_every_read_ends_and_memory_stays_bounded(seed):
         write(name)
     for event in dice.choices([*events], [*events.values()], k=2500):
         event()
-        assert world.wants.size <= MOST_BYTES
+        assert world.wants.size <= MOST_BYTES + world.wants.predicted_bytes
+        assert world.wants.predicted_bytes <= MOST_PREDICTED_BYTES
     if not world.is_connected:
         world.connect()
     world.run()
     assert not world.readers and any(one.manifest and not one.left for one in started)
+    for _ in range(2):
+        world.poll(200)  # predictions end
+    world.run()
     assert world.wants.room == MOST_AHEAD_BYTES and not world.wants.is_expecting
-    assert not (world.queued or world.unsettled)
+    assert not (world.queued or world.unsettled or world.predicted or world.wants.predicted)
 
 
 @pytest.mark.parametrize(("round_trip", "most"), [(0, 8 * MIB), (0.6, 8 * MIB + 24_000_000)])

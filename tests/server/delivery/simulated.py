@@ -107,8 +107,9 @@ class World:
         asked = wire.Open(1, entry.name, b"", 0, 0, 0, 0)
         self._perform(self.core.found(self.nodes[user(number)], asked, manifest, self.now))
 
-    def download(self, number, name):
-        """The user reads a file, four stripes ahead."""
+    def download(self, number, name, ahead=4):
+        """The user reads a file, after any others. It asks for so many stripes at once."""
+        self._ahead = ahead
         stripes = self.policy.snapshot.stripes_of(self.policy.snapshot.files[name.encode()])
         self._todo.setdefault(user(number), []).extend(stripe.digest for stripe in stripes)
         self._asked.setdefault(user(number), set())
@@ -223,6 +224,12 @@ class World:
 
     def _ask(self, peer, settled):
         todo = self._todo[peer]
-        wanted = [digest for digest in dict.fromkeys(todo[:4]) if digest not in self._asked[peer]]
+        wanted = [
+            digest
+            for digest in dict.fromkeys(todo[: self._ahead])
+            if digest not in self._asked[peer]
+        ]
         self._asked[peer].update(wanted)
-        self.say(peer, wire.Demand(settled, wanted, todo[:1], len(todo) > 4))
+        self.say(
+            peer, wire.Demand(settled, wanted, todo[: self._ahead // 4], len(todo) > self._ahead)
+        )

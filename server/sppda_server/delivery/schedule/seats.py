@@ -10,7 +10,6 @@ from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 
 from sppda.coding.layout import Layout, Span, Stripe, block_size, width_of
-from sppda_server.delivery.path import Path
 from sppda_server.delivery.schedule.wants import Queue
 
 _ROUND_SECONDS = 0.16
@@ -52,7 +51,7 @@ class Seating:
         """Otherwise the round has the form that earlier releases know."""
         self._most_spans = min([user.node.most_spans for user in users])
         packets = max(1, self._packets(members).bit_count())
-        rate = min([_rate(user.node.path) for user in users])
+        rate = min([user.node.path.estimate.likely_rate for user in users])
         seconds = _ROUND_SECONDS * min(3, math.sqrt(max(1, len(members) / 6)))
         self._widest = block_size(layout.stripe_size, layout.subfiles)
         self._least = -(-max(_LEAST_ROUND_BYTES, _BYTES_A_MEMBER * len(members)) // packets)
@@ -133,7 +132,3 @@ def end_together(layout: Layout, seats: Iterable[Seat]) -> None:
         shortest = min(seat.spans[-1] for seat in group)
         for seat in group:
             seat.spans[-1] = shortest
-
-
-def _rate(path: Path) -> float:
-    return max(path.estimate.rate, path.estimate.capacity or 0)

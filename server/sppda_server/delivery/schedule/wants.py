@@ -34,6 +34,7 @@ _DEBT_WINDOWS = 3
 _PATIENCE_WINDOWS, _LEAST_PATIENCE_SECONDS = 5, 0.5
 _RECOVERY = 0.05
 """Seconds of patience regained, and of debt forgiven, in a second."""
+_DECODING_SECONDS = 0.005
 _COMPANY_SECONDS = 30
 """Longer than a player's segments."""
 _UNSETTLED_BYTES = 16 << 20
@@ -94,6 +95,19 @@ class Queue:
     @property
     def is_starving(self) -> bool:
         return any(digest in self.queued for digest in self.waits_for)
+
+    @property
+    def calls_for_a_round(self) -> bool:
+        """Read-ahead keeps the link busy for a reader whose stripe is on its way.
+
+        But a reader of a file's first stripe may be a player that needs no more for seconds. So
+        that one is heard first, wherever the pause is short beside the time that the stripe took.
+        """
+        if self.blocked or self.is_starving:
+            return True
+        pause = self.node.round_trip + _DECODING_SECONDS
+        carried = 10 * pause * self.node.path.estimate.likely_rate
+        return any(one in self.sent and self.sent[one].size < carried for one in self.pushed)
 
     def claim(self, stripe: Stripe, columns: int | None = None) -> None:
         """A round takes a queued or predicted stripe to its end, or as far as so many columns."""
@@ -247,7 +261,7 @@ class Wants:
                 return True
             self._gathering = None
             self._debt += 0 if self._forgiving and len(ready) > 1 else self._window
-        if not any(user.waits_for for user in ready):
+        if not any(user.calls_for_a_round for user in ready):
             return True
         others = self._active.keys() - ready
         late = [user for user in others if not user.lapsed and self._is_due(user)]
