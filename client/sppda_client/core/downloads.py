@@ -27,7 +27,7 @@ SMALL_BYTES = 128 << 10
 _MOST_UNANSWERED = 128
 _MOST_MANIFESTS, _MOST_MANIFEST_BYTES = 1024, 4 << 20
 _KEPT_OF_A_SCAN = 3
-_LEAST_PREDICTED_BYTES = 4 << 10
+LEAST_PREDICTED_BYTES = 4 << 10
 """Looking a smaller file up would cost about what its ride saves."""
 _MOST_STRIPES_FURTHER, _FURTHER_CHANCE = 4, 0.75
 """A long read is predicted one stripe beyond its read-ahead, and one more for each that is read."""
@@ -166,7 +166,7 @@ class Downloads:
         download.is_reading, download.is_busy = True, False
         download.ahead.adapt(self.round_trip)
         self._plan(download, manifest, ranges)
-        if download.predicts and len(ranges) == 1 and manifest.size >= _LEAST_PREDICTED_BYTES:
+        if download.predicts and len(ranges) == 1 and manifest.size >= LEAST_PREDICTED_BYTES:
             is_whole = ranges[0] == (0, manifest.size)
             self._observed.append(Segment(download.name, *(() if is_whole else ranges[0])))
 

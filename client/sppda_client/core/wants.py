@@ -162,6 +162,8 @@ class Wants:
         """It is repair if the link carried rows that a cache should have given."""
         self.recent_hits = 0
         self.rides = Rides()
+        self.keeps_predicted = True
+        """Whether a predicted stripe joins the recent ones when it is let go."""
         self.predicted: dict[bytes, Want] = {}
         """Those of the wants that have had no reader yet, oldest first."""
         self._wants: dict[bytes, Want] = {}
@@ -255,7 +257,8 @@ class Wants:
     def predict(self, stripe: Stripe, chance: float) -> None:
         """Offer a stripe that is not `at_hand`, while the user `takes_predictions`."""
         assert self._scheme
-        want = Want(stripe, keep=True, chance=chance, connection=self._connection)
+        keep = self.keeps_predicted
+        want = Want(stripe, keep=keep, chance=chance, connection=self._connection)
         self._wants[stripe.digest] = self.predicted[stripe.digest] = want
         self._held_bytes += stripe.size
         self.predicted_bytes += stripe.size

@@ -28,7 +28,7 @@ Read = Callable[[Sequence[ByteRange]], AsyncGenerator[memoryview]]
 class Files:
     def __init__(self, server: ServerApi, runner: Runner, *, keeps: bool = True) -> None:
         """Unless it `keeps` them, no stripe is served again from memory."""
-        self._keeps = keeps
+        self._keeps = runner.core.wants.keeps_predicted = keeps
         self._waits: deque[float] = deque(maxlen=_RECENT_READERS)
         self._learning: dict[bytes, asyncio.Task[None]] = {}
         self.served = self.downloads = 0

@@ -110,6 +110,7 @@ def client(
     index_pages: Annotated[
         bool, option("index-pages", None, "Serve a folder's index.html in place of its listing.")
     ] = False,
+    no_recent: Annotated[bool, option("no-recent", None, "For replays.", hidden=True)] = False,
     interface: InterfaceName = None,
     no_offload: NoOffload = False,
     insecure: Insecure = False,
@@ -128,7 +129,15 @@ def client(
     node, address = _node(node), parse_address(listen or "8702")
     access = access_of(address, insecure, allow_host, tls_cert, tls_key, tls_ca)
     relay = parse_url(relay) if relay else ""
-    settings = UserSettings(node, parse_url(server), state, relay, interface or "", not no_offload)
+    settings = UserSettings(
+        node,
+        parse_url(server),
+        state,
+        relay,
+        interface or "",
+        not no_offload,
+        keeps_recent=not no_recent,
+    )
     main = run_client(settings, address, access, index_pages=index_pages)
     run_daemon(f"user-{node}", main, log_level, lifeline)
 
