@@ -9,7 +9,8 @@ from pathlib import Path
 
 from sppda_lab.config.deployment import Deployment
 from sppda_lab.replay.daemons import write_library
-from sppda_lab.replay.trace import file_name, open_trace
+from sppda_lab.replay.names import file_name
+from sppda_lab.replay.trace import open_trace
 from sppda_lab.testbed.hosts import sealed_hosts
 from sppda_lab.testbed.nginx import nginx
 from sppda_lab.testbed.workspace import scratch
@@ -35,7 +36,7 @@ def through_nginx(deployment: Deployment, path: Path) -> tuple[int, int]:
     array, size = deployment.array, min(deployment.cache_sizes(0)[0])
     with scratch() as folder, sealed_hosts() as hosts, contextlib.ExitStack() as stack:
         trace = stack.enter_context(open_trace(path, array.users, folder))
-        write_library(folder / "library", trace.sizes)
+        write_library(folder / "library", [*map(file_name, trace.names)], trace.sizes)
         origin, edge = hosts.address("server"), hosts.address("user-1")
         stack.enter_context(
             nginx(hosts, "server", _ORIGIN.format(host=origin, folder=folder), 8080)
@@ -58,7 +59,10 @@ def through_nginx(deployment: Deployment, path: Path) -> tuple[int, int]:
                 for _ in range(_TICKS - len(os.listdir(folder / "ticks"))):
                     clients[0].request("GET", f"/{next(ticks)}")
                     clients[0].getresponse().read()
-                client, name = clients[helper := array.helper_of(user)], file_name(index).decode()
+                client, name = (
+                    clients[helper := array.helper_of(user)],
+                    file_name(trace.names[index]).decode(),
+                )
                 client.request("GET", f"/{name}")
                 if client.getresponse().read() != (folder / "library" / name).read_bytes():
                     raise SystemExit("nginx sent other bytes.")

@@ -1,12 +1,15 @@
 """Generated traces. The same arguments always give the same trace."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 Reals = NDArray[np.float64]
+
+_BUFFERED_SEGMENTS = 4
 
 
 def zipf(files: int, exponent: float) -> Reals:
@@ -50,4 +53,54 @@ def write_trace(
         for second, chosen in enumerate(files.tolist(), 1):
             asking = zip(random.permutation(users).tolist(), chosen, strict=False)
             file.writelines(f"{second},u{user},f{n},{sizes[n]}\n" for user, n in asking)
+    return path
+
+
+def write_folders(path: Path, *, users: int, files: int, median: int, gap: float = 0) -> Path:
+    """Each user fetches a folder of its own, and asks for a file every `gap` seconds."""
+    random = np.random.default_rng(0)
+    rows = [
+        (1 + n * gap, user, f"folder-{user}/{random.bytes(6).hex()}.bin", size)
+        for user in range(users)
+        for n, size in enumerate(heavy_tailed(files, median, 40 * median, seed=user))
+    ]
+    return _write_rows(path, users, rows)
+
+
+def write_viewing(
+    path: Path,
+    weights: Reals | None,
+    *,
+    users: int,
+    titles_each: int = 1,
+    segments: int,
+    segment_bytes: int,
+    segment_seconds: float = 0.5,
+    in_turn: bool = False,
+    seed: int = 0,
+) -> Path:
+    """Each user watches titles back to back, and buffers the first segments of each at once.
+
+    Titles are drawn by their `weights`; with none, user k watches title k. The users start within
+    a tenth of a title's length, or else watch `in_turn`, one at a time.
+    """
+    random, seconds = np.random.default_rng(seed), segments * segment_seconds
+    titles = users if weights is None else len(weights)
+    sizes = (random.uniform(0.6, 1.4, (titles, segments)) * segment_bytes).astype(int).tolist()
+    starts, rows = random.uniform(1, 1 + seconds / 10, users).tolist(), []
+    for turn, user in itertools.product(range(titles_each), range(users)):
+        title = user if weights is None else int(random.choice(titles, p=weights))
+        start = starts[user] + seconds * (2 * (turn * users + user) if in_turn else turn)
+        rows.append((start, user, f"title-{title}/index.m3u8", 30 * segments))
+        for n, size in enumerate(sizes[title]):
+            after = max(0.03 * (n + 1), (n - _BUFFERED_SEGMENTS) * segment_seconds)
+            rows.append((start + after, user, f"title-{title}/seg{n:05}.ts", size))
+    return _write_rows(path, users, rows)
+
+
+def _write_rows(path: Path, users: int, rows: Iterable[tuple[float, int, str, int]]) -> Path:
+    with path.open("w") as file:
+        file.write("time,user,name,size\n")
+        file.writelines(f"0,u{user},empty,0\n" for user in range(users))
+        file.writelines(f"{time:.3f},u{user},{name},{size}\n" for time, user, name, size in rows)
     return path

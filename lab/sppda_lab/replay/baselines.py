@@ -38,7 +38,7 @@ class LruNetwork:
         self._caches = {k: (_Lru(private_size), helpers[array.helper_of(k) - 1]) for k in users}
 
     def serve(self, requests: Sequence[Request]) -> None:
-        for user, file, size in requests:
+        for user, file, size, _ in requests:
             own, helper = self._caches[user]
             if (had := own.read(file, size)) < size:
                 self.link_bytes += max(0, size - max(had, helper.read(file, size)))
@@ -70,7 +70,7 @@ class MostPopular:
         self.link_bytes = self.placed
 
     def serve(self, requests: Sequence[Request]) -> None:
-        for user, file, size in requests:
+        for user, file, size, _ in requests:
             if file not in self._held[user]:
                 self.link_bytes += size
 

@@ -19,7 +19,7 @@ class Bill:
 
 class Player(Protocol):
     def play(self, wave: Sequence[Request], now: float) -> float:
-        """Serve requests that start together. Returns the bytes that they put on the link."""
+        """Serve a wave that begins `now`. Returns the bytes that it puts on the link."""
 
     def bill(self) -> Bill:
         """For all so far."""

@@ -8,9 +8,10 @@ from pathlib import Path
 from sppda_lab.config.deployment import Deployment, ServerOptions, Transport
 from sppda_lab.replay.baselines import LruNetwork, MostPopular
 from sppda_lab.replay.daemons import running
+from sppda_lab.replay.names import file_name
 from sppda_lab.replay.outcome import Bill, Player
 from sppda_lab.replay.simulation import Simulation
-from sppda_lab.replay.trace import Timeline, Trace, file_name, open_trace
+from sppda_lab.replay.trace import Timeline, Trace, open_trace
 from sppda_lab.terminal.display import progress_bars
 from sppda_lab.terminal.notes import note
 from sppda_lab.testbed.workspace import scratch
@@ -44,7 +45,8 @@ def replay(
     with scratch() as folder, open_trace(path, deployment.array.users, folder) as trace:
         for warning in trace.warnings:
             note(warning)
-        deployment, weights = _for_trace(deployment, trace)
+        names = [*map(file_name, trace.names)]
+        deployment, weights = _for_trace(deployment, trace, names)
         sizes, asked = deployment.cache_sizes(sum(trace.sizes)), sum(trace.asked)
         lru, timeline = (
             LruNetwork(deployment.array, *sizes),
@@ -55,11 +57,11 @@ def replay(
         with contextlib.ExitStack() as stack:
             player: Player
             if simulate:
-                player = Simulation(deployment, trace.sizes, asked, window)
+                player = Simulation(deployment, names, trace.sizes, asked, window)
             else:
                 if trace.requests > _LONG_TRACE:
                     note("Real daemons will take a while over this; --simulate is far quicker.")
-                player = stack.enter_context(running(deployment, trace.sizes, folder))
+                player = stack.enter_context(running(deployment, names, trace.sizes, folder))
             bars = stack.enter_context(progress_bars())
             task = bars.add_task("Replaying", total=asked)
             for wave in timeline:
@@ -78,7 +80,9 @@ def replay(
     return Replay(trace, simulate, bill, baselines, popular.placed, weights is None, course)
 
 
-def _for_trace(deployment: Deployment, trace: Trace) -> tuple[Deployment, list[float] | None]:
+def _for_trace(
+    deployment: Deployment, trace: Trace, names: list[bytes]
+) -> tuple[Deployment, list[float] | None]:
     """On one shared path, at any hour, and with the weights under the generated files' names."""
     if deployment.transport == Transport.DIRECT:
         note("A replay counts the bytes on one shared path, so it uses a relay.")
@@ -92,6 +96,6 @@ def _for_trace(deployment: Deployment, trace: Trace) -> tuple[Deployment, list[f
     if strays:
         note(unmatched_warning(strays))
     weights = [files.get(name, 0.0) for name in trace.names]
-    named = {file_name(index): weight for index, weight in enumerate(weights) if weight}
+    named = {name: weight for name, weight in zip(names, weights, strict=True) if weight}
     sizing = dataclasses.replace(sizing, weights=named)
     return dataclasses.replace(deployment, sizing=sizing), weights if named else None

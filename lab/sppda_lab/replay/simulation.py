@@ -6,20 +6,24 @@ rounds and messages are booked by their sizes.
 
 import dataclasses
 import math
-from collections import deque
 from collections.abc import Sequence
-from itertools import islice
+from functools import cached_property
+from itertools import groupby, islice
+from operator import itemgetter
 
 from sppda.arrays.formats.writing import parameters
 from sppda.coding.layout import MISSING, Stripe, whole_key
 from sppda.coding.plain import KEEP, KEEP_ALL, Peer
 from sppda.wire import messages as wire
+from sppda.wire.bodies import Manifest
 from sppda.wire.packing import SMALL_ARRAY_BYTES, pack_array
 from sppda_lab.config.deployment import Deployment
 from sppda_lab.replay.outcome import Bill
 from sppda_lab.replay.payloads import Payloads
 from sppda_lab.replay.preview import stand_in
-from sppda_lab.replay.trace import Request, file_name
+from sppda_lab.replay.trace import Request
+from sppda_lab.replay.users import User
+from sppda_server.caching.sizing import Tier
 from sppda_server.caching.state import State, next_state
 from sppda_server.delivery.core import Action, Core, CoreSettings, Tell
 from sppda_server.delivery.nodes import Node
@@ -31,19 +35,26 @@ from sppda_server.library.snapshot import Location, Snapshot
 _MOST_ASKED_STRIPES, _MOST_STRIPES, _LEAST_CACHED_STRIPES = 1_000_000, 200_000, 256
 """A trace with more is cut into larger stripes, or into up to four times as many if the
 caches would hold too few of those."""
-_AHEAD = 4
 _BATCHES = 16
 """Shares are placed in so many, since the ledger takes memory for each entry that a node lacks."""
 # The bytes of messages, without their payloads.
-_MANIFEST, _DIGEST, _UNCHANGED, _WELCOME, _ADVICE = 105, 32, 16, 60, 60
+_MANIFEST, _DIGEST, _UNCHANGED, _WELCOME, _ADVICE = 97, 32, 16, 60, 60
+_ABSENT, _DECLINED = 50, 45
 _ROUND, _MEMBER, _PLAIN, _SPAN, _TAKER, _DROP = 22, 42, 22, 48, 25, 12
 
 
 class Simulation:
+    """It is the `Server` of its users."""
+
     def __init__(
-        self, deployment: Deployment, sizes: Sequence[int], asked: int, window: float
+        self,
+        deployment: Deployment,
+        names: Sequence[bytes],
+        sizes: Sequence[int],
+        asked: int,
+        window: float,
     ) -> None:
-        self._now, self._sizes = 0.0, sizes
+        self._now, self._names, self._sizes = 0.0, names, sizes
         self._link = self._placement = 0.0
         self._settings = settings = CoreSettings(
             array=deployment.array, sizing=deployment.sizing, window=window, idle_skipped=True
@@ -54,34 +65,36 @@ class Simulation:
         helpers, private = deployment.cache_sizes(sum(sizes))
         fitting = (max(helpers) + private) // _LEAST_CACHED_STRIPES
         coarse = max(min(coarse, fitting), coarse // 4)
-        self._stripe = self._real_stripe * max(1, coarse // self._real_stripe)
-        self._snapshot = snapshot = stand_in(
-            {file_name(n): size for n, size in enumerate(sizes)}, self._stripe
-        )
+        self.stripe_size = self._real_stripe * max(1, coarse // self._real_stripe)
+        self._snapshot = snapshot = stand_in(dict(zip(names, sizes, strict=True)), self.stripe_size)
         stripes = (location.stripe for location in snapshot.placed.values())
-        self._files = [tuple(islice(stripes, -(-size // self._stripe))) for size in sizes]
+        self._files = [tuple(islice(stripes, -(-size // self.stripe_size))) for size in sizes]
         self._opened = [0] * len(sizes)
         """For each file, a bit for each user that knows its manifest."""
-        self._downloads: dict[Node, tuple[deque[Stripe], list[bytes]]] = {}
-        """The stripes that each user has yet to ask for, and those that it has asked for."""
+        self._users = {k: User(k, self) for k in range(1, deployment.array.users + 1)}
+        self._reading: set[int] = set()
+        self._wake_at = math.inf
+        """No user's predictions change by time alone before this."""
         self._got: dict[tuple[Peer, int, bytes], int] = {}
         """The bytes of each block that have come, of stripes that are not whole yet."""
-        self._serve(dataclasses.replace(state, stripe_size=self._stripe))
+        self._serve(dataclasses.replace(state, stripe_size=self.stripe_size))
         for batch in range(1, 1 if settings.sizing else _BATCHES):
             first = islice(snapshot.placed.items(), len(snapshot.placed) * batch // _BATCHES)
-            self._publish(_with_stripes(dict(first), self._stripe))
+            self._publish(_with_stripes(dict(first), self.stripe_size))
         self._publish(snapshot)
 
     def play(self, wave: Sequence[Request], now: float) -> float:
-        before, users = self._link, self._core.nodes.users
-        self._now = max(self._now + self._settings.window, now)
-        for user, file, size in wave:
-            stripes, opened = self._files[file], self._opened[file]
-            self._link += _UNCHANGED if opened >> user & 1 else _MANIFEST + _DIGEST * len(stripes)
-            self._opened[file] = opened | 1 << user
-            todo = deque(stripes if size == self._sizes[file] else self._first(stripes, size))
-            self._downloads[users[user]] = todo, []
-            self._ask(users[user], [])
+        before, began = self._link, max(self._now, now)
+        for start, requests in groupby(wave, itemgetter(3)):
+            if start:
+                self._run(until=began + start)
+            self._pass_time(began + start)
+            asking: dict[int, None] = {}
+            for user, file, size, _ in requests:
+                self._users[user].request(file, size)
+                asking[user] = None
+            for user in asking:
+                self._ask(user)
         self._settle()
         return self._link - before
 
@@ -89,11 +102,53 @@ class Simulation:
         array, tiers = self._core.layout.array, self._core.policy.tier_sizes()
         return Bill(round(self._link), round(self._placement), dict(parameters(array)), tiers)
 
+    def open(self, user: int, file: int, size: int) -> tuple[bytes | None, Sequence[Stripe], bool]:
+        stripes, company = self._files[file], self._answer(user, file)
+        if size == self._sizes[file]:
+            return self._names[file], stripes, company
+        return None, self._first(stripes, size), company
+
+    def look_up(self, user: int, name: bytes) -> bool:
+        if (file := self._indices.get(name)) is None:
+            self._link += _ABSENT + len(name)
+        else:
+            self._answer(user, file)
+        return file is not None
+
+    def known(self, user: int, name: bytes) -> Manifest | None:
+        if (file := self._indices.get(name)) is None or not self._opened[file] >> user & 1:
+            return None
+        digests = self._snapshot.files[name].stripes
+        return Manifest(name, self._sizes[file], 0, b"", self.stripe_size, digests)
+
+    def is_hot(self, digest: bytes) -> bool:
+        return self._core.policy.is_hot(digest)
+
+    def is_in_users(self, digest: bytes) -> bool:
+        return self._core.policy.tiers.get(digest) == Tier.IN_USERS
+
+    @cached_property
+    def _indices(self) -> dict[bytes, int]:
+        return {name: file for file, name in enumerate(self._names)}
+
+    def _answer(self, user: int, file: int) -> bool:
+        """Tell a user of a file's version. Returns whether it has company."""
+        if self._opened[file] >> user & 1:
+            self._link += _UNCHANGED
+        else:
+            self._link += _MANIFEST + len(self._names[file]) + _DIGEST * len(self._files[file])
+            self._opened[file] |= 1 << user
+        return self._core.scheduler.wants.opened(self._core.nodes.users[user], self._now)
+
     def _first(self, stripes: Sequence[Stripe], size: int) -> Sequence[Stripe]:
         """Those with a file's first bytes. Of a larger stripe, only the real ones among them."""
-        stripes, policy = stripes[: -(-size // self._stripe)], self._core.policy
-        if stripes and self._stripe > self._real_stripe and not policy.is_hot(stripes[-1].digest):
-            needed = size - (len(stripes) - 1) * self._stripe
+        stripes, policy = stripes[: -(-size // self.stripe_size)], self._core.policy
+        if (
+            stripes
+            and self.stripe_size > self._real_stripe
+            and not policy.is_hot(stripes[-1].digest)
+        ):
+            needed = size - (len(stripes) - 1) * self.stripe_size
             needed += -needed % self._real_stripe
             share = sum(policy.layout.lacking) / policy.layout.array.cells.size
             is_coded = policy.is_coded(stripes[-1].digest)
@@ -116,6 +171,8 @@ class Simulation:
                 held = [whole_key(one) for one in hot if node.peer in core.policy.keepers(one)]
                 core.receive(node, wire.Route(b"r"), self._now)
                 core.receive(node, wire.Holding(held, last=True), self._now)
+        for number, user in self._users.items():
+            user.connected(needs_rounds=bool(core.policy.sizing or core.layout.lacking[number - 1]))
         size = len(pack_array(core.layout.array)[1])
         copies = 1 if size > SMALL_ARRAY_BYTES else len(hellos)
         self._placement += len(hellos) * _WELCOME + size * copies
@@ -129,12 +186,7 @@ class Simulation:
         """Until the downloads and placement have ended, and no review is due."""
         while True:
             core = self._core
-            while self._downloads or core.ledger.lacking:
-                if actions := core.next_round(self._now):
-                    self._perform(actions)
-                else:
-                    assert core.scheduler.wake_at < math.inf
-                    self._now = max(self._now + 1e-3, core.scheduler.wake_at)
+            self._run(until=math.inf)
             if not core.reviews.is_due:
                 return
             verdict = core.reviews.review()
@@ -143,21 +195,35 @@ class Simulation:
                 self._perform(self._core.scanned(self._snapshot, self._now))
             self._perform(self._core.reviewed(verdict, core.reviews))
 
-    def _ask(self, user: Node, settled: list[bytes]) -> None:
-        """A user has these stripes, reads what is hot, and wants its next few."""
-        todo, coming = self._downloads[user]
-        wanted: list[bytes] = []
-        hits: list[bytes] = []
-        for digest in settled:
-            coming.remove(digest)
-        while todo and len(coming) + len(wanted) < _AHEAD:
-            digest = todo.popleft().digest
-            (hits if self._core.policy.is_hot(digest) else wanted).append(digest)
-        coming += wanted
-        if not coming:
-            del self._downloads[user]
-        demand = wire.Demand(settled, wanted, coming[:1], bool(todo), hits=hits)
-        if actions := self._core.receive(user, demand, self._now):
+    def _run(self, until: float) -> None:
+        """Send the rounds that start before this time."""
+        core = self._core
+        while self._reading or core.ledger.lacking:
+            if actions := core.next_round(self._now):
+                self._perform(actions)
+            elif (wake_at := core.scheduler.wake_at) < until:
+                self._now = max(self._now + 1e-3, wake_at)
+            else:
+                assert until < math.inf
+                return
+
+    def _pass_time(self, now: float) -> None:
+        """Users withdraw the predictions of readers that have not come back."""
+        self._now = max(self._now, now)
+        if self._now >= self._wake_at:
+            for number, user in self._users.items():
+                if self._now >= user.predictions.wake_at:
+                    self._ask(number)
+            self._wake_at = min([user.predictions.wake_at for user in self._users.values()])
+
+    def _ask(self, number: int, arrived: Sequence[bytes] = (), *, declined: bool = False) -> None:
+        """A user gets these stripes, and tells the server what it wants next."""
+        user, core = self._users[number], self._core
+        user.arrived(arrived, declined=declined)
+        demand = user.demand(self._now)
+        (self._reading.add if user.is_reading else self._reading.discard)(number)
+        self._wake_at = min(self._wake_at, user.predictions.wake_at)
+        if actions := core.receive(core.nodes.users[number], demand, self._now):
             self._perform(actions)
 
     def _perform(self, actions: list[Action]) -> None:
@@ -173,7 +239,8 @@ class Simulation:
         if isinstance(told.message, wire.Drop):
             self._placement += _DROP + (_DIGEST + 2) * len(told.message.digests)
         elif isinstance(told.message, wire.Declined):  # it has become hot
-            self._ask(told.node, [told.message.digest])
+            self._link += _DECLINED
+            self._ask(told.node.number, [told.message.digest], declined=True)
 
     def _take_coded(self, coded: CodedRound) -> None:
         self._link += _ROUND
@@ -181,7 +248,8 @@ class Simulation:
             self._link += _MEMBER * sum(len(one.spans) for one in turn) + self._payloads.size(turn)
         width = self._core.layout.width
         for user, spans in coded.members.items():
-            self._ask(user, [stripe.digest for stripe, _, end in spans if end == width(stripe)])
+            if whole := [stripe.digest for stripe, _, end in spans if end == width(stripe)]:
+                self._ask(user.number, whole)
 
     def _take_plain(self, plain: PlainRound) -> None:
         size = plain.size + _PLAIN + _SPAN * len(plain.spans) + _TAKER * len(plain.takers)
@@ -201,7 +269,7 @@ class Simulation:
             if actions := core.receive(node, wire.Took(plain.number, stored), self._now):
                 self._perform(actions)
             if need & MISSING and (read := whole or self._completed(peer, MISSING, plain)):
-                self._ask(node, read)
+                self._ask(peer.number, read)
 
     def _completed(self, peer: Peer, purpose: int, plain: PlainRound) -> list[bytes]:
         """A round that carries a stripe in part has only that one span."""

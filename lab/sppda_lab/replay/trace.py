@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import operator
 import sqlite3
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -12,10 +13,13 @@ from sppda_lab.config.logs import Log
 from sppda_lab.terminal.display import spell_count
 from sppda_server.delivery.schedule.wants import GATHER_RENEWALS
 
-Request = tuple[int, int, int]
-"""The user's number, the file's index, and the bytes asked for."""
+Request = tuple[int, int, int, float]
+"""The user's number, the file's index, the bytes asked for, and the seconds into its wave."""
 
 _MOST_TOGETHER = 8192
+_BURST_GAP_SECONDS, _MOST_BURST_SECONDS = 0.02, 10
+"""A visitor who asks again so soon has hardly waited for an answer, as when it fetches a folder."""
+_START, _NEVER = operator.itemgetter(3), (-math.inf, 0.0)
 _SPREADSHEET_DAYS, _MOST_SPREADSHEET_DAYS = range(40_000, 55_000), 400
 """The years 2009 to 2050, which are unlikely as the seconds of so short a trace."""
 _DEAL = """CREATE TABLE visitors (visitor BLOB PRIMARY KEY, user INTEGER) WITHOUT ROWID;
@@ -42,11 +46,6 @@ class Trace:
 
     def __iter__(self) -> Iterator[tuple[float, int, int, int]]:
         return self.database.execute(_ORDERED.format(time=self.time))
-
-
-def file_name(index: int) -> bytes:
-    """A log's own names may clash, or lead out of a folder."""
-    return b"file-%d" % index
 
 
 @contextlib.contextmanager
@@ -119,30 +118,41 @@ def _choose_dates(log: Log, trace: Trace) -> None:
 
 
 class Timeline:
-    """Which requests run together: those that one gathering of the server's would take in, and
-    those that come while the link is still busy. A user's own requests follow each other."""
+    """Cuts a trace into waves, between which idle time is skipped.
+
+    A wave has the requests that one gathering of the server's could take in. They keep their times,
+    so the server decides which of them it waits for. But a user's burst starts at once, and so do
+    the requests that come while the link is busy.
+    """
 
     def __init__(self, trace: Trace, window: float, bits: float | None) -> None:
         self.now = -math.inf
         self._trace, self._window, self._bits = trace, window, bits or math.inf
 
     def __iter__(self) -> Iterator[list[Request]]:
-        waves: list[list[Request]] = []
-        turns: dict[int, int] = {}
-        until = last = count = 0.0
+        wave: list[Request] = []
+        latest: dict[int, tuple[float, float]] = {}
+        until = last = burst_until = busy_until = moment = 0.0
         for time, user, index, size in self._trace:
-            if waves and (count == _MOST_TOGETHER or (time >= until and time > self.now)):
-                yield from waves
-                waves = []
-            if not waves:
-                self.now, turns, count = max(self.now, time), {}, 0
-                last = self.now + GATHER_RENEWALS * self._window
-            until, count = min(last, time + 0.99 * self._window), count + 1
-            turn = turns[user] = turns.get(user, -1) + 1
-            if turn == len(waves):
-                waves.append([])
-            waves[turn].append((user, index, size))
-        yield from waves
+            is_over = time >= until and time > self.now and time >= burst_until
+            if wave and (is_over or len(wave) == _MOST_TOGETHER):
+                yield sorted(wave, key=_START) if moment else wave
+                wave = []
+            if not wave:
+                self.now, latest, moment = max(self.now, time), {}, 0.0
+                busy_until, last = self.now, self.now + GATHER_RENEWALS * self._window
+            if time > busy_until:
+                busy_until, moment = time, time - self.now
+            busy_until += 8 * size / self._bits
+            until = min(last, time + 0.99 * self._window)
+            before, start = latest.get(user, _NEVER)
+            if time - before < _BURST_GAP_SECONDS:
+                burst_until = min(time + _BURST_GAP_SECONDS, self.now + _MOST_BURST_SECONDS)
+            else:
+                start = moment
+            latest[user] = time, start
+            wave.append((user, index, size, start))
+        yield sorted(wave, key=_START)
 
     def carried(self, size: float) -> None:
         self.now += 8 * size / self._bits
