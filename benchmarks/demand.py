@@ -1,6 +1,6 @@
 """Real demand: tiers against ordinary caches, on generated traces.
 
-python -m benchmarks.demand [given table learned nginx agreement million chart]
+python -m benchmarks.demand [given table learned viewers nginx agreement workloads million chart]
 """
 
 import contextlib
@@ -18,11 +18,18 @@ import psutil
 from benchmarks.proxies import through_nginx
 from benchmarks.releases import CURRENT, Release, latest
 from benchmarks.scoring import Score, run
-from benchmarks.traces import heavy_tailed, write_trace, write_weights, zipf
+from benchmarks.traces import (
+    heavy_tailed,
+    write_folders,
+    write_trace,
+    write_viewing,
+    write_weights,
+    zipf,
+)
 from sppda import plan
 from sppda.arrays.network import as_profile
 from sppda_lab.config.deployment import Deployment
-from sppda_lab.config.scheme import Flags, choose
+from sppda_lab.config.scheme import Flags, choose, example
 from sppda_lab.replay.run import Replay, replay
 from sppda_lab.testbed.workspace import scratch
 
@@ -147,6 +154,37 @@ def learned(score: Score) -> None:
     score.show("ten requests a file at Zipf 0.8: over LRU, at worst", max(ratios_of_short), detail)
 
 
+def viewers(score: Score) -> None:
+    """Titles of two minutes, back to back. The server is told nothing, and placement counts."""
+    five, twelve = Site("3,2", 12, 0.25, 0.08), Site("3x4", 20, 0.2, 0.05)
+    for what, site, exponent, in_turn, pays in [
+        ("5 viewers, even demand", five, 0, False, True),
+        ("12 viewers, Zipf 0.5", twelve, 0.5, False, True),
+        ("5 viewers in turn", five, 0, True, False),
+        ("5 viewers, Zipf 3", five, 3, False, False),
+    ]:
+        with scratch() as folder:
+            trace = write_viewing(
+                folder / "trace.csv",
+                zipf(site.files, exponent),
+                users=site.users,
+                titles_each=30,
+                segments=60,
+                segment_bytes=500_000,
+                segment_seconds=2,
+                in_turn=in_turn,
+            )
+            result = _quietly(site.sized(library := site.files * 60 * 500_000), trace)
+        coded, peers = result.bill.tiers["coded"]["bytes"] / library, result.baselines
+        if pays:
+            score.at_least(f"{what}: share of the library coded", coded, 0.5)
+            best = min(peers.values())
+            score.at_most("  bytes over the best ordinary cache's", result.total_bytes / best, 1)
+        else:
+            score.at_most(f"{what}: share of the library coded", coded, 0)
+        score.at_most("  bytes over LRU's", result.total_bytes / peers["lru"], 1)
+
+
 def nginx(score: Score) -> None:
     """Each nginx has the size of a helper and of all its users' caches."""
     site = Site("3x4", 400, 0.1, 0.02)
@@ -184,6 +222,24 @@ def agreement(score: Score) -> None:
             0.05,
             detail,
         )
+
+
+def workloads(score: Score) -> None:
+    """Example 1. Run it as root, so that the link can be slowed for the folders."""
+    with scratch() as folder:
+        traces = {
+            "folders": write_folders(folder / "a", users=5, files=200, median=40_000, gap=0.003),
+            "players": write_viewing(
+                folder / "b", None, users=5, segments=60, segment_bytes=125_000
+            ),
+        }
+        for what, trace in traces.items():
+            real, simulated = (
+                _quietly(Deployment(example()), trace, simulate=one).bill.link_bytes
+                for one in (False, True)
+            )
+            detail = f"{simulated / 1e6:.2f} MB against {real / 1e6:.2f} MB"
+            score.at_most(f"{what}: simulation is off by", abs(simulated / real - 1), 0.1, detail)
 
 
 def million(score: Score) -> None:
@@ -270,4 +326,4 @@ def chart(score: Score) -> None:
 
 
 if __name__ == "__main__":
-    run(given, table, learned, nginx, agreement, million, chart)
+    run(given, table, learned, viewers, nginx, agreement, workloads, million, chart)

@@ -7,6 +7,7 @@ from sppda import SppdaError
 from sppda_lab.config.deployment import Deployment
 from sppda_lab.config.scheme import Flags, choose, example
 from sppda_lab.replay import daemons, simulation
+from sppda_lab.replay.names import file_name
 from sppda_lab.replay.run import replay
 from sppda_lab.replay.trace import Timeline, open_trace
 from tests.forked import forked_supervisors
@@ -66,7 +67,7 @@ def test_a_trace_without_requests_is_refused(log, text, words):
 def test_wrong_bytes_fail_a_real_replay(log, monkeypatch):
     def play(self, wave, now):
         self._library = log.parent
-        (log.parent / "file-1").write_bytes(bytes(1000))
+        (log.parent / file_name(b"x").decode()).write_bytes(bytes(1000))
         return real(self, wave, now)
 
     real = daemons.Daemons.play
@@ -81,13 +82,14 @@ def test_requests_run_together_within_a_window_or_while_the_link_is_busy(tmp_pat
     (path := tmp_path / "trace.csv").write_text("\n".join(rows[::-1]))
     with open_trace(path, 2, tmp_path) as trace:
         for bits, expected in [
-            (None, [[2, 1], [2], [1], [2], [1]]),
-            (8, [[2, 1], [2], [1, 2], [1]]),
+            (None, [[2, 1, 2], [1], [2], [1]]),
+            (8, [[2, 1, 2], [1], [2], [1]]),
+            (4, [[2, 1, 2], [1, 2], [1]]),
         ]:
             timeline, waves = Timeline(trace, 0.1, bits), []
             for wave in timeline:
-                waves.append([user for user, _, _ in wave])
-                timeline.carried(1.5)
+                waves.append([request[0] for request in wave])
+                timeline.carried(1.25 if bits == 4 else 0.5)
             assert waves == expected
 
 
