@@ -56,6 +56,9 @@ class Predictions:
             runs += [[one] for one in further_on]
         if is_looking := wants.takes_predictions and self.has_company:
             runs += [run.predictions() for run in self.predictor.runs(now) if not run.is_paused]
+        if not (runs or wants.predicted):
+            self.wake_at = math.inf
+            return unknown
         offers = self._nearest([self._offers(run, unknown) for run in runs])
         new = {stripe: chance for stripe, chance in offers if not wants.at_hand(stripe.digest)}
         self._retract({stripe.digest for stripe, _ in offers}, new, now)

@@ -99,7 +99,7 @@ class Estimate:
     @property
     def likely_rate(self) -> float:
         """For sizing rounds. After a pause the old rate stands, until a queue shows another."""
-        return max(self.rate, self.capacity or 0, self._before_pause)
+        return max(self.rate, self.capacity or self._before_pause)
 
     def timed(self, seconds: float, *, quiet: bool = False) -> None:
         """An answer took so long. Unless the link was `quiet`, that can only lower the estimate."""
