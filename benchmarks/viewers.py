@@ -2,7 +2,7 @@
 
     python -m benchmarks.viewers [folders players thin four_each one_title one_file ffmpeg
         six_users twelve_users multicast round_trip hashed numbered dash ranges
-        skewed hopping lone joining joining_files]
+        skewed skewed_larger hopping lone joining joining_files]
 
 Unless a case says otherwise: Example 1, 20 Mbit/s, and players of 2 Mbit/s that start within 4 s.
 Segments last half a second and titles a minute. Bytes are the kernel's count, and theory is S/F
@@ -209,17 +209,27 @@ def ranges(score: Score) -> None:
     _other_form(score, "byte ranges", "ranges")
 
 
-def skewed(score: Score) -> None:
-    """Twelve viewers and 20 titles. A helper has room for four of them, and a user for one."""
+def _skewed(score: Score, helper: int, private: int) -> None:
+    """Twelve viewers and 20 titles. A helper's cache and a user's have room for so many."""
     with scratch() as library:
-        deployment, viewers, missing = skewed_demand(library, "3x4", 20, helper=4, private=1)
+        deployment, viewers, missing = skewed_demand(library, "3x4", 20, helper, private)
         with placed(deployment) as network, limited(network) as source:
             traffic, playbacks = watch(source, viewers)
             theirs = FRAMING * sum(viewer.title.size for viewer in missing)
             detail = f"they miss {len(missing)} of 12; {spell_tiers(network.status()['tiers'])}"
-            what = "skewed: bytes over caches of the favourites"
-            score.at_most(what, _kernel(traffic) / theirs, 0.8, detail)
-            _judge_playing(score, "skewed", network, playbacks, 2)
+            what = f"skewed, caches of {helper} and {private}"
+            score.at_most(
+                f"{what}: bytes over the favourites'", _kernel(traffic) / theirs, 0.8, detail
+            )
+            _judge_playing(score, what, network, playbacks, 2)
+
+
+def skewed(score: Score) -> None:
+    _skewed(score, 4, 1)
+
+
+def skewed_larger(score: Score) -> None:
+    _skewed(score, 6, 2)
 
 
 def _hopping(title: Title, seed: int) -> Title:
@@ -301,5 +311,5 @@ if __name__ == "__main__":
     run(
         *(folders, players, thin, four_each, one_title, one_file, ffmpeg),
         *(six_users, twelve_users, multicast, round_trip, hashed, numbered, dash, ranges),
-        *(skewed, hopping, lone, joining, joining_files),
+        *(skewed, skewed_larger, hopping, lone, joining, joining_files),
     )

@@ -17,6 +17,8 @@ from sppda_client.prediction.predictor import Prediction, Predictor
 _MOST_STRIPES, _MOST_LOOKUPS = 240, 32
 _OFFERS_A_RUN = 6
 """That have not come. The server takes them in order, so more would hold up other readers' own."""
+_AHEAD_STRIPES, _AHEAD_BYTES = 2, 1 << 20
+"""A reader with either of these at hand will see other rounds before it has to start one."""
 _UNREAD_SECONDS = 120
 _MOST_ABSENT = 256
 
@@ -59,7 +61,9 @@ class Predictions:
         if not (runs or wants.predicted):
             self.wake_at = math.inf
             return unknown
-        offers = self._nearest([self._offers(run, unknown) for run in runs])
+        by_run = [list(self._offers(run, unknown)) for run in runs]
+        wants.is_ahead = all(map(self._is_ahead, by_run))
+        offers = self._nearest(by_run)
         new = {stripe: chance for stripe, chance in offers if not wants.at_hand(stripe.digest)}
         self._retract({stripe.digest for stripe, _ in offers}, new, now)
         for stripe, chance in new.items():
@@ -91,7 +95,12 @@ class Predictions:
                 if pending >= _OFFERS_A_RUN:
                     return
 
-    def _nearest(self, runs: list[Iterator[_Offer]]) -> list[_Offer]:
+    def _is_ahead(self, run: list[_Offer]) -> bool:
+        come = list(itertools.takewhile(self._wants.has_come, (one.digest for one, _ in run)))
+        size = sum(stripe.size for stripe, _ in run[: len(come)])
+        return len(come) >= min(len(run), _AHEAD_STRIPES) or size >= _AHEAD_BYTES
+
+    def _nearest(self, runs: list[list[_Offer]]) -> list[_Offer]:
         """Each run's first, then each one's second, and so on, as far as the memory goes."""
         offers: dict[Stripe, float] = {}
         room = self._wants.prediction_budget

@@ -57,6 +57,8 @@ MOST_BYTES = 68 << 20
 MOST_PREDICTED_BYTES = 32 << 20
 _MOST_AHEAD_STRIPES = 96
 _MOST_EARLY_BYTES = 32 << 20
+_OFFERS_IN_HAND = 3
+"""While the server has so many predictions, a new one waits for the next message to carry it."""
 _ENTRY_BYTES = 1024
 _MOST_LOST_CONNECTIONS = 3
 _LINGER_SECONDS = 0.005
@@ -166,6 +168,8 @@ class Wants:
         """Whether a predicted stripe joins the recent ones when it is let go."""
         self.predicted: dict[bytes, Want] = {}
         """Those of the wants that have had no reader yet, oldest first."""
+        self.is_ahead = False
+        """As in a Demand. Its end is told at once, and its beginning with the next change."""
         self._wants: dict[bytes, Want] = {}
         self._held_bytes = self.predicted_bytes = 0
         self._recent = Lru[memoryview]()
@@ -185,6 +189,7 @@ class Wants:
         self._needed: list[bytes] = []
         self._tell_at = math.inf
         self._told: tuple[list[bytes], bool, bool] = [], False, False
+        self._told_ahead = False
         self._opening: dict[int, set[bytes] | None] = {}
         """For each unanswered Open, the stripes that will not come even if it says that they were
         pushed, since they were settled meanwhile. None stands for all."""
@@ -254,6 +259,10 @@ class Wants:
         """Bytes for all predicted stripes together. They make way for those that have readers."""
         return min(MOST_PREDICTED_BYTES, MOST_BYTES - (self._held_bytes - self.predicted_bytes))
 
+    @property
+    def _has_fallen_behind(self) -> bool:
+        return self._told_ahead and not self.is_ahead
+
     def predict(self, stripe: Stripe, chance: float) -> None:
         """Offer a stripe that is not `at_hand`, while the user `takes_predictions`."""
         assert self._scheme
@@ -266,7 +275,8 @@ class Wants:
         if whole_key(stripe.digest) in self._scheme.cached:
             want.phase = Phase.PARKED
         else:
-            self._ask(want)
+            want.phase = Phase.ASKED
+            self.is_due |= sum(one.told for one in self.predicted.values()) < _OFFERS_IN_HAND
 
     def at_hand(self, digest: bytes) -> bool:
         """Whether the stripe is wanted already, or recent."""
@@ -450,7 +460,7 @@ class Wants:
                 self.wake_at = min(self.wake_at, want.deadline)
         if self._settled or self._hits or self._needed:
             self._tell_at = min(self._tell_at, now + _LINGER_SECONDS)
-        self.is_due |= now >= self._tell_at
+        self.is_due |= now >= self._tell_at or self._has_fallen_behind
         if not self.is_due:
             self.wake_at = min(self.wake_at, self._tell_at)
         actions, self._actions = self._actions, []
@@ -482,9 +492,21 @@ class Wants:
                 Demand(settled[:MOST_DEMANDS], [], *self._told, hits=hits[:MOST_DEMANDS])
             )
             settled, hits = settled[MOST_DEMANDS:], hits[MOST_DEMANDS:]
-        if settled or asking or withdrawn or hits or needed or state != self._told:
+        has_changed = state != self._told or self._has_fallen_behind
+        if settled or asking or withdrawn or hits or needed or has_changed:
+            self._told_ahead = self.is_ahead
             messages.append(
-                Demand(settled, wanted, *state, whole, withdrawn, hits, predicted, needed)
+                Demand(
+                    settled,
+                    wanted,
+                    *state,
+                    whole,
+                    withdrawn,
+                    hits,
+                    predicted,
+                    needed,
+                    self.is_ahead,
+                )
             )
         self._settled, self._withdrawn, self._hits, self._needed, self._told = [], [], [], [], state
         return messages

@@ -218,7 +218,8 @@ class Demand(Tagged, frozen=True):
     declined, unless they are on their way already. The `hits` were read whole from a cache.
 
     The `predicted` stripes may ride in empty seats. Each comes with its chance of being read, in
-    percent. The `needed` ones were predicted, and a reader has asked for them since.
+    percent. The `needed` ones were predicted, and a reader has asked for them since. The
+    user is `ahead` while each of its predicted readers has its next few stripes already.
     """
 
     settled: FewDigests
@@ -231,6 +232,7 @@ class Demand(Tagged, frozen=True):
     hits: FewDigests = []
     predicted: Annotated[list[tuple[Digest, Percent]], Meta(max_length=MOST_DEMANDS)] = []
     needed: FewDigests = []
+    ahead: bool = False
 
 
 class Open(Tagged, frozen=True):

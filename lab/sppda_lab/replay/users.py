@@ -68,7 +68,7 @@ class _Wants(Wants):
         return digest in self.predicted or digest in self.readers
 
     def has_come(self, digest: bytes) -> bool:
-        return self.predicted[digest].phase is Phase.DONE
+        return digest in self.predicted and self.predicted[digest].phase is Phase.DONE
 
     def predict(self, stripe: Stripe, chance: float) -> None:
         phase = Phase.PARKED if self._is_in_users(stripe.digest) else Phase.ASKED
@@ -142,7 +142,8 @@ class User:
         for download in running:
             blocked.append(download.coming[0])
             more = more or bool(download.todo)
-        return Demand(settled, wanted, blocked, more, hits=hits, predicted=offered, needed=needed)
+        ahead = self._wants.is_ahead
+        return Demand(settled, wanted, blocked, more, False, [], [], hits, offered, needed, ahead)
 
     def _open(self, file: int, size: int, weight: int, now: float) -> _Download:
         predictions = self.predictions

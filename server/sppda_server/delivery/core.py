@@ -225,6 +225,7 @@ class Core:
                 self._decline(node, digest)
         if len(user.queued) + len(user.predicted) + len(user.sent) > _MOST_WANTS:
             raise ProtocolError(f"more than {_MOST_WANTS} demands are queued")
+        user.ahead = demand.ahead
         self._wants.report(user, demand.blocked, demand.more, demand.helperless)
 
     def _want(self, user: Queue, stripe: Stripe, now: float, *, whole: bool = False) -> None:

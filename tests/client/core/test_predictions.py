@@ -29,6 +29,18 @@ def test_the_next_files_are_offered_and_cross_once_if_they_ride():
     assert (world.wants.rides.rode, world.wants.rides.read) == (2 * SIZE, 2 * SIZE)
 
 
+def test_the_server_is_told_while_the_next_stripes_are_at_hand():
+    def told():
+        return [one for one in world.sent if isinstance(one, Demand)][-1].ahead
+
+    world = playing()
+    assert not told()
+    world.ride(1)
+    assert told()
+    world.read(b"s4")
+    assert not told()
+
+
 def test_what_rode_is_not_served_once_its_file_has_changed():
     world = playing()
     world.ride(1)

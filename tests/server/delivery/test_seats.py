@@ -19,9 +19,9 @@ def digest(world, name):
     return world.policy.snapshot.files[name.encode()].stripes
 
 
-def predict(world, number, *names, percent=90):
+def predict(world, number, *names, percent=90, ahead=False):
     predicted = [(digest(world, name), percent) for name in names]
-    world.say(user(number), Demand([], [], [], False, predicted=predicted))
+    world.say(user(number), Demand([], [], [], False, predicted=predicted, ahead=ahead))
 
 
 def widths(world):
@@ -107,6 +107,15 @@ def test_predictions_ride_only_if_their_chances_repay_the_added_packets(riders, 
         predict(world, number, f"s{number}", percent=percent)
     deliver(world, ["s1"])
     assert [len(one) for one in widths(world)] == [1 + riders * ride]
+
+
+@pytest.mark.parametrize(("behind", "members"), [((), 1), ((5,), 5)])
+def test_users_who_are_ahead_take_only_seats_that_are_free(behind, members):
+    world = placed()
+    for number in range(2, 6):
+        predict(world, number, f"s{number}", ahead=number not in behind)
+    deliver(world, ["s1"])
+    assert [len(one) for one in widths(world)] == [members]
 
 
 def test_nothing_rides_down_a_path_of_its_own_or_where_prediction_is_off():

@@ -17,6 +17,9 @@ _ROUND_SECONDS = 0.16
 group gets up to three times as much, since each member has work to do for every round."""
 _LEAST_ROUND_BYTES, _BYTES_A_MEMBER = 64 << 10, 12 << 10
 """A round is not cut below these, so that its header and its answers stay small beside it."""
+_RISK_WHILE_AHEAD = 0.1
+"""That a user who is ahead will have to start a round for an offer that stays behind now. So it
+takes seats that are free or nearly so, and does not make a newcomer's first burst dearer."""
 _WHOLE_STRIPES_BYTES = 256 << 10
 """Where a round cannot cut stripes, each member brings small ones until it has so much."""
 
@@ -99,6 +102,7 @@ class Seating:
         """
         chances = {
             seat: min(seat.user.predicted[span.stripe.digest].chance for span in spans)
+            * (_RISK_WHILE_AHEAD if seat.user.ahead else 1)
             for seat, spans in offers.items()
         }
         order = sorted(offers, key=lambda seat: -chances[seat])

@@ -66,7 +66,8 @@ class Queue:
     blocked: Collection[bytes] = ()
     more: bool = False
     helperless: bool = False
-    """These three are as in a Demand."""
+    ahead: bool = False
+    """These four are as in a Demand."""
     pushed: dict[bytes, bool] = field(default_factory=dict)
     """The first stripes of files that it has opened, and whether each file goes on. A reader
     waits for them, though the user cannot know them by their digests yet."""
