@@ -20,7 +20,8 @@ from sppda_client.prediction.playlists import MOST_PLAYLIST_BYTES, may_be_playli
 MOST_DOWNLOADS, MOST_LARGE_DOWNLOADS = 128, 32
 _QUEUE_SECONDS = 60
 _RECENT_READERS = 64
-_MOST_PLAYLISTS_AT_ONCE = 8
+_MOST_UNREAD_BYTES, _ENTRY_BYTES = 2 * MOST_PLAYLIST_BYTES, 16 << 10
+"""For playlists that wait to be read."""
 
 Read = Callable[[Sequence[ByteRange]], AsyncGenerator[memoryview]]
 
@@ -30,7 +31,8 @@ class Files:
         """Unless it `keeps` them, no stripe is served again from memory."""
         self._keeps = runner.core.wants.keeps_predicted = keeps
         self._waits: deque[float] = deque(maxlen=_RECENT_READERS)
-        self._learning: dict[bytes, asyncio.Task[None]] = {}
+        self._playlists: dict[bytes, bytes] = {}
+        self._learning: asyncio.Task[None] | None = None
         self.served = self.downloads = 0
         self._server, self._runner, self._core = server, runner, runner.core
         self._slots = asyncio.Semaphore(MOST_DOWNLOADS)
@@ -102,28 +104,37 @@ class Files:
                 if playlist or (is_first and _is_playlist(manifest, ranges, piece)):
                     playlist.append(piece)
                     if sum(map(len, playlist)) == manifest.size:
-                        self._learn(manifest.name, b"".join(playlist))
+                        self._note_playlist(manifest.name, b"".join(playlist))
                 is_first = False
                 yield piece
+                if not playlist:  # or reading it would delay the player's first segment
+                    self._learn()
                 self.served += len(piece)
                 start, end = left.popleft()
                 if start + len(piece) < end:
                     left.appendleft((start + len(piece), end))
                 runner.feed(core.advance, number)
 
-    def _learn(self, name: bytes, data: bytes) -> None:
-        """A playlist is read in a thread, while its reader goes on."""
+    def _learn(self) -> None:
+        """Playlists are read in a thread, and only once the user has company to ride with."""
 
         async def learn() -> None:
-            try:
-                playlist = await asyncio.to_thread(read_playlist, name, data)
+            while self._playlists:
+                name = next(iter(self._playlists))
+                playlist = await asyncio.to_thread(read_playlist, name, self._playlists.pop(name))
                 self._runner.feed(self._core.predictions.predictor.learn, name, playlist)
-            finally:
-                del self._learning[name]
 
-        is_free = name not in self._learning and len(self._learning) < _MOST_PLAYLISTS_AT_ONCE
-        if is_free and self._core.wants.takes_predictions:
-            self._learning[name] = asyncio.create_task(learn())
+        is_idle = self._learning is None or self._learning.done()
+        if self._playlists and is_idle and self._core.predictions.has_company:
+            self._learning = asyncio.create_task(learn())
+
+    def _note_playlist(self, name: bytes, data: bytes) -> None:
+        playlists = self._playlists
+        playlists.pop(name, None)
+        if self._core.wants.takes_predictions:
+            playlists[name] = data
+        while sum(len(one) + _ENTRY_BYTES for one in playlists.values()) > _MOST_UNREAD_BYTES:
+            del playlists[next(iter(playlists))]
 
     async def _cut_anew(self, old: Manifest) -> Manifest:
         """A stripe is gone. If only the scheme changed, the same bytes are there in new stripes."""

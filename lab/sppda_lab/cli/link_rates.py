@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 from sppda import UnevenPDA
 from sppda.arrays.bounds.rates import active_rate, uncoded_rate
 
-_OVERHEAD = "These are payload rates. Headers and the players' starts add about a fifth."
+_OVERHEAD = "These are payload rates. Headers and the players' starts add a tenth to a third."
 
 
 class LinkRates(NamedTuple):
