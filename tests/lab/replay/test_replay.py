@@ -110,6 +110,7 @@ def test_times_that_could_mean_two_things(tmp_path, times, seconds, warning):
     assert [warning in one for one in trace.warnings] == [True] * bool(warning)
 
 
+@pytest.mark.slow
 def test_the_simulation_agrees_with_real_daemons(tmp_path):
     sizes, weights = heavy_tailed(40, 60_000, 1_500_000), zipf(40, 0.5)
     trace = write_trace(tmp_path / "trace.csv", sizes, weights, users=5, active=5, rounds=25)

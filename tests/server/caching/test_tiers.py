@@ -156,6 +156,7 @@ def test_a_library_that_is_away_for_a_moment_is_not_placed_again(network):
 @pytest.mark.parametrize(
     "transport", ["relay", "direct", pytest.param("multicast", marks=pytest.mark.root)]
 )
+@pytest.mark.slow
 def test_downloads_stay_right_and_caches_within_their_sizes_while_all_moves(network, transport):
     """The array changes under the users once their demand is known, and then favourites do."""
     files = {f"f{n}": random_bytes(200_000 + 1001 * n, n) for n in range(1, 25)}

@@ -34,6 +34,7 @@ def test_link_bytes_are_what_a_proxy_counts(network, transport, blocks):
         assert any(path.read_bytes() == rows for path in net.cache_files(node))
 
 
+@pytest.mark.slow
 def test_users_who_start_apart_still_share_the_link(network):
     """The benchmark `staggered` does this at 20 s. Here the link is faster and the gaps shorter."""
     files = distinct_files(5, 2 * SIZE)

@@ -87,6 +87,16 @@ def test_predictions_start_no_round_and_widen_none():
     assert widths(world) == [dict.fromkeys(range(1, 6), 5000)]
 
 
+def test_an_unlikely_prediction_does_not_end_the_gathering():
+    world = placed()
+    predict(world, 5, "s5", percent=50)
+    world.download(1, "s1")
+    world.run(seconds=0.05)
+    world.download(2, "s2")
+    world.run(lambda: not world.downloading)
+    assert [sorted(one) for one in widths(world)] == [[1, 2, 5]]
+
+
 def test_a_reader_who_comes_for_a_prediction_gets_only_the_rest():
     world = placed()
     predict(world, 2, "s1")

@@ -35,6 +35,7 @@ _PATIENCE_WINDOWS, _LEAST_PATIENCE_SECONDS = 5, 0.5
 _RECOVERY = 0.05
 """Seconds of patience regained, and of debt forgiven, in a second."""
 _DECODING_SECONDS = 0.005
+_LIKELY = 0.7
 _COMPANY_SECONDS = 30
 """Longer than a player's segments."""
 _UNSETTLED_BYTES = 16 << 20
@@ -92,6 +93,11 @@ class Queue:
 
     def is_owed(self, digest: bytes) -> bool:
         return digest in self.queued or digest in self.sent or digest in self.predicted
+
+    @property
+    def is_playing(self) -> bool:
+        """Whether it has a likely prediction. Two numbered files in a row may be an accident."""
+        return any(chance >= _LIKELY for _, chance in self.predicted.values())
 
     @property
     def is_starving(self) -> bool:
@@ -247,7 +253,7 @@ class Wants:
     def _has_company(self, asking: Queue) -> bool:
         for user in self._active:
             is_busy = not user.lapsed and (user.sent or self._is_due(user))
-            if user is not asking and (is_busy or user.predicted):
+            if user is not asking and (is_busy or user.is_playing):
                 return True
         return False
 

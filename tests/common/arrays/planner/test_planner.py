@@ -61,6 +61,7 @@ def test_the_skewed_network_keeps_its_documented_rates(private, max_subfiles, pa
 
 @pytest.mark.xdist_group("plans")
 @pytest.mark.usefixtures("plans_are_shared")
+@pytest.mark.slow
 def test_the_redrawn_figures_have_the_papers_points_and_our_curve_below_them(tmp_path):
     done = CliRunner().invoke(app, ["figures", "--no-measure", "-o", str(tmp_path)])
     assert done.exit_code == 0, done.output
