@@ -4,7 +4,7 @@ import pytest
 
 from sppda_lab.testbed.samples import make_library
 from tests.lab.compose.stack import DAEMONS, USERS, Stack, composes, docker, rates
-from tests.support import MIB, same, wait_until
+from tests.support import MIB, same, together, wait_until
 
 pytestmark = [pytest.mark.docker, pytest.mark.xdist_group("docker"), pytest.mark.timeout(600)]
 
@@ -25,11 +25,17 @@ def test_up_delivers_five_files_at_the_papers_rate(stack):
 
 
 def test_every_users_gateway_serves_the_librarys_bytes(stack, tmp_path):
-    for user, name in zip(USERS, reversed(make_library(tmp_path, 5, SIZE)), strict=True):
+    """They ask together. After lone requests the server would not gather the next test's users."""
+    names = dict(zip(USERS, reversed(make_library(tmp_path, 5, SIZE)), strict=True))
+
+    def read(user):
+        with stack.open(user, f"/files/{names[user]}") as reply:
+            return same(reply.read(), (tmp_path / names[user]).read_bytes())
+
+    for user in USERS:
         address = stack.compose("port", user, "8700").stdout.strip()
         assert address == f"127.0.0.1:{stack.port(user)}"
-        with stack.open(user, f"/files/{name}") as reply:
-            assert same(reply.read(), (tmp_path / name).read_bytes())
+    assert together(read, USERS) == [True] * 5
 
 
 def test_the_kernel_counts_one_copy_on_the_link(stack):
