@@ -52,6 +52,7 @@ def test_hot_stripes_are_read_off_the_loop(network, tmp_path):
     assert calls_on_the_loop(tmp_path) == {}
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(120)
 def test_nodes_code_off_the_loop_and_work_on_while_their_disks_hang(network, tmp_path):
     small = {f"small/{n}": random_bytes(5000, f"small {n}") for n in range(40)}

@@ -72,6 +72,7 @@ def test_a_thread_that_hangs_does_not_keep_a_daemon_running():
     assert done.returncode == 1 and "stopped by force" in done.stderr
 
 
+@pytest.mark.slow
 def test_a_whole_network_stops_at_once_again_and_again(network):
     """Mostly the server crashes just before, so that the signal comes as connections drop."""
     net = network(distinct_files(1, 16 * MIB), start=False)

@@ -38,6 +38,7 @@ def change(site, newcomers, *, restart=False, **members):
     return status
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transport", ["relay", pytest.param("multicast", marks=pytest.mark.root)])
 def test_users_and_helpers_come_and_go_and_only_newcomers_are_placed(network, transport):
     site = Named(network, FILES, transport)
@@ -59,6 +60,7 @@ def test_users_and_helpers_come_and_go_and_only_newcomers_are_placed(network, tr
     assert switched["placement_bytes"] == pytest.approx(fresh["placement_bytes"], rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_download_outlasts_a_bad_file_a_newcomer_and_another_scheme(network):
     large = random_bytes(48 * MIB)
     site = Named(network, {"large": large})
@@ -119,6 +121,7 @@ def test_with_sizes_the_coded_tier_stays_where_it_is(network, tmp_path):
     change(site, ["d"], north="ab", south="dc")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("transport", "copies"), [("relay", 1), ("direct", 2)])
 def test_a_large_array_crosses_only_for_nodes_with_no_neighbour(
     network, tmp_path, transport, copies

@@ -34,6 +34,7 @@ def assert_restores(site, damage, nodes):
         net.stop("server")
 
 
+@pytest.mark.slow
 def test_a_grown_array_comes_back_from_nodes_that_were_restarted_too(network):
     site = Named(network, FILES)
     site.start(north="ab", south="c")

@@ -81,6 +81,7 @@ def test_the_redrawn_figures_have_the_papers_points_and_our_curve_below_them(tmp
     assert (tmp_path / "figures.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("plans")
 @seeded(15)
 @given(

@@ -30,6 +30,7 @@ def checked_plan(profile, helper, private, most, pooled):
     return plan.array
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("memory", "most", "t"), [("1/4", 256, 2), pytest.param("1/2", 3000, 4, marks=pytest.mark.slow)]
 )
