@@ -19,7 +19,7 @@ from sppda_client.core.actions import Action, Cancel, FetchManifest, Reply
 from sppda_client.core.lru import Lru
 from sppda_client.core.predictions import Predictions
 from sppda_client.core.reading import ByteRange, ReadAhead, Slice, slices
-from sppda_client.core.wants import RECENT_BYTES, Scheme, Want, Wants
+from sppda_client.core.wants import Scheme, Want, Wants
 from sppda_client.prediction.predictor import Prediction
 from sppda_client.prediction.segments import Segment
 
@@ -161,7 +161,8 @@ class Downloads:
     def read(self, number: int, manifest: Manifest, ranges: Sequence[ByteRange]) -> None:
         """What is too long to be kept whole would only push others' stripes out, and its own."""
         download = self._downloads[number]
-        is_scan = download.keep and sum(end - start for start, end in ranges) > RECENT_BYTES
+        size = sum(end - start for start, end in ranges)
+        is_scan = download.keep and size > self.wants.budget.recent
         download.passed = deque() if is_scan else None
         download.is_reading, download.is_busy = True, False
         download.ahead.adapt(self.round_trip)

@@ -38,7 +38,6 @@ from sppda.wire.batches import split_rounds
 from sppda.wire.fields import MOST_DEMANDS
 from sppda.wire.members import read_members
 from sppda.wire.messages import Demand, ProtocolError, Round, Share
-from sppda.wire.reach import MOST_AHEAD_BYTES
 from sppda_client.core.actions import (
     Action,
     Cancel,
@@ -48,14 +47,9 @@ from sppda_client.core.actions import (
     ReadCaches,
     StripeJob,
 )
+from sppda_client.core.budget import Budget
 from sppda_client.core.lru import Lru
 
-RECENT_BYTES = 33 << 20
-"""A file of 32 MiB fits."""
-MOST_BYTES = 68 << 20
-"""Recent stripes make way where many downloads hold one each."""
-MOST_PREDICTED_BYTES = 32 << 20
-_MOST_AHEAD_STRIPES = 96
 _MOST_EARLY_BYTES = 32 << 20
 _OFFERS_IN_HAND = 3
 """While the server has so many predictions, a new one waits for the next message to carry it."""
@@ -155,7 +149,8 @@ class _Received(NamedTuple):
 class Wants:
     """Each public method is an event. `poll` and `demands` give the actions that follow."""
 
-    def __init__(self, now: float) -> None:
+    def __init__(self, now: float, budget: Budget | None = None) -> None:
+        self.budget = budget or Budget()
         self.wake_at = math.inf
         """When `poll` must be called again, even if nothing happens."""
         self.is_due = False
@@ -202,9 +197,9 @@ class Wants:
     @property
     def room(self) -> int:
         """Bytes that read-ahead may still take."""
-        if len(self._wants) - len(self.predicted) >= _MOST_AHEAD_STRIPES:
+        if len(self._wants) - len(self.predicted) >= self.budget.ahead_stripes:
             return 0
-        return MOST_AHEAD_BYTES - (self._held_bytes - self.predicted_bytes)
+        return self.budget.ahead - (self._held_bytes - self.predicted_bytes)
 
     @property
     def size(self) -> int:
@@ -257,7 +252,8 @@ class Wants:
     @property
     def prediction_budget(self) -> int:
         """Bytes for all predicted stripes together. They make way for those that have readers."""
-        return min(MOST_PREDICTED_BYTES, MOST_BYTES - (self._held_bytes - self.predicted_bytes))
+        read = self._held_bytes - self.predicted_bytes
+        return min(self.budget.predicted, self.budget.total - read)
 
     @property
     def _has_fallen_behind(self) -> bool:
@@ -646,4 +642,4 @@ class Wants:
             self._trim()
 
     def _trim(self) -> None:
-        self._recent.trim(min(RECENT_BYTES, MOST_BYTES - self._held_bytes))
+        self._recent.trim(min(self.budget.recent, self.budget.total - self._held_bytes))

@@ -53,6 +53,7 @@ class Hello(Tagged, frozen=True):
     `memo` is the last that a Welcome gave it. A node that has one knows Recall.
     `streams` is the most that a Widen may ask of it.
     `spans` says that a member of a coded round may bring any spans, not only one whole stripe.
+    `zstd` says that it takes plain rounds that are `compressed`.
     """
 
     role: Role
@@ -73,6 +74,7 @@ class Hello(Tagged, frozen=True):
     memo: Token = b""
     streams: Count = 32
     spans: bool = False
+    zstd: bool = False
 
 
 class Refused(Tagged, frozen=True):
@@ -287,12 +289,16 @@ class Share(Tagged, frozen=True):
 
 
 class Plain(Tagged, frozen=True):
-    """The body is a plain round's payload. `checks` has one digest for each taker's rows."""
+    """The body is a plain round's payload. `checks` has one digest for each taker's rows.
+
+    A `compressed` body is one zstd frame. The checks are of the plain bytes.
+    """
 
     number: Count
     spans: Annotated[list[Span], Meta(max_length=MOST_DIGESTS)]
     takers: list[Taker]
     checks: list[Token]
+    compressed: bool = False
 
 
 class Took(Tagged, frozen=True):

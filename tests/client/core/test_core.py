@@ -4,10 +4,9 @@ import pytest
 
 from sppda.coding.layout import whole_key
 from sppda.wire.messages import Demand, Open, Opened, ProtocolError
-from sppda.wire.reach import MOST_AHEAD_BYTES
 from sppda_client.core.actions import Decode, FetchManifest, ReadCaches
+from sppda_client.core.budget import Budget
 from sppda_client.core.reading import END, WHOLE_FILE, ReadAhead
-from sppda_client.core.wants import MOST_BYTES, MOST_PREDICTED_BYTES, RECENT_BYTES
 from tests.client.core.simulated import SIZE, World, digest, manifest
 from tests.support import MIB
 
@@ -46,7 +45,7 @@ def test_a_file_of_32_mib_crosses_once_and_the_least_recent_stripes_make_way():
 
 
 def test_a_long_download_does_not_push_out_what_others_may_read_again():
-    huge = manifest(b"huge", range(100, 100 + 3 * RECENT_BYTES // SIZE))
+    huge = manifest(b"huge", range(100, 100 + 3 * Budget().recent // SIZE))
     world = World(manifest(b"small", range(4)), huge)
     world.read(b"small")
     world.read(b"huge")
@@ -127,7 +126,7 @@ def test_a_stripe_whose_reader_left_is_withdrawn_and_kept_if_it_comes_anyway():
     world.close(reader)
     world.run()
     assert world.sent[2].withdrawn == [digest(2), digest(3)]
-    assert world.wants.room == MOST_AHEAD_BYTES and not world.fetched
+    assert world.wants.room == Budget().ahead and not world.fetched
     assert [world.read(b"two", [(start, start + 1)]) for start in (0, SIZE)] == [0, 1]
 
 
@@ -230,7 +229,7 @@ def test_readers_that_stall_hold_one_stripe_each_beyond_the_budget():
         reader.next_step()
     world.run(readers=False)
     assert all(reader.has_reply for reader in world.readers.values())
-    assert world.wants.size <= MOST_AHEAD_BYTES + len(files) * SIZE
+    assert world.wants.size <= Budget().ahead + len(files) * SIZE
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -270,8 +269,8 @@ def test_under_random_events_every_read_ends_and_memory_stays_bounded(seed):
         write(name)
     for event in dice.choices([*events], [*events.values()], k=2500):
         event()
-        assert world.wants.size <= MOST_BYTES + world.wants.predicted_bytes
-        assert world.wants.predicted_bytes <= MOST_PREDICTED_BYTES
+        assert world.wants.size <= Budget().total + world.wants.predicted_bytes
+        assert world.wants.predicted_bytes <= Budget().predicted
     if not world.is_connected:
         world.connect()
     world.run()
@@ -279,7 +278,7 @@ def test_under_random_events_every_read_ends_and_memory_stays_bounded(seed):
     for _ in range(2):
         world.poll(200)  # predictions end
     world.run()
-    assert world.wants.room == MOST_AHEAD_BYTES and not world.wants.is_expecting
+    assert world.wants.room == Budget().ahead and not world.wants.is_expecting
     assert not (world.queued or world.unsettled or world.predicted or world.wants.predicted)
 
 

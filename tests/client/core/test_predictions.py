@@ -3,8 +3,8 @@
 import pytest
 
 from sppda.wire.messages import Demand, Open
+from sppda_client.core.budget import Budget
 from sppda_client.core.reading import END
-from sppda_client.core.wants import MOST_PREDICTED_BYTES
 from tests.client.core.simulated import SIZE, World, digest, manifest
 
 
@@ -100,7 +100,7 @@ def test_one_budget_bounds_all_readers_and_each_keeps_its_nearest():
         for files in titles:
             world.read(files[n].name)
     world.ride(100)
-    assert SIZE * len(world.wants.predicted) == MOST_PREDICTED_BYTES
+    assert SIZE * len(world.wants.predicted) == Budget().predicted
     assert [world.read(files[6].name) for files in titles] == [0] * 8
 
 
