@@ -130,7 +130,9 @@ def _shifting(
     sizes, weights = heavy_tailed(site.files, 100_000, 20_000_000, seed), zipf(site.files, exponent)
     shape = {"users": site.users, "active": active, "rounds": requests // active, "seed": seed}
     with scratch() as folder:
-        trace = write_trace(folder / "trace.csv", sizes, weights, shuffled_midway=True, **shape)
+        trace = write_trace(
+            folder / "trace.csv", sizes, weights, shuffled_midway=True, orders=None, **shape
+        )
         yield site.sized(sum(sizes)), trace
 
 
@@ -262,6 +264,7 @@ def million(score: Score) -> None:
                     sizes,
                     zipf(len(sizes), exponent),
                     shuffled_midway=True,
+                    orders=None,
                     **shape,
                 )
                 arguments[lines] = ["--profile", "3x8", *scheme, "--trace", str(trace)]

@@ -37,9 +37,12 @@ def write_trace(
     active: int,
     rounds: int,
     shuffled_midway: bool = False,
+    orders: NDArray[np.int64] | None = None,
     seed: int = 0,
 ) -> Path:
     """Each second, `active` of the users each ask for a file.
+
+    With `orders`, each user has its own order of the files, from its favourite down.
 
     All users first ask for an empty file, in order, so that visitor k is dealt to user k.
     """
@@ -52,7 +55,8 @@ def write_trace(
         file.writelines(f"0,u{user},empty,0\n" for user in range(users))
         for second, chosen in enumerate(files.tolist(), 1):
             asking = zip(random.permutation(users).tolist(), chosen, strict=False)
-            file.writelines(f"{second},u{user},f{n},{sizes[n]}\n" for user, n in asking)
+            own = ((user, n if orders is None else int(orders[user, n])) for user, n in asking)
+            file.writelines(f"{second},u{user},f{n},{sizes[n]}\n" for user, n in own)
     return path
 
 

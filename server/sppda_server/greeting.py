@@ -11,6 +11,7 @@ from aiohttp import web
 from sppda.arrays.limits import MAX_CELLS
 from sppda.arrays.pda import UnevenSPPDA
 from sppda.coding.layout import digest_of
+from sppda.coding.plain import Peer
 from sppda.errors import InputError
 from sppda.wire.addresses import as_ip, parse_url
 from sppda.wire.advertising import seen_url
@@ -47,10 +48,9 @@ class Greeter:
         return (await _answer(channel, Hello))[0]
 
     def welcome(self, node: Node, channel: Channel) -> None:
-        hello, layout, sizing = node.hello, self._policy.layout, self._policy.sizing
-        capacity = sizing.private if sizing else None
-        if sizing and hello.role == "helper":
-            capacity = sizing.capacity(node.number, layout.array.profile)
+        hello, layout = node.hello, self._policy.layout
+        peer = Peer("user", 1) if hello.role == "relay" else node.peer
+        helper = Peer("helper", layout.array.helper_of(peer.number) if peer.role == "user" else 0)
         listens = hello.role == "user" or (hello.role == "helper" and node.shares_plain)
         welcome = Welcome(
             node.number,
@@ -60,10 +60,11 @@ class Greeter:
             plain=True,
             timed=True,
             checks=True,
-            capacity=capacity,
+            capacity=self._policy.capacity(peer),
             stripe_size=layout.stripe_size,
             memo=b"" if hello.role == "relay" else self._policy.start.memo,
             predicts=self._predicts,
+            alone=helper not in self._policy.caches,
         )
         channel.send(welcome, b"" if hello.array == self.digest else self._body, self._count)
 

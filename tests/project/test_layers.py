@@ -29,8 +29,8 @@ LAYERS = {
     "sppda_server.delivery": "core transport > schedule > nodes > path > congestion > arrivals",
     "sppda_server.delivery.schedule": "scheduler > seats placer > transfers wants",
     "sppda_server.delivery.transport": "multicast > udp > tcp > streams link",
-    "sppda_server.caching": "placement review > policy > state costs > forecast"
-    " > demand hours membership sizing",
+    "sppda_server.caching": "manifests > placement review > policy > admission"
+    " > state costs holdings pins > forecast > contents demand favourites hours membership sizing",
     "sppda_server.library": "catalogue > scanner > folder index > snapshot > names",
     "sppda_relay": "__init__ daemon > outbox",
     "sppda_helper": "__init__ daemon > placement serving",

@@ -27,9 +27,10 @@ from sppda.wire.dial import (
     silence,
     unreachable,
 )
+from sppda.wire.globs import fixed_folder, is_glob
 from sppda.wire.names import as_name, is_safe, shown
 from sppda_client.core.attributes import Attributes
-from sppda_client.get.selection import Item, fixed_folder, is_glob, select
+from sppda_client.get.selection import Item, select
 from sppda_client.get.target import Target, etag_of, hash_file
 
 _ATTEMPTS = 3

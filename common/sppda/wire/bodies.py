@@ -66,6 +66,41 @@ class Manifest(Tagged, frozen=True):
 
 
 class Listing(Tagged, frozen=True):
-    """Names, sizes and times of modification."""
+    """Names, sizes and times of modification.
+
+    For a user that gave its number, `cached` has the thousandths of each that its caches hold.
+    """
 
     files: list[tuple[Name, Count, int]]
+    cached: list[Count] = []
+
+
+class ManifestChanges(Tagged, frozen=True):
+    """A node is to `forget` the manifests with some fingerprints, and then to `keep` others."""
+
+    forget: list[Token]
+    keep: list[Manifest]
+
+
+class Holds(Tagged, frozen=True):
+    """Asks a helper which of these entries it has. The answer is a byte for each, 1 or 0.
+
+    It has no rows but those of that `scheme`.
+    """
+
+    scheme: Token
+    keys: Digests
+
+
+class Lookup(Tagged, frozen=True):
+    """Asks a helper for the manifests that it keeps of a file, or of all that is below a folder."""
+
+    name: Name
+    is_folder: bool
+
+
+class Kept(Tagged, frozen=True):
+    """Manifests that were the server's latest so many seconds ago."""
+
+    manifests: list[Manifest]
+    age: float

@@ -103,7 +103,8 @@ class Welcome(Tagged, frozen=True):
     `session` is new each time the server starts or takes up other settings.
     With tiers, `capacity` is the most bytes that the node's cache may hold. Without a
     `stripe_size`, that follows from the array. A node with a cache stores the `memo` with the
-    array. A server that `predicts` takes predictions in a Demand.
+    array. A server that `predicts` takes predictions in a Demand. A user is `alone` if its helper
+    holds nothing, and so need not run.
     """
 
     number: Count
@@ -119,6 +120,7 @@ class Welcome(Tagged, frozen=True):
     stripe_size: Annotated[int, Meta(ge=0, le=1 << 24)] = 0
     memo: Token = b""
     predicts: bool = False
+    alone: bool = False
 
 
 class Recall(Tagged, frozen=True):
@@ -126,10 +128,16 @@ class Recall(Tagged, frozen=True):
 
 
 class Holding(Tagged, frozen=True):
-    """Part of a node's inventory."""
+    """Part of a node's inventory. One that keeps `manifests` lists their fingerprints too."""
 
     digests: Digests
     last: bool
+    manifests: Annotated[list[Token], Meta(max_length=MOST_DIGESTS)] | None = None
+
+
+class Manifests(Tagged, frozen=True):
+    """The body is a `ManifestChanges`. The first one answers an inventory that lists manifests,
+    and from then on the node is told of each change."""
 
 
 class Place(Tagged, frozen=True):
@@ -322,7 +330,7 @@ class Fetch(Tagged, frozen=True):
 Message = (
     Hello | Refused | Welcome | Holding | Place | Stored | Drop | Lost | Beat | HelperAt | Route
     | Attached | Demand | Declined | Round | Share | Fetch | RelayAt | Plain | Took | Open | Opened
-    | HelperCheck | Offer | Recall
+    | HelperCheck | Offer | Recall | Manifests
     | signals.Probe | signals.Poll | signals.Lacking | signals.Watch | signals.Heard
     | signals.Ping | signals.Pong | signals.Widen | signals.Chunk | signals.Got
 )  # fmt: skip

@@ -13,10 +13,11 @@ from sppda.atomic import is_special
 from sppda.daemon.tasks import task_group
 from sppda.wire.auth import Access
 from sppda.wire.dial import new_session
+from sppda.wire.globs import tidy
 from sppda.wire.names import shown
 from sppda_client.get.concurrency import AT_ONCE, weight_of
 from sppda_client.get.fetcher import Fetcher, OnProgress
-from sppda_client.get.selection import Item, tidy
+from sppda_client.get.selection import Item
 from sppda_lab.terminal.display import progress_bars
 
 _MOST_FAILURES = 10

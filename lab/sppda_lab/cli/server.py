@@ -115,6 +115,7 @@ def server(
         chosen, folder = deployment.server.overridden_by(flags), library or deployment.library
         if folder is None or chosen.state is None:
             raise InputError(f"The server needs --{'state' if folder else 'library'} DIR.")
+        deployment.check_pins(folder, chosen.exclude)
         address = parse_address(chosen.listen or "8700")
         group = None
         if chosen.multicast or deployment.transport == Transport.MULTICAST:

@@ -11,8 +11,9 @@ from sppda.arrays.formats.writing import summary
 from sppda.arrays.network import in_use
 from sppda.wire.addresses import parse_bitrate, parse_group
 from sppda.wire.names import as_name
+from sppda_lab.terminal.notes import note
 from sppda_server.caching.hours import parse_hours
-from sppda_server.caching.membership import Terms
+from sppda_server.caching.membership import Terms, sites_of
 from sppda_server.caching.sizing import Sizing
 
 DEFAULT_GROUP = "239.255.87.1:8787"
@@ -125,6 +126,20 @@ class Deployment:
             return self.sizing.helpers(array.profile), self.sizing.private
         helpers = tuple(int(share * library_bytes) for share in array.helper_memories)
         return helpers, int(array.private_memory * library_bytes)
+
+    def check_pins(self, library: Path, exclude: Sequence[str]) -> None:
+        """Raises InputError if some helper's pins match more than it can hold."""
+        from sppda_server.caching import pins
+        from sppda_server.library.folder import Library
+
+        if self.sizing and self.sizing.pins:
+            sizes = {name: one.size for name, one in Library(library, exclude).walk()[0].items()}
+            helpers = [site.name for site in sites_of(self.array.profile, self.helper_names)]
+            errors, warnings = pins.check(self.sizing, self.array.profile, helpers, sizes)
+            if errors:
+                raise InputError(" ".join(errors))
+            for warning in warnings:
+                note(warning)
 
     def with_window(self, seconds: float) -> "Deployment":
         """With this batching window, unless one is set.

@@ -16,6 +16,7 @@ from msgspec import Struct
 from sppda import InputError
 from sppda.arrays.network import as_profile, spell_profile, split_list
 from sppda.textfile import read_text
+from sppda.wire.globs import tidy
 from sppda.wire.names import as_name, shown
 from sppda_lab.config import scheme
 from sppda_lab.config.deployment import Deployment, ServerOptions, Transport
@@ -66,6 +67,7 @@ class _Helper(Struct):
     memory: _Amount | None = None
     size: str | int | None = None
     spare_seats: int | None = None
+    pin: str | list[str] = []
 
 
 class _File(Struct):
@@ -176,7 +178,7 @@ def _described(raw: dict[str, Any], folder: Path) -> tuple[scheme.Flags, dict[st
     flags = scheme.Flags(
         *(located(chosen.array), _profile(chosen, helpers), shared, private, size, private_size),
         *(located(chosen.popularity), chosen.active_users, chosen.max_subfiles),
-        *(chosen.size_helpers or None, spare),
+        *(chosen.size_helpers or None, spare, _pins(helpers)),
     )
     users = [[""] * one.users if isinstance(one.users, int) else one.users for one in helpers]
     options = ServerOptions(**msgspec.structs.asdict(server))
@@ -192,6 +194,22 @@ def _described(raw: dict[str, Any], folder: Path) -> tuple[scheme.Flags, dict[st
         ),
         "server": dataclasses.replace(options, state=located(server.state)),
     }
+
+
+def _pins(helpers: list[_Helper]) -> tuple[tuple[bytes, ...], ...] | None:
+    pins = []
+    for number, helper in enumerate(helpers, 1):
+        patterns = [helper.pin] if isinstance(helper.pin, str) else helper.pin
+        for pattern in patterns:
+            if not pattern.strip() or ".." in pattern.split("/"):
+                raise InputError(
+                    f"the pin {pattern!r} in helper {number} is not a file, a folder or a glob in "
+                    'the library; "**" is all of it.'
+                )
+        if patterns and not helper.users:
+            raise InputError(f"helper {number} has pins, but no users.")
+        pins.append(tuple(tidy(as_name(pattern.strip())) or b"**" for pattern in patterns))
+    return tuple(pins) if any(pins) else None
 
 
 def _spelt(value: object) -> str | None:

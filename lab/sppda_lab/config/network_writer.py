@@ -5,6 +5,7 @@ from pathlib import Path
 
 from sppda import SPPDA, save_array
 from sppda.atomic import write_atomically
+from sppda.wire.names import as_text
 from sppda_lab.config.deployment import Deployment
 from sppda_lab.config.network_file import NETWORK_FORMAT
 from sppda_lab.config.popularity import format_weights
@@ -34,6 +35,8 @@ def save_network(deployment: Deployment, path: Path) -> None:
         lines += ["", "[[helpers]]"]
         if deployment.helper_names and deployment.helper_names[helper - 1]:
             lines.append(f"name = {_toml(deployment.helper_names[helper - 1])}")
+        if sizing and sizing.pins and (pins := sizing.pins[helper - 1]):
+            lines.append(f"pin = {_toml([*map(as_text, pins)])}")
         lines.append(f"users = {_toml(names if any(names) else size)}")
     write_atomically(path, "\n".join([*lines, ""]).encode())
 

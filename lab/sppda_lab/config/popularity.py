@@ -13,17 +13,21 @@ from sppda.wire.names import as_name, shown
 from sppda_lab.config.cells import SEPARATORS, cells_of, header_of, is_remark, name_of, number_of
 from sppda_lab.config.logs import Log
 from sppda_lab.terminal.notes import note
+from sppda_server.caching.forecast import FileWeights
 
 _WORDS = {
     "name": ["name", "filename", "file", "path", "url", "uri"],
     "weight": ["weight", "popularity", "count", "requests", "hits", "downloads", "share"],
 }
 _MOST_TITLE_LINES = 10
+_ONLY_FILES = "# Each name is one file."
 
 
 def load_weights(path: Path) -> dict[bytes, float]:
     log = Log(path)
     weights = _from_log(log) if log.is_known else _from_table(log)
+    if log.is_known or _ONLY_FILES in (line.strip() for line in log.head[:1]):
+        weights = FileWeights(weights)  # the page /blog/ says nothing of the files below it
     for warning in log.warnings():
         note(warning)
     if not any(weights.values()):
@@ -36,6 +40,7 @@ def load_weights(path: Path) -> dict[bytes, float]:
 def format_weights(weights: Mapping[bytes, float]) -> bytes:
     """Names are written as addresses, so that any name reads back as it is."""
     text = io.StringIO()
+    text.write(f"{_ONLY_FILES}\n" * isinstance(weights, FileWeights))
     rows = ((f"/{quote(name)}", str(weight)) for name, weight in weights.items())
     csv.writer(text, lineterminator="\n").writerows([("name", "weight"), *rows])
     return text.getvalue().encode()

@@ -43,6 +43,8 @@ class Flags:
     max_subfiles: int | None = None
     size_helpers: bool | None = None
     spare_seats: str | None = None
+    pins: tuple[tuple[bytes, ...], ...] | None = None
+    """Of each helper. Only a network file has them."""
 
     def given(self, *keys: str) -> list[str]:
         return [f"--{key.replace('_', '-')}" for key in keys if getattr(self, key) is not None]
@@ -90,6 +92,11 @@ def choose(flags: Flags, *, kept: bool = False) -> Deployment:
 
     For a server, which may have `kept` a given array, that may have other columns than the users.
     """
+    if flags.pins and (flags.size_helpers or not flags.is_sized):
+        raise InputError(
+            "A pin needs its helper's size in bytes; give helper_size and private_size, and leave "
+            "out size_helpers."
+        )
     if flags.is_sized:
         return _sized(flags)
     if flags.array is not None:
@@ -202,5 +209,6 @@ def _sized(flags: Flags) -> Deployment:
     )
     pooled = bool(flags.size_helpers)
     return Deployment(
-        array, sizing=Sizing(helper, private, weights, active, flags.subfiles, pooled)
+        array,
+        sizing=Sizing(helper, private, weights, active, flags.subfiles, pooled, flags.pins or ()),
     )

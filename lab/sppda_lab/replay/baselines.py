@@ -1,22 +1,27 @@
 """What ordinary caches of the same sizes would put on the link. They pay for no headers."""
 
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Protocol
 
 from sppda import UnevenSPPDA
 from sppda.arrays.network import in_use
 from sppda_lab.replay.trace import Request, Trace
 
 
-class _Lru:
+class Cache(Protocol):
     """It holds as much of a file as was asked for, and fetches only what it lacks."""
 
+    def read(self, file: int, size: int) -> int:
+        """Returns how many of these first bytes it had."""
+
+
+class Lru:
     def __init__(self, size: int) -> None:
         self._size = self._room = size
         self._held: OrderedDict[int, int] = OrderedDict()
 
     def read(self, file: int, size: int) -> int:
-        """Returns how many of these first bytes it had."""
         held = self._held
         if had := held.get(file, 0):
             held.move_to_end(file)
@@ -28,14 +33,20 @@ class _Lru:
         return had
 
 
-class LruNetwork:
+class CacheNetwork:
     """A cache at each user, which asks the cache at its helper, which asks the server."""
 
-    def __init__(self, array: UnevenSPPDA, helper_sizes: Sequence[int], private_size: int) -> None:
+    def __init__(
+        self,
+        array: UnevenSPPDA,
+        helper_sizes: Sequence[int],
+        private_size: int,
+        kind: Callable[[int], Cache] = Lru,
+    ) -> None:
         self.link_bytes = 0
-        helpers = list(map(_Lru, helper_sizes))
+        helpers = list(map(kind, helper_sizes))
         users = range(1, array.users + 1)
-        self._caches = {k: (_Lru(private_size), helpers[array.helper_of(k) - 1]) for k in users}
+        self._caches = {k: (kind(private_size), helpers[array.helper_of(k) - 1]) for k in users}
 
     def serve(self, requests: Sequence[Request]) -> None:
         for user, file, size, _ in requests:

@@ -10,11 +10,12 @@ import numpy as np
 
 from sppda import InputError, UnevenSPPDA
 from sppda.arrays.network import Profile
+from sppda.coding.plain import Peer
 from sppda_lab.terminal.notes import note
 from sppda_server.caching.forecast import unmatched_warning, weigh
 from sppda_server.caching.policy import Policy, TierSizes
 from sppda_server.caching.review import Reviews
-from sppda_server.caching.sizing import STRIPE_BYTES, Sizing, Tier, bare_array
+from sppda_server.caching.sizing import STRIPE_BYTES, Sizing, bare_array
 from sppda_server.caching.state import CacheSettings, next_state
 from sppda_server.library.folder import Library
 from sppda_server.library.snapshot import FileEntry, Signature, Snapshot
@@ -59,14 +60,8 @@ def preview(profile: Profile, sizing: Sizing, library: Path) -> Preview:
         note(unmatched_warning(verdict.unmatched))
     if verdict.rated is None:
         raise InputError(f"The library {library} has no file with any bytes and a weight.")
-    array, (hot, coded) = (
-        policy.split.array,
-        (policy.contents[one].used for one in (Tier.IN_HELPERS, Tier.CODED)),
-    )
-    held = [
-        hot * bool(users) + rows * coded
-        for rows, users in zip(array.rows_by_helper, profile, strict=True)
-    ]
+    array = policy.split.array
+    held = [policy.full_bytes(Peer("helper", n)) for n in range(1, len(profile) + 1)]
     ordinary = _ordinary_cost(profile, given, sizes)
     return Preview(array, policy.tier_sizes(), float(verdict.rated.cost), ordinary, held)
 

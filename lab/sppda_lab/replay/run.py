@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from sppda_lab.config.deployment import Deployment, ServerOptions, Transport
-from sppda_lab.replay.baselines import LruNetwork, MostPopular
+from sppda_lab.replay.baselines import CacheNetwork, MostPopular
 from sppda_lab.replay.daemons import running
 from sppda_lab.replay.names import file_name
 from sppda_lab.replay.outcome import Bill, Player
@@ -49,7 +49,7 @@ def replay(
         deployment, weights = _for_trace(deployment, trace, names)
         sizes, asked = deployment.cache_sizes(sum(trace.sizes)), sum(trace.asked)
         lru, timeline = (
-            LruNetwork(deployment.array, *sizes),
+            CacheNetwork(deployment.array, *sizes),
             Timeline(trace, max(window, 1e-3), bits),
         )
         popular = MostPopular(deployment.array, *sizes, trace, weights)

@@ -6,6 +6,7 @@ rounds and messages are booked by their sizes.
 
 import dataclasses
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import groupby, islice
@@ -15,15 +16,14 @@ from sppda.arrays.formats.writing import parameters
 from sppda.coding.layout import MISSING, Stripe, whole_key
 from sppda.coding.plain import KEEP, KEEP_ALL, Peer
 from sppda.wire import messages as wire
-from sppda.wire.bodies import Manifest
-from sppda.wire.packing import SMALL_ARRAY_BYTES, pack_array
+from sppda.wire.bodies import Manifest, ManifestChanges
+from sppda.wire.packing import SMALL_ARRAY_BYTES, pack_array, unpack
 from sppda_lab.config.deployment import Deployment
 from sppda_lab.replay.outcome import Bill
 from sppda_lab.replay.payloads import Payloads
 from sppda_lab.replay.preview import stand_in
 from sppda_lab.replay.trace import Request
 from sppda_lab.replay.users import User
-from sppda_server.caching.sizing import Tier
 from sppda_server.caching.state import State, next_state
 from sppda_server.delivery.core import Action, Core, CoreSettings, Tell
 from sppda_server.delivery.nodes import Node
@@ -77,6 +77,8 @@ class Simulation:
         """No user's predictions change by time alone before this."""
         self._got: dict[tuple[Peer, int, bytes], int] = {}
         """The bytes of each block that have come, of stripes that are not whole yet."""
+        self._manifests: dict[Peer, set[bytes]] = defaultdict(set)
+        """The fingerprints of those that each node keeps."""
         self._serve(dataclasses.replace(state, stripe_size=self.stripe_size))
         for batch in range(1, 1 if settings.sizing else _BATCHES):
             first = islice(snapshot.placed.items(), len(snapshot.placed) * batch // _BATCHES)
@@ -106,7 +108,7 @@ class Simulation:
         stripes, company = self._files[file], self._answer(user, file)
         if size == self._sizes[file]:
             return self._names[file], stripes, company
-        return None, self._first(stripes, size), company
+        return None, self._first(user, stripes, size), company
 
     def look_up(self, user: int, name: bytes) -> bool:
         if (file := self._indices.get(name)) is None:
@@ -121,11 +123,11 @@ class Simulation:
         digests = self._snapshot.files[name].stripes
         return Manifest(name, self._sizes[file], 0, b"", self.stripe_size, digests)
 
-    def is_hot(self, digest: bytes) -> bool:
-        return self._core.policy.is_hot(digest)
+    def is_hot(self, user: int, digest: bytes) -> bool:
+        return self._core.policy.holdings.is_hot_for(self._core.nodes.users[user].peer, digest)
 
-    def is_in_users(self, digest: bytes) -> bool:
-        return self._core.policy.tiers.get(digest) == Tier.IN_USERS
+    def holds_whole(self, user: int, digest: bytes) -> bool:
+        return self._core.ledger.holds_whole(self._core.nodes.users[user].peer, digest)
 
     @cached_property
     def _indices(self) -> dict[bytes, int]:
@@ -140,13 +142,13 @@ class Simulation:
             self._opened[file] |= 1 << user
         return self._core.scheduler.wants.opened(self._core.nodes.users[user], self._now)
 
-    def _first(self, stripes: Sequence[Stripe], size: int) -> Sequence[Stripe]:
+    def _first(self, user: int, stripes: Sequence[Stripe], size: int) -> Sequence[Stripe]:
         """Those with a file's first bytes. Of a larger stripe, only the real ones among them."""
         stripes, policy = stripes[: -(-size // self.stripe_size)], self._core.policy
         if (
             stripes
             and self.stripe_size > self._real_stripe
-            and not policy.is_hot(stripes[-1].digest)
+            and not self.is_hot(user, stripes[-1].digest)
         ):
             needed = size - (len(stripes) - 1) * self.stripe_size
             needed += -needed % self._real_stripe
@@ -167,10 +169,12 @@ class Simulation:
             node = Node(hello, number, connection, "", self._now, slack=math.inf)
             core.join(node, self._now)
             if role != "relay":
-                hot = filter(core.policy.is_hot, core.policy.tiers)
-                held = [whole_key(one) for one in hot if node.peer in core.policy.keepers(one)]
+                entries = core.policy.entries(node.peer)
+                held = [whole_key(digest) for digest, need in entries if need == KEEP_ALL]
                 core.receive(node, wire.Route(b"r"), self._now)
-                core.receive(node, wire.Holding(held, last=True), self._now)
+                core.receive(
+                    node, wire.Holding(held, True, [*self._manifests[node.peer]]), self._now
+                )
         for number, user in self._users.items():
             user.connected(needs_rounds=bool(core.policy.sizing or core.layout.lacking[number - 1]))
         size = len(pack_array(core.layout.array)[1])
@@ -238,6 +242,11 @@ class Simulation:
     def _take_message(self, told: Tell) -> None:
         if isinstance(told.message, wire.Drop):
             self._placement += _DROP + (_DIGEST + 2) * len(told.message.digests)
+        elif isinstance(told.message, wire.Manifests):
+            changes, kept = unpack(told.body, ManifestChanges), self._manifests[told.node.peer]
+            kept.difference_update(changes.forget)
+            kept.update(manifest.fingerprint for manifest in changes.keep)
+            self._placement += _DROP + len(told.body) + _DIGEST * len(changes.keep)
         elif isinstance(told.message, wire.Declined):  # it has become hot
             self._link += _DECLINED
             self._ask(told.node.number, [told.message.digest], declined=True)
@@ -289,4 +298,4 @@ def _with_stripes(locations: dict[bytes, Location], stripe_size: int) -> Snapsho
 
 
 def _is_needed(core: Core, peer: Peer) -> bool:
-    return peer.role == "user" or core.layout.array.profile[peer.number - 1] > 0
+    return peer.role == "user" or peer in core.policy.caches

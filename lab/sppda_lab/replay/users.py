@@ -7,6 +7,7 @@ predicted. Its `Wants` would decode every stripe, so that part is replaced by bo
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Protocol
 
 from sppda.coding.layout import Stripe
@@ -34,9 +35,11 @@ class Server(Protocol):
     def known(self, user: int, name: bytes) -> Manifest | None:
         """The file's manifest, if this user has been sent it."""
 
-    def is_hot(self, digest: bytes) -> bool: ...
+    def is_hot(self, user: int, digest: bytes) -> bool:
+        """Whether the user's cache or its helper's has the whole stripe."""
 
-    def is_in_users(self, digest: bytes) -> bool: ...
+    def holds_whole(self, user: int, digest: bytes) -> bool:
+        """Whether its own has."""
 
 
 @dataclass(eq=False, slots=True)
@@ -51,14 +54,14 @@ class _Download:
 class _Wants(Wants):
     """Only what `Predictions` uses. Nothing is kept as recent."""
 
-    def __init__(self, is_in_users: Callable[[bytes], bool]) -> None:
+    def __init__(self, holds_whole: Callable[[bytes], bool]) -> None:
         super().__init__(0.0)
         self.readers: dict[bytes, list[_Download]] = {}
         """Of each stripe that has been asked for and has not come."""
         self.settled: list[bytes] = []
         self.offered: list[tuple[bytes, int]] = []
         """These two have yet to be told to the server."""
-        self.needs_rounds, self._is_in_users = True, is_in_users
+        self.needs_rounds, self._holds_whole = True, holds_whole
 
     @property
     def takes_predictions(self) -> bool:
@@ -71,7 +74,7 @@ class _Wants(Wants):
         return digest in self.predicted and self.predicted[digest].phase is Phase.DONE
 
     def predict(self, stripe: Stripe, chance: float) -> None:
-        phase = Phase.PARKED if self._is_in_users(stripe.digest) else Phase.ASKED
+        phase = Phase.PARKED if self._holds_whole(stripe.digest) else Phase.ASKED
         self.predicted[stripe.digest] = Want(stripe, chance=chance, phase=phase)
         self.predicted_bytes += stripe.size
         if phase is Phase.ASKED:
@@ -93,7 +96,7 @@ class User:
 
     def __init__(self, number: int, server: Server) -> None:
         self._number, self._server = number, server
-        self._wants = _Wants(server.is_in_users)
+        self._wants = _Wants(partial(server.holds_whole, number))
         self.predictions = Predictions(self._wants, lambda name: server.known(number, name))
         self._waiting: deque[tuple[int, int]] = deque()
         self._running: dict[_Download, None] = {}
@@ -168,7 +171,7 @@ class User:
             if phase is not Phase.PARKED:
                 needed.append(digest)
             elif digest not in wants.readers:
-                phase = Phase.DONE if self._server.is_hot(digest) else Phase.ASKED
+                phase = Phase.DONE if self._server.is_hot(self._number, digest) else Phase.ASKED
                 (hits if phase is Phase.DONE else wanted).append(digest)
             if phase is not Phase.DONE:
                 wants.readers.setdefault(digest, []).append(download)

@@ -4,10 +4,15 @@ The most popular stripes are hot and cost nothing. The least popular are cold an
 them, a user pays its share of each packet: if each other user wants a coded stripe with chance q,
 a packet of g terms is sent with chance 1 - (1-q)^g.
 
+Each site's hot stripes fill the room that its own caches have. Where sites have favourites of their
+own, that room counts as the larger one in which common favourites would get as many hits.
+
 Planning an array takes a second or two. So a grid of cuts is first rated by the planner's closed
 forms, and only the best of them are planned and rated exactly.
 """
 
+from collections import defaultdict
+from collections.abc import Iterable
 from fractions import Fraction
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -41,12 +46,9 @@ class Split(NamedTuple):
     width: int = 0
     """The room for one row of all coded stripes. The rest of each cache is for hot ones."""
 
-    def hot_room(self, sizing: Sizing) -> tuple[int, int]:
-        """In a user's cache, and in a helper's."""
-        users, helpers = (
-            int(_room(one, np.array(self.width))) for one in sizing.limits(self.array)
-        )
-        return users, helpers
+    def hot_rooms(self, sizing: Sizing) -> list[int]:
+        """In each helper's cache, and then in each user's."""
+        return [int(_room(one, np.array(self.width))) for one in sizing.limits(self.array)]
 
 
 class Rated(NamedTuple):
@@ -72,30 +74,36 @@ class Costs:
 
     def rate(self, array: UnevenSPPDA, width: int | None = None) -> Rated:
         """With this width, or else the best."""
-        sizes, rates, _ = self._forecast
+        sizes, rates = self._forecast[:2]
         blocks = -(-sizes // array.subfiles)
         row, padded = _running(blocks), _running(blocks * rates * array.subfiles)
         most = self._sizing.most_width(array)
         widths = (
             np.linspace(0, most, _WIDTHS).astype(np.int64) if width is None else np.array([width])
         )
-        hot = np.zeros(len(widths), np.intp)
-        for limits in self._sizing.limits(array):
-            hot = _reach(self._bytes, hot, _room(limits, widths))
-        if width is None:  # the coded tier also gets the room that no whole hot stripe fits in
-            widths = self._widest(array, hot, widths, most)
+        user, helpers = self._limits(array)
+        own = _room(user, widths)
+        ends = {one: self._hot_end(own, _room(one, widths)) for one in helpers}
+        hits = sum(share * self._demand[ends[one]] for one, share in helpers.items())
+        hot = np.minimum.reduce([*ends.values()])
+        if width is None and not self._forecast.worth:
+            widths = self._widest(user, helpers, hot, widths, most)
+        if len(ends) > 1:  # the coded tier begins where it would for a site with the mean hits
+            hot = np.maximum(hot, np.searchsorted(self._demand, hits + 1e-12, side="right") - 1)
         end = _reach(row, hot, widths)
         degrees, packets = np.unique(np.bincount(array.cells.ravel())[1:], return_counts=True)
         shares = self._demand[end] - self._demand[hot]
         each = self._sent(shares[:, None], degrees) @ packets / array.subfiles
-        costs = each * (padded[end] - padded[hot]) + 1 - self._demand[end]
+        cold = 1 - np.maximum(hits, self._demand[end])
+        costs = each * (padded[end] - padded[hot]) + cold
         best = int(costs.round(9).argmin())
         return Rated(max(0, costs[best]), Split(array, int(widths[best])), float(each[best]))
 
     def promise(self, array: UnevenSPPDA, width: int) -> float:
         """By the closed forms alone, what the best cuts would save over this array's."""
-        sizing, coded = self._sizing, np.array([max(1, array.subfiles * width)])
-        hot = np.array([sum(Split(array, width).hot_room(sizing))])
+        (user, helpers), widths = self._limits(array), np.array([width])
+        hot = _room(user, widths) + np.min([_room(one, widths) for one in helpers], axis=0)
+        coded = np.maximum(1, array.subfiles * widths)
         memories = np.array([*array.helper_memories, array.private_memory], float)[:, None]
         return float(self._estimate(hot, coded, memories)[0] - self._grid[0].min())
 
@@ -125,11 +133,37 @@ class Costs:
             key=lambda one: one.cost * (1 + _SIZE_PENALTY * np.log2(one.split.array.subfiles)),
         )
 
-    def _widest(self, array: UnevenSPPDA, hot: Counts, widths: Counts, most: int) -> Counts:
-        users, helpers = self._sizing.limits(array)
-        own = self._bytes[_reach(self._bytes, np.zeros_like(hot), _room(users, widths))]
+    def _limits(self, array: UnevenSPPDA) -> tuple[Limit, dict[Limit, float]]:
+        """On the user with the most rows, and on each kind of helper with its share of users."""
+        limits, helpers = self._sizing.limits(array), defaultdict[Limit, float](float)
+        for limit, users in zip(limits, self._profile, strict=False):
+            if users:
+                helpers[limit] += users / self._users
+        return max(limits[len(self._profile) :]), helpers
+
+    def _worth(self, own: Counts | Reals, shared: Counts | Reals) -> tuple[Reals, Reals]:
+        """What such hot room at a user and at its helper counts as."""
+        if not (worth := self._forecast.worth):
+            return own.astype(float), shared.astype(float)
+        user, site, both = (
+            np.maximum(room, np.interp(room, *curve))
+            for room, curve in ((own, worth[0]), (own, worth[1]), (own + shared, worth[1]))
+        )
+        return user, np.maximum(shared, both - site)
+
+    def _hot_end(self, own: Counts, shared: Counts) -> Counts:
+        end = np.zeros(len(own), np.intp)
+        for room in self._worth(own, shared):
+            end = _reach(self._bytes, end, room)
+        return end
+
+    def _widest(
+        self, user: Limit, helpers: Iterable[Limit], hot: Counts, widths: Counts, most: int
+    ) -> Counts:
+        """The coded tier also gets the room that no whole hot stripe fits in."""
+        own = self._bytes[_reach(self._bytes, np.zeros_like(hot), _room(user, widths))]
         widest = np.full(len(widths), most)
-        for limits, taken in ((users, own), (helpers, self._bytes[hot] - own)):
+        for limits, taken in (([user], own), (helpers, self._bytes[hot] - own)):
             for size, rows, caches in limits:
                 widest = np.minimum(widest, (size - caches * taken) // rows) if rows else widest
         return widest.astype(np.int64)
@@ -183,7 +217,9 @@ class Costs:
         planes = _planes(self._profile, self._subfiles)
         rate = (planes @ np.stack([np.ones(len(total)), total, private])).max(axis=0)
         rate = np.clip(rate, 1 - total, self._users * (1 - total))
-        before, after = (np.interp(one, self._bytes, self._demand) for one in (hot, hot + coded))
+        own = hot * self._sizing.private / max(1, self._smallest + self._sizing.private)
+        start = np.add(*self._worth(own, hot - own))
+        before, after = (np.interp(n, self._bytes, self._demand) for n in (start, start + coded))
         each = rate * self._sent(after - before, self._users * (1 - total) / rate)
         costs: Reals = each * (after - before) + 1 - after
         return costs
@@ -197,9 +233,9 @@ class Costs:
         return total / self._users
 
 
-def _room(limits: list[Limit], widths: Counts) -> Counts:
+def _room(limit: Limit, widths: Counts) -> Counts:
     """For hot stripes."""
-    room: Counts = np.min([(size - rows * widths) // caches for size, rows, caches in limits], 0)
+    room: Counts = np.maximum(0, (limit.size - limit.rows * widths) // limit.caches)
     return room
 
 

@@ -49,8 +49,11 @@ class Popularity:
     def score(self, digest: bytes) -> float:
         return self.records.get(digest, _NEVER)[0]
 
-    def count(self, digest: bytes, size: int, starts_file: bool) -> None:
-        """Only a file's first stripe is evidence of change: the others follow from it."""
+    def count(self, digest: bytes, size: int, starts_file: bool) -> float:
+        """Returns how many times less the earlier requests count from now on.
+
+        Only a file's first stripe is evidence of change: the others follow from it.
+        """
         growth = math.exp(size / self._long)
         self.unit = unit = self.unit * growth
         self._short_unit = short = self._short_unit * math.exp(size / self._short)
@@ -68,9 +71,11 @@ class Popularity:
         record[1] += unit * unit
         record[2] += short
         if self._evidence > _EVIDENCE:
+            growth *= max(1, self._starts / unit / (self._short_starts / short))
             self._start_again()
         elif short > _MOST_UNIT:
             self._rescale()
+        return growth
 
     def inherit(self, digest: bytes, forebear: bytes) -> None:
         """A new version of a stripe is as popular as the one that it replaces."""

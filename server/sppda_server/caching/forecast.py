@@ -1,13 +1,16 @@
 """The demand to expect: the library's stripes from the most to the least popular."""
 
 from collections.abc import Mapping, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from sppda.arrays.planner.budget import Counts, Reals
+from sppda.wire.globs import NameIndex, fixed_folder, is_glob, tidy
 from sppda.wire.names import composed, shown
 from sppda_server.caching.demand import Concurrency
+from sppda_server.caching.favourites import Worth
 from sppda_server.library.snapshot import Snapshot
 
 _MOST_FOLDERS, _MOST_NAMED = 4, 5
@@ -19,6 +22,12 @@ class Forecast(NamedTuple):
     rates: Reals
     """How often each stripe is asked for, for one byte of demand."""
     concurrency: Concurrency
+    worth: tuple[Worth, Worth] | None = None
+    """Of a user's hot room and of a helper's, where each has favourites of its own."""
+
+
+class FileWeights(dict[bytes, float]):
+    """Weights whose names are never folders or globs, such as the addresses in a log."""
 
 
 class Weighed(NamedTuple):
@@ -28,29 +37,42 @@ class Weighed(NamedTuple):
 
 
 def weigh(weights: Mapping[bytes, float], names: Sequence[bytes]) -> Weighed:
-    """A log has its names under some address, such as files/. So many folders are left out of
-    them as matches the most."""
+    """Each file gets the weight of its own name, or else of the narrowest pattern that matches it.
+
+    A log has its names under some address, such as files/. So many folders are left out of them as
+    matches the most.
+    """
     known = {composed(name): name for name in names} | {name: name for name in names}
+    index = cache(lambda: NameIndex(names))
 
-    def find(name: bytes, folders: int) -> bytes | None:
-        for spelling in (
-            name,
-            name.split(b"/", folders)[-1] if name.count(b"/") >= folders else b"",
-        ):
+    def find(name: bytes, folders: int) -> tuple[list[bytes], bool]:
+        """The files, and whether by a pattern."""
+        spellings = [name, name.split(b"/", folders)[-1]][: 1 + (0 < folders <= name.count(b"/"))]
+        for spelling in spellings:
             if found := known.get(spelling) or known.get(composed(spelling)):
-                return found
-        return None
+                return [found], False
+        for spelling in () if isinstance(weights, FileWeights) else spellings:
+            is_vague = spelling != name and is_glob(spelling) and not fixed_folder(spelling)
+            if tidy(spelling) and not is_vague and (files := index().select(tidy(spelling))):
+                return files, True
+        return [], False
 
-    strays = [name for name in weights if not find(name, 0)]
-    counts = [sum(bool(find(name, n)) for name in strays) for n in range(1, _MOST_FOLDERS + 1)]
+    strays = [name for name in weights if not find(name, 0)[0]]
+    counts = [sum(bool(find(one, n)[0]) for one in strays) for n in range(1, _MOST_FOLDERS + 1)]
     folders = 1 + counts.index(max(counts)) if max(counts) > len(weights) - len(strays) else 0
-    weighed = Weighed({}, [])
+    named, unmatched, patterns = dict[bytes, float](), [], []
     for name, weight in weights.items():
-        if (found := find(name, folders)) is None:
-            weighed.unmatched.append(name)
-        elif weight:
-            weighed.files[found] = weighed.files.get(found, 0) + weight
-    return weighed
+        files, is_pattern = find(name, folders)
+        if is_pattern:
+            patterns.append(dict.fromkeys(files, weight))
+        elif files:
+            named[files[0]] = named.get(files[0], 0) + weight
+        else:
+            unmatched.append(name)
+    found: dict[bytes, float] = {}
+    for matched in (*sorted(patterns, key=len, reverse=True), named):
+        found |= matched
+    return Weighed({name: weight for name, weight in found.items() if weight}, unmatched)
 
 
 def unmatched_warning(names: list[bytes]) -> str:

@@ -5,15 +5,17 @@ names an entry: it is a stripe's digest for a cache's rows of it, and its `whole
 """
 
 import heapq
+import itertools
 import math
 from collections import defaultdict, deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 from sppda.coding.layout import Stripe, whole_key
 from sppda.coding.plain import KEEP, KEEP_ALL, Peer, entry_key
 from sppda.wire.messages import ProtocolError
-from sppda_server.caching.policy import Keepers, Policy
+from sppda_server.caching.holdings import Keeper
+from sppda_server.caching.policy import Policy
 from sppda_server.caching.state import Phase
 from sppda_server.library.snapshot import Snapshot
 
@@ -70,9 +72,12 @@ class Ledger:
         self.accounts: dict[Peer, Account] = {}
         self.drops: dict[Peer, list[bytes]] = defaultdict(list)
         """The entries that each node is to be told to forget."""
+        self.taken: dict[Peer, list[bytes]] = defaultdict(list)
+        """The stripes that have lost their place in each cache, until `Manifests` has looked."""
         self.lacking = 0
         """Entries, over all nodes."""
         self._policy, self._subfiles, self._scanned = policy, policy.layout.subfiles, False
+        self._holdings = policy.holdings
         self._compared: dict[Peer, Account] = {}
         self._held: dict[bytes, float] = {}
         """Until when, by the file's name."""
@@ -91,9 +96,30 @@ class Ledger:
         return peer in self._compared and key in self._compared[peer].lacking
 
     def holds_whole(self, peer: Peer, digest: bytes) -> bool:
-        if self._policy.keepers(digest).get(peer) != KEEP_ALL or peer not in self._compared:
+        if peer not in self._compared or not self._holdings.keeps(peer, digest, KEEP_ALL):
             return False
         return whole_key(digest) not in self._compared[peer].lacking
+
+    def has_or_gets(self, peer: Peer, digest: bytes, need: int) -> bool:
+        """A node that is not connected is taken to hold what the policy gives it."""
+        if not self._holdings.keeps(peer, digest, need):
+            return False
+        account, key = self._compared.get(peer), entry_key(digest, need)
+        return account is None or key not in account.lacking or key in account.coming
+
+    def held_bytes(self, caches: Sequence[Peer], stripe: Stripe) -> float:
+        """How much of a stripe these caches are known to hold. May be called in any thread."""
+        digest, rows = stripe.digest, 0
+        for peer in caches if digest in self._holdings else ():
+            if account := self._compared.get(peer):
+                if self._holdings.keeps(peer, digest, KEEP_ALL):
+                    rows += self._subfiles * (whole_key(digest) not in account.lacking)
+                if self._holdings.keeps(peer, digest, KEEP) and digest not in account.lacking:
+                    rows += self._policy.rows[peer]
+        return stripe.size * min(1, rows / self._subfiles)
+
+    def is_compared(self, peer: Peer) -> bool:
+        return peer in self._compared
 
     def is_placed(self, peer: Peer) -> bool:
         """A file that is being written is not waited for."""
@@ -109,7 +135,7 @@ class Ledger:
         return self._policy.full_bytes(peer) - self.lacking_bytes(peer) if is_known else 0
 
     def scanned(self, snapshot: Snapshot, now: float, *, readable: bool = True) -> None:
-        policy, old, gone = self._policy, self._policy.snapshot, set(self._policy.gone)
+        policy, old, gone = self._policy, self._policy.snapshot, set(self._policy.holdings.gone)
         policy.follow(snapshot, now, readable=readable)
         self.take_moves()
         self._held = {name: until for name, until in self._held.items() if until > now}
@@ -118,8 +144,8 @@ class Ledger:
             for name, entry in snapshot.files.items() if self._scanned else ():
                 if old.files.get(name) is not entry:  # one that keeps growing is placed too
                     self._held.setdefault(name, now + _HOLD_SECONDS)
-            for digest in gone.symmetric_difference(policy.gone):
-                for account, key in self._entries(digest, policy.keepers(digest)):
+            for digest in gone.symmetric_difference(policy.holdings.gone):
+                for account, key in self._entries(digest, self._holdings.keepers(digest)):
                     if self._fulfil(account, key):
                         self._lack(account, key, digest)
         self._scanned = True
@@ -128,13 +154,14 @@ class Ledger:
 
     def take_moves(self) -> None:
         """Call this after anything that may have moved a stripe."""
-        moves, self._policy.moves = self._policy.moves, []
-        for digest, before, after in moves if self._compared else ():
-            for peer, need in before.items():
-                if peer in self._compared:
+        moves, self._holdings.moves = self._holdings.moves, []
+        for digest, keepers, kept in moves if self._compared else ():
+            for peer, need in keepers:
+                if (account := self._compared.get(peer)) and kept:
+                    self._lack(account, entry_key(digest, need), digest)
+                elif account:
                     self._discard(peer, entry_key(digest, need))
-            for account, key in self._entries(digest, after):
-                self._lack(account, key, digest)
+                    self.taken[peer].append(digest)
 
     def holding(self, peer: Peer, keys: list[bytes], last: bool, now: float) -> None:
         account = self.accounts[peer]
@@ -167,8 +194,11 @@ class Ledger:
     def make_room(self, peer: Peer) -> bool:
         """Have a node drop what it keeps of files that have gone. Says if there was any."""
         absent, policy = self.accounts[peer].absent, self._policy
-        needs = ((digest, policy.keepers(digest).get(peer)) for digest in policy.gone)
-        if spare := {entry_key(digest, need) for digest, need in needs if need} - absent:
+        entries = itertools.product(policy.holdings.gone, (KEEP, KEEP_ALL))
+        if (
+            spare := {entry_key(*one) for one in entries if self._holdings.keeps(peer, *one)}
+            - absent
+        ):
             absent |= spare
             self.drops[peer] += spare
         return bool(spare)
@@ -197,14 +227,14 @@ class Ledger:
             account.todo.popleft()
         return None
 
-    def _entries(self, digest: bytes, keepers: Keepers) -> Iterable[tuple[Account, bytes]]:
+    def _entries(self, digest: bytes, keepers: Iterable[Keeper]) -> Iterable[tuple[Account, bytes]]:
         keys, known = {KEEP: digest, KEEP_ALL: whole_key(digest)}, self._compared
-        return [(known[peer], keys[need]) for peer, need in keepers.items() if peer in known]
+        return [(known[peer], keys[need]) for peer, need in keepers if peer in known]
 
     def _kept_as(self, peer: Peer, key: bytes) -> bytes | None:
         """The stripe's digest, if the policy gives the node this entry."""
         for digest, need in ((key, KEEP), (whole_key(key), KEEP_ALL)):
-            if self._policy.keepers(digest).get(peer) == need:
+            if self._holdings.keeps(peer, digest, need):
                 return digest
         return None
 
@@ -217,13 +247,12 @@ class Ledger:
         policy.adopt(peer, held, now)
         self.take_moves()
         account.inventory, self._compared[peer] = None, account
-        for digest in sorted(policy.tiers, key=policy.tiers.__getitem__, reverse=True):
-            if need := policy.keepers(digest).get(peer):
-                if (key := entry_key(digest, need)) in held:
-                    held.remove(key)
-                    policy.note_held()
-                else:
-                    self._lack(account, key, digest)
+        for digest, need in policy.entries(peer):
+            if (key := entry_key(digest, need)) in held:
+                held.remove(key)
+                policy.note_held()
+            else:
+                self._lack(account, key, digest)
         if held:
             self.drops[peer] += held
 

@@ -1,131 +1,126 @@
-"""The cache policy: which caches keep each stripe, and how much of it.
+"""The cache policy: what the caches hold as the library, the demand and the hours change.
 
 Shares of the library are the fixed case, in which every stripe is coded. With caches sized in
-bytes, stripes with given weights are ranked by them, and placed. Any other stripe moves only as a
-reader brings it across the link, which fills the caches for nothing. It displaces others only if
-its count beats theirs by more than chance would, and by what the move costs.
+bytes, pinned stripes and those with given weights are placed. Any other stripe moves only as a
+reader brings it across the link, which fills the caches for nothing. `admission` decides each move.
 
-Stripes of files that have gone keep their tier for the grace period, since a disk may be mounted
+Stripes of files that have gone keep their place for the grace period, since a disk may be mounted
 again, and are the first to make way. Stripes that a new version of their file replaced go at once.
 """
 
-import heapq
 import math
-from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
-from typing import NamedTuple
 
-from sppda.arrays.pda import private_rows
-from sppda.coding.layout import Layout, Stripe, block_size, whole_key
-from sppda.coding.plain import KEEP, KEEP_ALL, Peer, peers_of
+from sppda.coding.layout import Layout, Stripe, whole_key
+from sppda.coding.plain import KEEP, KEEP_ALL, Peer
+from sppda.wire.globs import NameIndex
+from sppda_server.caching import pins
+from sppda_server.caching.admission import ON_ONE_PATH, PLACEMENT, Admission, Circumstances
 from sppda_server.caching.costs import Split
 from sppda_server.caching.demand import Overlap, Popularity
-from sppda_server.caching.sizing import HOT, Tier
-from sppda_server.caching.state import ORIGIN_BYTES, CacheSettings, Phase, State, Tiers
+from sppda_server.caching.favourites import Favourites
+from sppda_server.caching.sizing import Sizing, Tier
+from sppda_server.caching.state import ORIGIN_BYTES, CacheSettings, Phase, State, Tiers, cache_names
 from sppda_server.library.snapshot import Snapshot
 
-_GIVEN = 1e150
-"""Lifts any weight above any count."""
-_CLEARLY = 0.95
-"""A weight displaces those below this share of itself."""
-_MOVE_BYTES = 80
-"""What a move costs in headers, for each node: to take one stripe, and to drop another."""
 _RESTORING_SECONDS = 60
 """How long after the first inventory the others are waited for, where the state was lost."""
-_TIERS = (*HOT, Tier.CODED)
-_HOT_TIER = {"user": Tier.IN_USERS, "helper": Tier.IN_HELPERS}
 
-Keepers = Mapping[Peer, int]
-"""The caches that keep a stripe: KEEP for their rows of it, or KEEP_ALL."""
 TierSizes = dict[str, dict[str, int]]
 """The library's stripes and bytes in each tier, as status tells them."""
 
 
-class Move(NamedTuple):
-    digest: bytes
-    before: Keepers
-    after: Keepers
-
-
-class Circumstances:
-    """What delivery knows of the cost of a move. These answers hold while nothing is sent."""
-
-    def is_busy(self, digest: bytes) -> bool:
-        """Whether a round that is under way relies on this stripe's entries."""
-        return False
-
-    def copies(self, keepers: Keepers) -> int:
-        """How many more copies it takes to reach those of these caches that are on other paths."""
-        return 0
-
-
-_AT_REST = Circumstances()
-
-
 class Policy:
     def __init__(self, settings: CacheSettings, state: State) -> None:
-        array, self.sizing = state.seating.array, settings.sizing
-        self.layout, self.split = Layout(array, state.stripe_size), Split(array)
+        array, sizing = state.seating.array, settings.sizing
+        self.sizing, self.start = sizing, replace(state, tiers=Tiers())
+        """`start` has the array, the members and the terms, which stay under one policy."""
+        self.layout, self.split = Layout(array, state.stripe_size), Split(array, state.tiers.width)
         self.snapshot = Snapshot({}, state.stripe_size)
-        self.tiers: dict[bytes, Tier] = {}
-        """Of the stripes that are not cold."""
-        self.contents = {
-            tier: _Contents(self._score, array.subfiles if tier == Tier.CODED else 1)
-            for tier in _TIERS
-        }
-        self.gone: dict[bytes, float] = {}
-        """Until when each stripe that has left the library keeps its tier, oldest first."""
-        self.moves: list[Move] = []
-        """For the ledger to take."""
-        self.weights: Mapping[bytes, float] = {}
+        room = sizing.smallest(array.profile) + sizing.private if sizing else 0
+        scale = max(room, state.stripe_size // 16)
+        self.popularity, self.overlap = Popularity(scale), Overlap(array.users, scale)
+        self.favourites = Favourites(array.profile)
+        self.admission = Admission(self.layout, self.popularity, self.favourites)
+        self.holdings = holdings = self.admission.holdings
+        self.rows, self.pinned = holdings.rows, self.admission.pinned
         self.coded_cost, self.phase = state.tiers.coded_cost, state.phase
-        self.requests = self.changes = 0
+        self.requests = 0
         self.frozen = False
         """Another state is being made from this one, and would not know of further moves."""
-        rows = {"user": private_rows(array), "helper": array.rows_by_helper}
-        self.rows = {peer: rows[peer.role][peer.number - 1] for peer in peers_of(self.layout)}
-        """That each cache keeps of a coded stripe."""
-        peers = [one for one in self.rows if one.role == "user" or array.profile[one.number - 1]]
-        self._keepers: dict[Tier, Keepers] = {
-            Tier.COLD: {},
-            Tier.CODED: {peer: KEEP for peer in peers if self.rows[peer]},
-            **{
-                tier: {peer: KEEP_ALL for peer in peers if peer.role == role and self.sizing}
-                for role, tier in _HOT_TIER.items()
-            },
+        self.caches = {
+            peer
+            for site in holdings.sites
+            for peer in (holdings.peers[n] for n in (site.helper, *site.users))
+            if self.rows[peer] or self.capacity(peer)
         }
-        self.caches = {peer for keepers in self._keepers.values() for peer in keepers}
+        """Those that hold anything. A helper that is not among them need not run."""
         self._unheard, self._restored_at = set(self.caches), math.inf
-        self._missing_rows = array.subfiles - sum(array.stars_by_user) / array.users
-        self._gone_bytes: Counter[tuple[Tier, str]] | None = None
-        self._grace, self._era, self._largest = settings.grace, 0, 0
+        self._grace, self._largest = settings.grace, 0
         self._arranged_for: Split | None = None
-        self._restore(state)
+        self._is_put_off = False
+        """Whether some pin or weight may be waiting for the placement hours to make room."""
+        self._restore(state.tiers)
 
-    def keepers(self, digest: bytes) -> Keepers:
-        return self._keepers[self.tiers.get(digest, Tier.COLD)]
+    @property
+    def changes(self) -> tuple[object, ...]:
+        """This changes whenever the state does, but for its counts of requests."""
+        return self.phase, self.split.width, self.holdings.changes if self.sizing else 0
+
+    def capacity(self, peer: Peer) -> int | None:
+        """The most that a cache may ever hold. Shares set no such limit."""
+        if self.sizing and peer.role == "helper":
+            return self.sizing.capacity(peer.number, self.layout.array.profile)
+        return self.sizing.private if self.sizing else None
 
     def is_coded(self, digest: bytes) -> bool:
-        return self.tiers.get(digest) == Tier.CODED
-
-    def is_hot(self, digest: bytes) -> bool:
-        return self.tiers.get(digest) in HOT
+        return digest in self.holdings.coded.sizes
 
     @property
     def may_move(self) -> bool:
         return self.sizing is not None and not self.frozen and self.phase != Phase.RESTORING
 
+    @property
+    def is_weighted(self) -> bool:
+        return bool(self.sizing and self.sizing.weights)
+
+    @property
+    def unpinned(self) -> Sizing:
+        """The sizes, less what is pinned."""
+        assert self.sizing
+        if not any(one.stripes for one in self.pinned):
+            return self.sizing
+        sizes = zip(self.sizing.helpers(self.layout.array.profile), self.pinned, strict=True)
+        return replace(self.sizing, helper=tuple(n - sum(one.stripes.values()) for n, one in sizes))
+
+    def entries(self, peer: Peer) -> Iterator[tuple[bytes, int]]:
+        """Each stripe that a cache is to hold, with KEEP or KEEP_ALL. The pinned ones are first."""
+        holdings, cache = self.holdings, self.holdings.numbers[peer]
+        pinned = self.pinned[cache].stripes if peer.role == "helper" else {}
+        whole = sorted(holdings.whole[cache].sizes, key=lambda digest: digest not in pinned)
+        yield from ((digest, KEEP_ALL) for digest in whole)
+        if peer in self.caches and self.rows[peer]:
+            yield from ((digest, KEEP) for digest in holdings.coded.sizes)
+
+    def hot_bytes(self, peer: Peer) -> int:
+        """Of the library as it is."""
+        cache = self.holdings.numbers[peer]
+        return self.holdings.whole[cache].bytes - self.holdings.gone_totals[cache, "whole"]
+
     def full_bytes(self, peer: Peer) -> int:
         """Of a cache that holds all that it should of the library as it is."""
-        hot = _HOT_TIER[peer.role]
-        whole = self._present(hot, "bytes") if peer in self._keepers[hot] else 0
-        return whole + self.rows[peer] * self._present(Tier.CODED, "used")
+        row = self.holdings.coded.used - self.holdings.gone_totals[Tier.CODED, "row"]
+        return self.hot_bytes(peer) + self.rows[peer] * row
 
     def tier_sizes(self) -> TierSizes:
         totals = {"stripes": len(self.snapshot.placed), "bytes": self.snapshot.placed_bytes}
         users, helpers, coded = (
-            {unit: self._present(tier, unit) for unit in totals} for tier in _TIERS
+            {
+                unit: self.holdings.totals[tier, unit] - self.holdings.gone_totals[tier, unit]
+                for unit in totals
+            }
+            for tier in (Tier.IN_USERS, Tier.IN_HELPERS, Tier.CODED)
         )
         hot = {unit: users[unit] + helpers[unit] for unit in totals}
         return {
@@ -138,11 +133,14 @@ class Policy:
         """This may be called in any thread."""
         if not self.sizing:
             return replace(self.start, phase=self.phase)
-        overlap, popularity = self.overlap, self.popularity
-        sizes = {tier: one.sizes.copy() for tier, one in self.contents.items()}
-        stripes = [(*one, tier) for tier in sizes for one in sizes[tier].items()]
-        learned = (popularity.dump(), popularity.totals(), overlap.dump())
-        tiers = Tiers(self.split.width, self.coded_cost, stripes, *learned)
+        holdings, popularity = self.holdings, self.popularity
+        coded = [(*one, Tier.CODED) for one in holdings.coded.sizes.copy().items()]
+        masks, width = holdings.hot.copy(), -(-len(holdings.peers) // 8)
+        sizes = {digest: n for one in holdings.whole for digest, n in one.sizes.copy().items()}
+        hot = [(one, sizes[one], masks[one].to_bytes(width)) for one in masks if one in sizes]
+        learned = (popularity.dump(), popularity.totals(), self.overlap.dump())
+        own = (cache_names(self.start.seating.sites), hot, self.favourites.dump())
+        tiers = Tiers(self.split.width, self.coded_cost, coded, *learned, *own)
         return replace(self.start, tiers=tiers, phase=self.phase)
 
     def follow(self, snapshot: Snapshot, now: float, *, readable: bool = True) -> None:
@@ -153,15 +151,20 @@ class Policy:
             for name, entry in snapshot.files.items():
                 if (before := old.files.get(name)) and before.stripes != entry.stripes:
                     self._renew(old.stripes_of(before), snapshot.stripes_of(entry))
-            absent = {one: now + self._grace for one in self.tiers if one not in snapshot.placed}
-            kept = {digest: until for digest, until in self.gone.items() if digest in absent}
-            self.gone, self._gone_bytes = kept | absent | kept, None
-            self._reorder()
-            if not self.sizing:
-                self._code_all()
-        self._drop([digest for digest, until in self.gone.items() if until <= now and readable])
+            self.holdings.note_gone(snapshot.placed, now + self._grace)
+            self._pin() if self.sizing else self._code_all()
+        gone = self.holdings.gone.items()
+        self.holdings.drop([digest for digest, until in gone if until <= now and readable])
         if now >= self._restored_at:
             self._end_restoring()
+
+    def keep_hours(self, may_place: bool) -> None:
+        """When the placement hours begin, room is made for what has waited for them."""
+        self.admission.may_place = may_place
+        if may_place and self._is_put_off and self.may_move:
+            self._is_put_off, self._arranged_for = False, None
+            self._pin()
+            self.arrange(self.admission.weights)
 
     def adopt(self, peer: Peer, keys: Iterable[bytes], now: float) -> None:
         """Learn from a cache's inventory what this state does not know of.
@@ -169,16 +172,20 @@ class Policy:
         With shares, those are files that went while the server was away. With sizes, the entries
         are dropped unless they are all that is left of a lost state.
         """
-        if not self.sizing and peer in self._keepers[Tier.CODED]:
-            for key in [key for key in keys if key not in self.tiers]:
-                self._move(Stripe(key, 0), Tier.CODED)
-                self.gone[key], self._gone_bytes = now + self._grace, None
+        holdings, placed = self.holdings, self.snapshot.placed
+        if not self.sizing and peer in self.caches:
+            for key in [key for key in keys if key not in holdings]:
+                holdings.gone[key] = now + self._grace
+                holdings.set_coded(Stripe(key, 0), True)
         elif self.phase == Phase.RESTORING:
-            for key in keys:
-                for digest, tier in ((key, Tier.CODED), (whole_key(key), _HOT_TIER[peer.role])):
-                    if digest in self.snapshot.placed and digest not in self.tiers:
-                        self.popularity.presume(digest, tier)  # one request would oust it else
-                        self._move(self.snapshot.placed[digest].stripe, tier)
+            cache = 1 << holdings.numbers[peer]
+            for key in keys:  # each gets a count, or else one request would oust it
+                if key in placed and not self.is_coded(key):
+                    self.popularity.presume(key, 1)
+                    holdings.set_coded(placed[key].stripe, True)
+                elif (digest := whole_key(key)) in placed:
+                    self.popularity.presume(digest, 3)
+                    holdings.set_hot(placed[digest].stripe, holdings.hot.get(digest, 0) | cache)
             self._unheard.discard(peer)
             self._restored_at = min(self._restored_at, now + _RESTORING_SECONDS)
             if not self._unheard:
@@ -192,214 +199,106 @@ class Policy:
     def note_held(self) -> None:
         """A cache holds something by this state, so no earlier one may take its place."""
         if self.phase == Phase.NEW:
-            self.phase, self.changes = Phase.IN_USE, self.changes + 1
+            self.phase = Phase.IN_USE
 
-    def count(self, digest: bytes) -> None:
+    def count(self, user: Peer, digest: bytes) -> None:
         """A user has asked for a stripe, or read it from its caches."""
         if self.sizing and (location := self.snapshot.placed.get(digest)):
             self.requests += 1
             self.overlap.asked += (size := location.stripe.size)
-            self.popularity.count(digest, size, not location.start)
+            ageing = self.popularity.count(digest, size, not location.start)
+            self.favourites.count(self.holdings.numbers[user], digest, ageing, not location.start)
 
-    def offer(self, stripe: Stripe, now: Circumstances = _AT_REST) -> None:
-        """A reader is about to get this stripe. Move it up, if that will pay back."""
-        digest, size = stripe
-        tier = self.tiers.get(digest, Tier.COLD)
-        if not self.may_move or tier > Tier.CODED or digest in self.weights:
-            return
-        if digest not in self.snapshot.placed or (self.is_weighted and not self._arranged_for):
-            return
-        if self._era != self.popularity.era:
-            self._reorder()
-        unit, worth = self.popularity.unit, self.coded_cost if self.split.width else 1
-        count = self.popularity.score(digest) / unit
-        # A coded stripe has to cross whole to rise, and so has a hot one that falls.
-        refill, chance = (1 - worth) / worth, 0.5 * math.sqrt(count) + 0.25
-        for target in HOT if tier else _TIERS:
-            keepers = self._keepers[target]
-            lead = count - _MOVE_BYTES * len(keepers) / size - refill * tier
-            below = lead - chance - refill * (target in HOT)
-            if lead <= 0 or not self.contents[target].may_take(size, below * unit):
-                continue
-            if tier and now.is_busy(digest):
-                return
-            price = now.copies(keepers)
-            if lead > price and self._rise(stripe, target, max(0, below - price) * unit, now):
-                return
-
-    @property
-    def is_weighted(self) -> bool:
-        return bool(self.sizing and self.sizing.weights)
+    def offer(self, stripe: Stripe, now: Circumstances = ON_ONE_PATH) -> bool:
+        """A reader is about to get this stripe. Says whether any cache is to take it."""
+        digest, admission, changes = stripe.digest, self.admission, self.holdings.changes
+        if not self.may_move or digest not in self.snapshot.placed:
+            return False
+        if self._is_put_off and not now.is_busy(digest):
+            admission.by_pin(stripe, now)
+            if digest in admission.weights:
+                admission.by_weight(stripe, now)
+        if digest not in admission.weights and (self._arranged_for or not self.is_weighted):
+            admission.by_count(stripe, self.coded_cost, now)
+        return self.holdings.changes != changes
 
     def divide(self, width: int) -> None:
-        """Move the cut between coded and hot stripes. A tier that shrinks loses its lowest."""
+        """Move the cut between coded and hot stripes."""
         assert self.sizing
         self.split = Split(self.split.array, width)
-        self.changes += 1
-        self._reorder()
-        rooms = (*self.split.hot_room(self.sizing), width)
-        for contents, room in zip(self.contents.values(), rooms, strict=True):
-            contents.room = room
-            self._drop(contents.victims(0, math.inf, _AT_REST.is_busy) or [])
+        self.holdings.resize(width, self.split.hot_rooms(self.sizing))
 
     def arrange(self, weights: Mapping[bytes, float]) -> None:
         """Rank the stripes that have weights. Only new ones may oust those of missing files."""
-        known = self.weights if self.gone and self._arranged_for == self.split else {}
-        self.weights, self._arranged_for = weights, self.split
-        self._reorder()
-        for digest in sorted(weights, key=lambda one: (-weights[one], -self.tiers.get(one, 0))):
-            tier, location = self.tiers.get(digest), self.snapshot.placed.get(digest)
-            if location and tier not in HOT and digest not in known:
-                below = _CLEARLY * _GIVEN * weights[digest]
-                for target in HOT if tier else _TIERS:
-                    if self._rise(location.stripe, target, below, _AT_REST):
-                        break
+        admission, holdings = self.admission, self.holdings
+        known = admission.weights if holdings.gone and self._arranged_for == self.split else {}
+        admission.weights, self._arranged_for = weights, self.split
+        holdings.reorder()
+        self._is_put_off |= bool(weights) and not admission.may_place
+        refused = math.inf  # a lighter stripe fares no better, unless it is smaller
+        for digest in sorted(weights, key=lambda one: (-weights[one], -holdings.tier(one))):
+            location = self.snapshot.placed.get(digest)
+            if location and location.stripe.size < refused and digest not in known:
+                admission.by_weight(location.stripe, PLACEMENT)
+                refused = refused if digest in holdings else location.stripe.size
 
-    def _restore(self, state: State) -> None:
-        tiers, sizing, profile = state.tiers, self.sizing, self.layout.array.profile
-        self.start = replace(state, tiers=Tiers())
-        """The state's array, members and terms, which stay the same under one policy."""
-        room = sizing.smallest(profile) + sizing.private if sizing else 0
-        scale = max(room, state.stripe_size // 16)
-        self.popularity, self.overlap = Popularity(scale), Overlap(sum(profile), scale)
+    def _restore(self, tiers: Tiers) -> None:
+        sites = self.start.seating.sites
         self.popularity.restore(tiers.counts, tiers.totals)
         self.overlap.restore(tiers.overlap)
+        self.favourites.restore(*tiers.favourites, tiers.numbers(sites))
         for digest, size, tier in tiers.stripes:
-            self._move(Stripe(digest, size), tier)
-        if sizing and self.phase != Phase.RESTORING:
+            if tier == Tier.CODED:
+                self.holdings.set_coded(Stripe(digest, size), True)
+        for stripe, caches in tiers.hot_stripes(sites):
+            self.holdings.set_hot(stripe, caches)
+        if self.sizing and self.phase != Phase.RESTORING:
             self.divide(tiers.width)  # the caches may have shrunk
-        self.split = Split(self.split.array, tiers.width)
 
     def _end_restoring(self) -> None:
         """The coded tier gets all the room that the hot stripes leave."""
         assert self.sizing
         self.phase, self._restored_at = Phase.IN_USE, math.inf
-        hot = [self.contents[tier].used for tier in HOT]
-        self.divide(self.sizing.most_width(self.split.array, hot))
+        self.divide(self.sizing.most_width(self.split.array, [n.used for n in self.holdings.whole]))
+        self._pin()
 
     def _code_all(self) -> None:
         """What is kept of files that have gone may not outgrow the largest library so far."""
-        coded = self.contents[Tier.CODED]
+        coded = self.holdings.coded
         for digest, (stripe, _, _) in self.snapshot.placed.items():
             if coded.sizes.get(digest) != stripe.size:
-                self._move(stripe, Tier.CODED)
-        present = self._present(Tier.CODED, "used")
+                self.holdings.set_coded(stripe, True)
+        present = coded.used - self.holdings.gone_totals[Tier.CODED, "row"]
         self._largest = max(self._largest, present)
-        for digest in list(self.gone):
+        for digest in list(self.holdings.gone):
             if coded.used - present > self._largest:
-                self._drop([digest])
+                self.holdings.drop([digest])
 
-    def _present(self, tier: Tier, unit: str) -> int:
-        """A tier's `stripes`, `bytes` or `used` room, less those of files that have gone."""
-        if (gone := self._gone_bytes) is None:
-            gone = self._gone_bytes = Counter()
-            for digest in self.gone:
-                contents = self.contents[own := self.tiers[digest]]
-                gone[own, "stripes"] += 1
-                gone[own, "bytes"] += contents.sizes[digest]
-                gone[own, "used"] += block_size(contents.sizes[digest], contents.subfiles)
-        contents = self.contents[tier]
-        totals = {"stripes": len(contents.sizes), "bytes": contents.bytes, "used": contents.used}
-        return totals[unit] - gone[tier, unit]
-
-    def _score(self, digest: bytes) -> float:
-        if digest in self.gone:
-            return -1
-        return _GIVEN * self.weights.get(digest, 0) or self.popularity.score(digest)
-
-    def _reorder(self) -> None:
-        self._era = self.popularity.era
-        for contents in self.contents.values():
-            contents.reorder()
-
-    def _rise(self, stripe: Stripe, tier: Tier, below: float, now: Circumstances) -> bool:
-        if tier == Tier.CODED and self._missing_rows * self.layout.width(stripe) > stripe.size:
-            return False  # it is mostly padding, and would cost more coded than cold
-        if (victims := self.contents[tier].victims(stripe.size, below, now.is_busy)) is not None:
-            self._drop(victims)
-            self._move(stripe, tier)
-        return victims is not None
+    def _pin(self) -> None:
+        assert self.sizing
+        if not any(self.sizing.pins):
+            return
+        snapshot, array, index = self.snapshot, self.split.array, NameIndex(self.snapshot.files)
+        for n, size in enumerate(self.sizing.helpers(array.profile)):
+            names = pins.matching(self.sizing.pins[n], index)
+            held = self.pinned[n].stripes or self.holdings.whole[n].sizes
+            self.pinned[n] = pins.pinned(names, snapshot, size, held)
+        self.holdings.reorder()
+        if self.phase == Phase.RESTORING:
+            return
+        self._is_put_off |= not self.admission.may_place
+        if self.admission.may_place and self.split.width > (
+            most := self.unpinned.most_width(array)
+        ):
+            self.divide(most)
+        for digest in dict.fromkeys(digest for one in self.pinned for digest in one.stripes):
+            self.admission.by_pin(snapshot.placed[digest].stripe, PLACEMENT)
 
     def _renew(self, old: list[Stripe], new: list[Stripe]) -> None:
         for n, stripe in enumerate(new if old else []):
-            self.popularity.inherit(stripe.digest, old[min(n, len(old) - 1)].digest)
-        self._drop([one for one, _ in old if one in self.tiers and one not in self.snapshot.placed])
-
-    def _drop(self, digests: list[bytes]) -> None:
-        for digest in digests:
-            self._move(Stripe(digest, 0), Tier.COLD)
-            if self.gone.pop(digest, None) is not None:
-                self._gone_bytes = None
-
-    def _move(self, stripe: Stripe, tier: Tier) -> None:
-        if old := self.tiers.pop(stripe.digest, Tier.COLD):
-            self.contents[old].remove(stripe.digest)
-        if tier:
-            self.tiers[stripe.digest] = tier
-            self.contents[tier].add(*stripe)
-        if tier != old:
-            self.changes += self.sizing is not None
-            self.moves.append(Move(stripe.digest, self._keepers[old], self._keepers[tier]))
-
-
-class _Contents:
-    """The stripes of one tier, within its room, with the least valued at hand."""
-
-    def __init__(self, score: Callable[[bytes], float], subfiles: int) -> None:
-        """A stripe takes up its size divided by `subfiles`."""
-        self.sizes: dict[bytes, int] = {}
-        self.room = self.used = self.bytes = 0
-        self.subfiles, self._score = subfiles, score
-        self._heap: list[tuple[float, bytes]] = []
-        """It is made when it is first needed. It may hold scores that have risen since, and
-        stripes that have left."""
-
-    def add(self, digest: bytes, size: int) -> None:
-        self.sizes[digest] = size
-        self.used += block_size(size, self.subfiles)
-        self.bytes += size
-        if len(self._heap) > 2 * len(self.sizes) + 64:
-            self.reorder()
-        elif self._heap:
-            heapq.heappush(self._heap, (self._score(digest), digest))
-
-    def remove(self, digest: bytes) -> None:
-        size = self.sizes.pop(digest)
-        self.used -= block_size(size, self.subfiles)
-        self.bytes -= size
-
-    def reorder(self) -> None:
-        """Call this after any score has fallen."""
-        self._heap = []
-
-    def may_take(self, size: int, below: float) -> bool:
-        """A quick test, which `victims` may yet refute."""
-        short = self.used + block_size(size, self.subfiles) - self.room
-        if not 0 < short <= self.used:
-            return short <= 0
-        self._heap = self._heap or sorted((self._score(one), one) for one in self.sizes)
-        return self._heap[0][0] < max(0, below)
-
-    def victims(
-        self, size: int, below: float, is_busy: Callable[[bytes], bool]
-    ) -> list[bytes] | None:
-        """The lowest stripes that make room for this size, if they all score below a bound."""
-        if not self.may_take(size, below):
-            return None
-        short, heap = self.used + block_size(size, self.subfiles) - self.room, self._heap
-        seen: dict[bytes, float] = {}
-        found = []
-        while short > 0 and heap and heap[0][0] < below:
-            score, digest = heapq.heappop(heap)
-            if digest not in self.sizes or digest in seen:
-                continue
-            if (present := self._score(digest)) != score:
-                heapq.heappush(heap, (present, digest))
-                continue
-            seen[digest] = score
-            if not is_busy(digest):
-                found.append(digest)
-                short -= block_size(self.sizes[digest], self.subfiles)
-        for digest, score in seen.items():
-            heapq.heappush(heap, (score, digest))
-        return found if short <= 0 else None
+            for counts in (self.popularity, self.favourites):
+                counts.inherit(stripe.digest, old[min(n, len(old) - 1)].digest)
+        placed = self.snapshot.placed
+        self.holdings.drop(
+            [digest for digest, _ in old if digest in self.holdings and digest not in placed]
+        )

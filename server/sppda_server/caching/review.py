@@ -4,6 +4,7 @@ Demand is trusted to last as `Popularity.horizon` says. An operator who gives bo
 the active users vouches for some more.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,8 @@ from sppda_server.caching.forecast import (
     weigh,
 )
 from sppda_server.caching.policy import Policy
-from sppda_server.caching.sizing import HOT, Sizing, Tier
+from sppda_server.caching.sizing import Sizing
+from sppda_server.caching.state import Phase
 from sppda_server.library.snapshot import Snapshot
 
 _LEAST_GAIN, _LEAST_LEARNED_GAIN = 0.02, 0.04
@@ -44,6 +46,8 @@ class Verdict(NamedTuple):
     rated: Rated | None
     """None if no demand is known."""
     planned: bool
+    in_hours: bool
+    """Whether it was reached in the placement hours."""
 
 
 class Reviews:
@@ -51,13 +55,17 @@ class Reviews:
         self.last: Verdict | None = None
         self._policy = policy
         self._due_at, self._plan_at, self._gone = _FIRST_REQUESTS, 0, False
+        self._was_off_hours = False
 
     @property
     def is_stale(self) -> bool:
         """Whether given weights have yet to be applied to the library as it is."""
         policy, last = self._policy, self.last
         changed = last is None or last.snapshot is not policy.snapshot
-        return policy.is_weighted and (changed or self._gone != bool(policy.gone))
+        changed |= self._gone != bool(policy.holdings.gone) or (
+            self._was_off_hours and policy.admission.may_place
+        )
+        return policy.is_weighted and changed
 
     @property
     def is_due(self) -> bool:
@@ -65,8 +73,7 @@ class Reviews:
 
     @property
     def _sizing(self) -> Sizing:
-        assert self._policy.sizing, "shares are never reviewed"
-        return self._policy.sizing
+        return self._policy.unpinned
 
     def review(self) -> Verdict:
         """May take seconds. It changes nothing, so it can run in a thread."""
@@ -88,7 +95,9 @@ class Reviews:
                 snapshot,
                 {n: score(one.stripes[:DIGEST_BYTES]) for n, one in snapshot.files.items()},
             )
-        verdict = Verdict(snapshot, weights, unmatched, concurrency, None, False)
+        verdict = Verdict(
+            snapshot, weights, unmatched, concurrency, None, False, policy.admission.may_place
+        )
         if forecast := self._forecast(snapshot, weights, concurrency):
             return self._decide(verdict, forecast)
         return verdict
@@ -111,7 +120,11 @@ class Reviews:
         self._due_at = policy.requests + max(_FIRST_REQUESTS, min(policy.requests // 2, pause))
         if last and verdict.planned and policy.split.array == split.array:
             self._plan_at = policy.requests + min(policy.requests, _MOST_DOUBT)
-        self.last, self._gone = verdict, bool(policy.gone)
+        self.last, self._gone, self._was_off_hours = (
+            verdict,
+            bool(policy.holdings.gone),
+            not verdict.in_hours,
+        )
 
     def _concurrency(self, snapshot: Snapshot, files: dict[bytes, float]) -> Concurrency:
         sizes = np.array([snapshot.files[name].signature.size for name in files], float)
@@ -131,7 +144,10 @@ class Reviews:
         counts, squares = (
             np.array([records.get(one, _NEVER)[n] for one in stripes]) for n in (0, 1)
         )
-        return from_counts(sizes, counts, squares, concurrency, _TRUST) if counts.any() else None
+        if not counts.any():
+            return None
+        worth = self._policy.favourites.worth(dict(zip(stripes, sizes.tolist(), strict=True)))
+        return from_counts(sizes, counts, squares, concurrency, _TRUST)._replace(worth=worth)
 
     def _decide(self, verdict: Verdict, forecast: Forecast) -> Verdict:
         policy, horizon = self._policy, self._policy.popularity.horizon
@@ -139,13 +155,17 @@ class Reviews:
         present = costs.rate(*policy.split)
         if vouched := bool(verdict.weights and self._sizing.active):
             horizon += _VOUCHED_LIBRARIES * int(forecast.sizes[forecast.rates > 0].sum())
-        if len(policy.gone) > _MOST_GONE * len(policy.tiers):  # a disk may be about to return
+        holdings = policy.holdings
+        held = len(holdings.coded.sizes) + len(holdings.hot)
+        if len(policy.holdings.gone) > _MOST_GONE * held:  # a disk may be about to return
             return verdict._replace(rated=present)
+        if verdict.weights and not verdict.in_hours and policy.phase != Phase.NEW:
+            return verdict._replace(rated=present)  # what would be dropped could not be replaced
 
         least = present.cost * (_LEAST_GAIN if vouched else _LEAST_LEARNED_GAIN)
         if not verdict.weights:  # as ranks shift, a stripe more or less happens to fit
             least += 2 * forecast.sizes.max() / forecast.sizes.sum() * present.cost
-        if vouched and not policy.tiers:
+        if vouched and not (holdings.coded.sizes or self._hot_bytes()):
             least = 0
 
         def profit(rated: Rated) -> float:
@@ -159,8 +179,7 @@ class Reviews:
             overlaps or policy.split.width or self._sizing.is_uneven(policy.layout.array.profile)
         ):
             promise = costs.promise(*options[0].split) + present.cost - options[0].cost
-            hot = sum(policy.contents[tier].bytes for tier in HOT)
-            worth = promise * horizon > policy.contents[Tier.CODED].bytes + hot / 2
+            worth = promise * horizon > holdings.coded.bytes + self._hot_bytes() / 2
             fresh = vouched and self.last is None
             if fresh or (worth and promise > least):
                 options.append(costs.best())
@@ -171,10 +190,18 @@ class Reviews:
     def _moved(self, rated: Rated) -> float:
         """The bytes that would have to cross the link again."""
         policy, (array, width) = self._policy, rated.split
-        rooms = zip(HOT, rated.split.hot_room(self._sizing), strict=True)
-        moved = sum(max(0, policy.contents[tier].used - room) for tier, room in rooms)
-        coded = policy.contents[Tier.CODED]
+        moved, coded = self._hot_bytes(rated.split.hot_rooms(self._sizing)), policy.holdings.coded
         if array == policy.split.array:
             return moved + array.subfiles * max(0, coded.used - width)
         nodes = array.users + len(array.profile) + 1
         return moved + coded.bytes + nodes * len(pack_array(array)[1])
+
+    def _hot_bytes(self, rooms: Sequence[int] = ()) -> int:
+        """What is hot beyond these rooms, and not pinned: in the fullest helper and user."""
+        policy, helpers = self._policy, len(self._policy.pinned)
+        over = [one.used for one in policy.holdings.whole]
+        for cache, pinned in enumerate(policy.pinned):
+            over[cache] -= sum(pinned.stripes.values())
+        for cache, room in enumerate(rooms):
+            over[cache] -= room
+        return max(0, *over[:helpers]) + max(0, *over[helpers:])

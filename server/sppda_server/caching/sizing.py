@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
+from itertools import repeat
 from typing import NamedTuple
 
 from sppda.arrays.network import Profile, in_use
@@ -20,11 +21,8 @@ class Tier(IntEnum):
     IN_USERS = 3
 
 
-HOT = (Tier.IN_USERS, Tier.IN_HELPERS)
-
-
 class Limit(NamedTuple):
-    """The bytes of some caches, which all hold the same hot stripes, and their coded rows."""
+    """The bytes of a cache, or of several that divide them, and their coded rows."""
 
     size: int
     rows: int
@@ -43,6 +41,8 @@ class Sizing:
     max_subfiles: int = DEFAULT_MAX_SUBFILES
     pooled: bool = False
     """Whether the helpers divide their bytes as the array suits."""
+    pins: tuple[tuple[bytes, ...], ...] = ()
+    """The patterns of each helper, if any has some."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.helper, int):
@@ -63,27 +63,23 @@ class Sizing:
         sizes = self.helpers(profile)
         return sum(in_use(sizes, profile)) if self.pooled else sizes[helper - 1]
 
-    def limits(self, array: UnevenSPPDA) -> tuple[list[Limit], list[Limit]]:
-        """On the users, and on the helpers."""
-        sizes, rows = (
-            in_use(one, array.profile)
-            for one in (self.helpers(array.profile), array.rows_by_helper)
-        )
-        helpers = (
-            [Limit(sum(sizes), sum(rows), len(rows))]
-            if self.pooled
-            else [*{*map(Limit, sizes, rows)}]
-        )
-        return [Limit(self.private, max(private_rows(array)))], helpers
-
-    def most_width(self, array: UnevenSPPDA, hot: Sequence[int] = (0, 0)) -> int:
-        """Of one row of all coded stripes, beside so many hot bytes in a user and in a helper."""
-        widths = [
-            (size - caches * taken) // rows
-            for limits, taken in zip(self.limits(array), hot, strict=True)
-            for size, rows, caches in limits
-            if rows
+    def limits(self, array: UnevenSPPDA) -> list[Limit]:
+        """On each helper, and then on each user. A helper without users has no room."""
+        sizes, rows, profile = self.helpers(array.profile), array.rows_by_helper, array.profile
+        helpers = [*map(Limit, sizes, rows)]
+        if self.pooled:
+            used = in_use(helpers, profile)
+            pool = Limit(sum(one.size for one in used), sum(one.rows for one in used), len(used))
+            helpers = [pool] * len(profile)
+        helpers = [
+            one if users else Limit(0, 0) for one, users in zip(helpers, profile, strict=True)
         ]
+        return helpers + [Limit(self.private, rows) for rows in private_rows(array)]
+
+    def most_width(self, array: UnevenSPPDA, hot: Sequence[int] = ()) -> int:
+        """Of one row of all coded stripes, beside so many hot bytes in each cache."""
+        limits = zip(self.limits(array), hot or repeat(0), strict=False)
+        widths = [(size - caches * taken) // rows for (size, rows, caches), taken in limits if rows]
         return max(0, min(widths, default=0))
 
 

@@ -7,10 +7,11 @@ and then serves it. docs/protocol.md has the stored form.
 import logging
 import secrets
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from fractions import Fraction
+from functools import cache
 from typing import Annotated, NamedTuple, Self, TypeVar
 
 import msgspec
@@ -18,7 +19,7 @@ from msgspec import Meta, Struct
 
 from sppda.arrays.pda import UnevenSPPDA
 from sppda.arrays.planner.search import plan
-from sppda.coding.layout import Layout, digest_of, full_stripe_size
+from sppda.coding.layout import Layout, Stripe, digest_of, full_stripe_size
 from sppda.errors import InputError
 from sppda.wire.fields import Count, Digest
 from sppda.wire.messages import ProtocolError
@@ -73,14 +74,55 @@ class Phase(IntEnum):
 
 
 class Tiers(Struct, frozen=True):
-    """Of caches that are sized in bytes: the cut, each stripe's tier, and what was learned."""
+    """Of caches that are sized in bytes: the cut, what each holds, and what was learned."""
 
     width: Count = 0
     coded_cost: Annotated[float, Meta(gt=0)] = 1.0
     stripes: list[tuple[Digest, Count, Tier]] = []
+    """The coded ones. Release 213f79e also lists here what is hot in all helpers or all users."""
     counts: list[tuple[Digest, _Amount, _Amount, _Amount]] = []
     totals: tuple[_Amount, _Amount, _Amount] = (0, 0, 0)
     overlap: list[_Amount] = []
+    caches: list[str] = []
+    """As by `cache_names`. The fields below number them in this order."""
+    hot: list[tuple[Digest, Count, bytes]] = []
+    """Each with a bit for every cache that has it whole, as a big-endian integer."""
+    favourites: tuple[list[Digest], bytes, list[float]] = ([], b"", [])
+
+    def __post_init__(self) -> None:
+        digests, counts, moments = self.favourites
+        if len(counts) != 4 * len(digests) * (len(self.caches) + 1) or len(moments) not in (0, 6):
+            raise ValueError("its counts do not match its caches")
+
+    def numbers(self, sites: Sequence[Site]) -> list[int | None]:
+        """The number that each of the `caches` has among these members, if it is still one."""
+        numbers = {name: n for n, name in enumerate(cache_names(sites))}
+        return [numbers.get(name) for name in self.caches]
+
+    def hot_stripes(self, sites: Sequence[Site]) -> Iterator[tuple[Stripe, int]]:
+        """Each with a bit for every cache of these members that has it whole."""
+        helpers, numbers = (1 << len(sites)) - 1, self.numbers(sites)
+        everywhere = {
+            Tier.IN_HELPERS: helpers,
+            Tier.IN_USERS: (1 << len(cache_names(sites))) - 1 - helpers,
+        }
+        for digest, size, tier in self.stripes:
+            if tier in everywhere:
+                yield Stripe(digest, size), everywhere[tier]
+
+        @cache
+        def renumbered(caches: bytes) -> int:
+            bits = int.from_bytes(caches)
+            return sum(1 << n for old, n in enumerate(numbers) if n is not None and bits >> old & 1)
+
+        for digest, size, caches in self.hot:
+            yield Stripe(digest, size), renumbered(caches)
+
+
+def cache_names(sites: Sequence[Site]) -> list[str]:
+    """The helpers, and then the users."""
+    users = [f"user {user}" for site in sites for user in site.users]
+    return [f"helper {site.name}" for site in sites] + users
 
 
 class FreshPlan(NamedTuple):
@@ -191,9 +233,10 @@ def _by_sizes(
     if earlier is None:
         return State(SIZED, STRIPE_BYTES, bare)
     if (width := earlier.tiers.width) and isinstance(sizing.helper, tuple):
-        hot = sum(size for _, size, tier in earlier.tiers.stripes if tier == Tier.IN_HELPERS)
-        sizes = zip(sites, sizing.helper, strict=True)
-        rows = {site.name: max(0, size - hot) // width for site, size in sizes}
+        hot = list(earlier.tiers.hot_stripes(sites))
+        for n, (site, size) in enumerate(zip(sites, sizing.helper, strict=True)):
+            taken = sum(stripe.size for stripe, caches in hot if caches >> n & 1)
+            rows[site.name] = max(0, size - taken) // width
     if width and not replan and (kept := reseat(earlier.seating, sites, rows=rows)):
         width = min(width, sizing.most_width(kept.array))
         return replace(

@@ -5,17 +5,19 @@ It knows no socket, clock or disk, and only today's messages. The daemon drives 
 """
 
 import logging
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from sppda.coding.layout import Stripe
-from sppda.coding.plain import KEEP
+from sppda.coding.plain import KEEP, Peer
 from sppda.wire import messages as wire
-from sppda.wire.bodies import Manifest
+from sppda.wire.bodies import Manifest, ManifestChanges
 from sppda.wire.fields import MOST_DEMANDS, MOST_DIGESTS
 from sppda.wire.messages import Declined, Message, ProtocolError
 from sppda.wire.packing import pack
 from sppda_server.caching.hours import ALL_DAY, Hours
+from sppda_server.caching.manifests import Manifests
 from sppda_server.caching.placement import Ledger
 from sppda_server.caching.policy import Policy
 from sppda_server.caching.review import Reviews, Verdict
@@ -62,7 +64,7 @@ class Core:
     def __init__(self, settings: CoreSettings, state: State, multicast: Path | None = None) -> None:
         self.settings, self.policy = settings, Policy(settings, state)
         self.layout, self.ledger = self.policy.layout, Ledger(self.policy)
-        self.reviews = Reviews(self.policy)
+        self.reviews, self.manifests = Reviews(self.policy), Manifests(self.policy, self.ledger)
         names = (settings.helper_names, settings.user_names)
         self.nodes = Nodes(self.layout.array, *names, multicast)
         parts = (self.policy, self.ledger, self.nodes, settings.window, settings.placement_bits)
@@ -98,6 +100,7 @@ class Core:
         else:
             self._transfers.detach(node)
             self.ledger.close(node.peer)
+            self.manifests.close(node.peer)
             self.nodes.departed.add(node.peer)
             self._excused.pop(node, None)
         if node.hello.role == "user":
@@ -120,6 +123,8 @@ class Core:
                 node.check = message
             case wire.Holding() if role != "relay":
                 self.ledger.holding(node.peer, message.digests, message.last, now)
+                if message.manifests is not None:
+                    self.manifests.holding(node.peer, message.manifests)
             case wire.Lost() if role != "relay":
                 self.ledger.lost(node.peer, message.digests)
             case wire.Route() if role != "relay":
@@ -154,6 +159,15 @@ class Core:
             user.pushed[stripes[0].digest] = len(stripes) < len(numbers)
         return [Tell(node, wire.Opened(asked.number, 200, len(stripes), company), pack(manifest))]
 
+    def cached_shares(self, user: int, snapshot: Snapshot, names: Iterable[bytes]) -> list[int]:
+        """In thousandths, how much of each file a user's caches hold. May be called in any thread."""
+        caches, shares = (Peer("user", user), self.nodes.helper_of[user]), []
+        for entry in map(snapshot.files.__getitem__, names):
+            held = sum(self.ledger.held_bytes(caches, one) for one in snapshot.stripes_of(entry))
+            size = entry.signature.size
+            shares.append(1000 if held >= size else min(999, round(1000 * held / size)))
+        return shares
+
     def scanned(self, snapshot: Snapshot, now: float, *, readable: bool = True) -> list[Action]:
         self.ledger.scanned(snapshot, now, readable=readable)
         return self._actions()
@@ -167,14 +181,20 @@ class Core:
 
     def tick(self, now: float, time_of_day: float) -> list[Action]:
         """About a second has passed."""
-        self.scheduler.placer.off_hours = self.settings.placement_hours.until_open(time_of_day) > 0
+        self.policy.keep_hours(not self.settings.placement_hours.until_open(time_of_day))
+        self.ledger.take_moves()
+        self.manifests.tick()
         self._transfers.expire(now)
         return self._reroute(now)
 
     def next_round(self, now: float) -> list[Action]:
         """The sender is free. If the actions end in no round, ask again after the next event, or
         when a path has room, or at the scheduler's `wake_at`."""
-        chosen, actions = self.scheduler.next_round(now), self._actions()
+        if isinstance(chosen := self.scheduler.next_round(now), PlainRound):
+            keepers = [peer for peer, need in chosen.takers if need & KEEP]
+            digests = [span.stripe.digest for span in chosen.spans if not span.start]
+            self.manifests.placing(keepers, digests, chosen.size)
+        actions = self._actions()
         return [*actions, chosen] if chosen else actions
 
     def sent(self, chosen: Round, size: int, now: float) -> None:
@@ -206,7 +226,7 @@ class Core:
         for digest in demand.settled:
             self._settle(user, digest)
         for digest in demand.hits:
-            self.policy.count(digest)
+            self.policy.count(node.peer, digest)
         for digest in demand.needed:
             self._need(user, digest, now)
         for digest, percent in demand.predicted:
@@ -234,13 +254,14 @@ class Core:
         if user.is_owed(stripe.digest):
             self._transfers.stop_reading(user.node, stripe.digest)
         elif not whole:
-            self.policy.count(stripe.digest)
+            self.policy.count(user.node.peer, stripe.digest)
         self._wants.want(user, stripe, now)
 
     def _predict(self, user: Queue, digest: bytes, chance: float) -> None:
         """A prediction does not count as a request."""
         location = self.policy.snapshot.placed.get(digest)
-        if location is None or self.policy.is_hot(digest) or not self.settings.predicts:
+        is_hot = self.policy.holdings.is_hot_for(user.node.peer, digest)
+        if location is None or is_hot or not self.settings.predicts:
             if not user.is_owed(digest):
                 self._tell(user.node, Declined(digest, cached=self._is_cached(user, digest)))
         elif not user.is_owed(digest):
@@ -253,7 +274,7 @@ class Core:
             self._settle(user, digest)
             self._tell(user.node, Declined(digest, cached=True))
             return
-        self.policy.count(digest)
+        self.policy.count(user.node.peer, digest)
         if prediction:
             self._wants.enqueue(user, prediction.stripe, now)
 
@@ -267,7 +288,7 @@ class Core:
 
     def _is_cached(self, user: Queue, digest: bytes) -> bool:
         """Whether the user can read the whole stripe from its caches."""
-        if not self.policy.is_hot(digest) or user.is_owed(digest):
+        if not self.policy.holdings.is_hot_for(user.node.peer, digest) or user.is_owed(digest):
             return False
         caches = (user.node.peer, self.nodes.helper_of[user.node.number])[: 2 - user.helperless]
         return any(self.ledger.holds_whole(peer, digest) for peer in caches)
@@ -318,5 +339,8 @@ class Core:
             node = self.nodes.of_role(peer.role)[peer.number]
             for start in range(0, len(keys), MOST_DIGESTS):
                 self._tell(node, wire.Drop(keys[start : start + MOST_DIGESTS]))
+        for peer, forget, keep in self.manifests.changes():
+            node = self.nodes.of_role(peer.role)[peer.number]
+            self._told.append(Tell(node, wire.Manifests(), pack(ManifestChanges(forget, keep))))
         actions, self._told = self._told, []
         return actions

@@ -70,7 +70,8 @@ class Catalogue:
                     log.warning("not serving %s: %s", shown(name) or "the library", skipped[name])
                 self.skipped = skipped
                 if files is not self.snapshot.files:
-                    self._adopt(await asyncio.to_thread(Snapshot, files, self.stripe_size))
+                    shape = (files, self.stripe_size, library.executables)
+                    self._adopt(await asyncio.to_thread(Snapshot, *shape))
                 self._library, self._scanning_since = library, None
                 on_scan()
                 self.scanned.set()
@@ -99,9 +100,7 @@ class Catalogue:
         entry = self.snapshot.files.get(name)
         if not (entry and entry.digest and entry.signature == Signature.of(status)):
             entry = await self._await_entry(name)
-        name, signature, digest, stripes, dates = entry
-        shape = (name, signature.size, signature.told_time, digest, self.stripe_size, stripes)
-        return Manifest(*shape, bool(status.st_mode & stat.S_IXUSR), dates)
+        return self.snapshot.manifest(entry)
 
     async def _ask_disk(self, name: bytes) -> _Found:
         """Names that are asked for together share one turn of a thread, and so one round."""

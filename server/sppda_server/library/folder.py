@@ -9,7 +9,7 @@ import stat
 import sys
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from pathlib import Path
 from typing import Self
 
@@ -77,6 +77,7 @@ class Library:
     """The folder that a path led to at one moment. If that is a link, it may lead on later."""
 
     def __init__(self, folder: Path, exclude: Sequence[str] = ()) -> None:
+        self.executables: Container[bytes] = ()
         self._path, inside = os.fsencode(folder.absolute()), os.path.join(folder.absolute(), "")
         globs = (one[len(inside) - 1 :] if one.startswith(inside) else one for one in exclude)
         self._rules = Rules(parse_excludes(globs))
@@ -100,8 +101,9 @@ class Library:
     def walk(self) -> tuple[dict[bytes, Signature], dict[bytes, str]]:
         """Every file that may be served, and the names passed over with the reason for each.
 
-        What is left out on purpose is in neither.
+        What is left out on purpose is in neither. This also renews `executables`.
         """
+        executables: set[bytes] = set()
         found: dict[bytes, Signature] = {}
         skipped: dict[bytes, str] = {}
         folders: list[tuple[bytes, tuple[bytes, ...], Rules]] = [(b"", (self._root,), self._rules)]
@@ -137,6 +139,9 @@ class Library:
                     skipped[name] = "it is not a regular file, or is a link in a circle"
                 else:
                     found[name] = Signature.of(status)
+                    if status.st_mode & stat.S_IXUSR:
+                        executables.add(name)
+        self.executables = executables
         return found, skipped
 
     def status(self, name: bytes) -> os.stat_result | None:

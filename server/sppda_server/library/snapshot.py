@@ -1,9 +1,11 @@
 """The library at one moment: each file's version, its dates and its stripes. No I/O."""
 
+from collections.abc import Container
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 from sppda.coding.layout import Stripe, stripes_of
+from sppda.wire.bodies import Manifest
 from sppda.wire.names import composed
 from sppda_server.library.names import is_temporary
 
@@ -77,14 +79,21 @@ class Location(NamedTuple):
 
 
 class Snapshot:
-    def __init__(self, files: dict[bytes, FileEntry], stripe_size: int) -> None:
-        self.files, self._stripe_size = files, stripe_size
+    def __init__(
+        self, files: dict[bytes, FileEntry], stripe_size: int, executables: Container[bytes] = ()
+    ) -> None:
+        self.files, self._stripe_size, self._executables = files, stripe_size, executables
+        self.empty_files = {name: one for name, one in files.items() if not one.signature.size}
+        self._sharing: dict[bytes, dict[bytes, FileEntry]] = {}
+        """For a stripe that several files have, those other than the one in its location."""
         self.placed: dict[bytes, Location] = {}
         """The stripes that may be in the caches. Those of transfers' temporaries may not."""
         unplaced: dict[bytes, Location] = {}
         for entry in files.values():
             into = unplaced if is_temporary(entry.name) else self.placed
             for n, stripe in enumerate(self.stripes_of(entry)):
+                if (other := into.get(stripe.digest)) and other.file is not entry:
+                    self._sharing.setdefault(stripe.digest, {})[other.file.name] = other.file
                 into[stripe.digest] = Location(stripe, entry, n * stripe_size)
         self.stripes = unplaced | self.placed if unplaced else self.placed
         self.size = sum(entry.signature.size for entry in files.values())
@@ -93,6 +102,16 @@ class Snapshot:
     def stripes_of(self, entry: FileEntry) -> list[Stripe]:
         size = entry.signature.size if entry.digest else 0
         return stripes_of(size, entry.stripes, self._stripe_size)
+
+    def files_with(self, digest: bytes) -> list[FileEntry]:
+        """Of a stripe that may be in the caches."""
+        location = self.placed.get(digest)
+        return [location.file, *self._sharing.get(digest, {}).values()] if location else []
+
+    def manifest(self, entry: FileEntry) -> Manifest:
+        name, signature, digest, stripes, dates = entry
+        shape = (name, signature.size, signature.told_time, digest, self._stripe_size, stripes)
+        return Manifest(*shape, name in self._executables, dates)
 
     @cached_property
     def spellings(self) -> dict[bytes, list[bytes]]:

@@ -51,12 +51,18 @@ class _Routes:
         await catalogue.refresh(2)
         if not await wait_for_event(catalogue.scanned, 8):
             return await self._send(request, b"The library is still being read.", 503)
-        files = [
+        snapshot, core = catalogue.snapshot, self._server.driver.core
+        files = sorted(
             (name, entry.signature.size, entry.signature.told_time)
-            for name, entry in catalogue.snapshot.files.items()
+            for name, entry in snapshot.files.items()
             if composed(name).startswith(prefix)
-        ]
-        return await self._send(request, pack(Listing(sorted(files))))
+        )
+        users = {str(number): number for number in core.nodes.helper_of}
+        cached = []
+        if user := users.get(request.query.get("user", "")):
+            names = [name for name, _, _ in files]
+            cached = await asyncio.to_thread(core.cached_shares, user, snapshot, names)
+        return await self._send(request, pack(Listing(files, cached)))
 
     async def stripe(self, request: web.Request) -> web.StreamResponse:
         """Repair: the last resort, whatever went wrong."""

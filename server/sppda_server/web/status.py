@@ -144,7 +144,7 @@ def _fresh_plan(core: Core) -> dict[str, Any] | None:
 
 def _tiers(core: Core) -> dict[str, Any]:
     policy, sizing = core.policy, core.policy.sizing
-    given = policy.weights if core.reviews.last else policy.is_weighted
+    given = policy.admission.weights if core.reviews.last else policy.is_weighted
     learned = active_users(policy.overlap.concurrency(), core.layout.array.users)
     return policy.tier_sizes() | {
         "helper_size": sizing and sizing.helper,

@@ -6,15 +6,16 @@ import numpy as np
 import pytest
 
 from benchmarks.traces import zipf
-from sppda.coding.plain import KEEP
+from sppda.coding.plain import KEEP, Peer
 from sppda_lab.config.scheme import example
 from sppda_lab.replay.preview import stand_in
+from sppda_server.caching.admission import Circumstances
 from sppda_server.caching.costs import Costs
 from sppda_server.caching.demand import Overlap, active_users
 from sppda_server.caching.forecast import expected_concurrency, from_counts, from_weights, weigh
-from sppda_server.caching.policy import Circumstances, Policy
+from sppda_server.caching.policy import Policy
 from sppda_server.caching.review import Reviews
-from sppda_server.caching.sizing import HOT, STRIPE_BYTES, Sizing, Tier, bare_array
+from sppda_server.caching.sizing import STRIPE_BYTES, Sizing, Tier, bare_array
 from sppda_server.caching.state import CacheSettings, decode, encode, next_state
 
 SIZE = 60_000
@@ -43,13 +44,20 @@ def review(policy, reviews):
     return policy
 
 
-def ask(policy, stripes, circumstances=None):
-    """Returns the share of them that was cold."""
-    cold = 0
-    for stripe in stripes:
-        policy.count(stripe.digest)
-        cold += stripe.digest not in policy.tiers
-        policy.offer(stripe, circumstances or Circumstances())
+def tiers(policy):
+    return {
+        one: policy.holdings.tier(one) for one in policy.holdings.hot | policy.holdings.coded.sizes
+    }
+
+
+def ask(policy, stripes, circumstances=None, users=(1, 2, 3, 4, 5)):
+    """Returns the share of them that was cold for the user who asked."""
+    cold, askers = 0, np.random.default_rng(len(stripes)).choice(users, len(stripes)).tolist()
+    for stripe, user in zip(stripes, (Peer("user", k) for k in askers), strict=True):
+        policy.count(user, stripe.digest)
+        if not policy.holdings.is_hot_for(user, stripe.digest):
+            cold += not policy.is_coded(stripe.digest)
+            policy.offer(stripe, circumstances or Circumstances())
     return cold / len(stripes)
 
 
@@ -78,8 +86,8 @@ def test_only_even_and_overlapping_demand_has_everything_coded(exponent, active,
     policy, stripes = policy_of([SIZE] * 60, Sizing(30 * SIZE, 10 * SIZE, weights, active, 64))
     reviews = Reviews(policy)
     policy = review(policy, reviews)
-    assert (policy.tiers[stripes[0].digest] == Tier.CODED) == coded
-    assert policy.split.array.rate == 0.5 if coded else len(policy.tiers) >= 40
+    assert (tiers(policy)[stripes[0].digest] == Tier.CODED) == coded
+    assert policy.split.array.rate == 0.5 if coded else len(tiers(policy)) >= 40
     moves = policy.changes
     ask(policy, drawn(stripes, 0, 500))
     policy = review(policy, reviews)
@@ -94,19 +102,19 @@ def test_missing_files_keep_their_room_but_do_not_hold_up_a_new_array():
     policy.arrange(ranks)
     policy.follow(stand_in(dict.fromkeys(list(weights)[:19], SIZE), STRIPE_BYTES), 1)
     policy.arrange(ranks)
-    assert stripes[19].digest in policy.tiers
+    assert stripes[19].digest in tiers(policy)
     policy = with_array(policy, example(), 2 * SIZE)
     policy.arrange(ranks)
-    assert list(policy.tiers.values()) == [Tier.CODED] * 12
+    assert list(tiers(policy).values()) == [Tier.CODED] * 12
 
 
 def test_steady_demand_comes_to_rest_and_a_change_is_followed():
     policy, stripes = policy_of([SIZE] * 300, Sizing(40 * SIZE, 10 * SIZE))
     best = zipf(300, 1)[50:].sum()
     ask(policy, drawn(stripes, 1, 10_000))
-    moves = policy.changes
+    policy.holdings.moves.clear()
     assert ask(policy, drawn(stripes, 1, 5000, 1)) < 1.1 * best
-    assert policy.changes - moves < 0.02 * 5000
+    assert sum(move.kept for move in policy.holdings.moves) < 0.01 * 5000
     ask(policy, drawn(stripes[::-1], 1, 1000, 2))
     assert ask(policy, drawn(stripes[::-1], 1, 2000, 3)) < 1.2 * best
 
@@ -114,22 +122,22 @@ def test_steady_demand_comes_to_rest_and_a_change_is_followed():
 def test_a_crawler_ousts_no_favourite():
     policy, stripes = policy_of([SIZE] * 2000, Sizing(8 * SIZE, 2 * SIZE))
     ask(policy, stripes[:10] * 20 + stripes[10:])
-    assert policy.tiers.keys() == {stripe.digest for stripe in stripes[:10]}
+    assert tiers(policy).keys() == {stripe.digest for stripe in stripes[:10]}
 
 
 def test_a_move_that_takes_more_copies_waits_until_it_pays_and_spares_what_is_busy():
     class Apart(Circumstances):
-        def copies(self, keepers):
-            return 4
+        def reaches(self, cache):
+            return False
 
     class Busy(Circumstances):
         def is_busy(self, digest):
             return True
 
     policy, (first, second) = policy_of([SIZE] * 2, Sizing(SIZE, 0))
-    assert ask(policy, [first] * 10, Apart()) == 0.5
-    assert ask(policy, [second] * 30, Busy()) == 1
-    assert ask(policy, [second] * 2) == 0.5
+    assert ask(policy, [first] * 10, Apart(), [1]) == 0.2
+    assert ask(policy, [second] * 30, Busy(), [1]) == 1
+    assert ask(policy, [second] * 2, users=[1]) == 0.5
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -145,15 +153,13 @@ def test_no_cache_is_ever_given_more_than_its_size(seed):
         policy.coded_cost = 0.3
         ask(policy, drawn(stripes, 0.8, 400, seed))
         stripes = stripes[::-1]
-    for digest, _, keepers in policy.moves:
-        held[digest] = keepers
-        for peer in keepers:
-            kept = [(size_of[one], own[peer]) for one, own in held.items() if peer in own]
-            sizes = (
-                -(-n // array.subfiles) * rows[peer] if need == KEEP else n for n, need in kept
-            )
-            assert sum(sizes) <= (sizing.private if peer.role == "user" else sizing.helper)
-    assert any(held.values()) and not all(held.values())
+    for digest, keepers, kept in policy.holdings.moves:
+        for peer, need in keepers:
+            size = size_of[digest]
+            size = -(-size // array.subfiles) * rows[peer] if need == KEEP else size
+            held[peer] = held.get(peer, 0) + (size if kept else -size)
+            assert 0 <= held[peer] <= policy.capacity(peer)
+    assert held == {peer: policy.full_bytes(peer) for peer in rows} and all(held.values())
 
 
 @pytest.mark.parametrize(("exponent", "requests"), [(0, 300), (0, 3000), (1, 3000)])
@@ -198,12 +204,14 @@ def test_what_is_remembered_comes_back_and_fits_smaller_caches_or_other_users():
         return Policy(settings, next_state(decode(data), settings, **how))
 
     same = restored(sizing)
-    assert (same.tiers, same.split) == (policy.tiers, policy.split)
+    assert (tiers(same), same.split) == (tiers(policy), policy.split)
     assert same.popularity.dump() == policy.popularity.dump()
-    assert 0 < len(restored(Sizing(4 * SIZE, SIZE)).tiers) <= 7
+    assert same.favourites.records.keys() == policy.favourites.records.keys()
+    assert 0 < max(map(restored(Sizing(4 * SIZE, SIZE)).full_bytes, policy.rows)) <= 4 * SIZE
     grown = restored(sizing, (3, 3))
-    assert grown.tiers == policy.tiers and Tier.CODED in grown.tiers.values()
+    assert tiers(grown) == tiers(policy) and Tier.CODED in tiers(grown).values()
     assert (grown.split.array.cells[:, :5] == 0).tolist() == (example().cells == 0).tolist()
     small = restored(Sizing((20 * SIZE, 20 * SIZE, 11 * SIZE), 10 * SIZE), (3, 2, 1))
-    assert small.tiers == policy.tiers and small.split.array.rows_by_helper == (3, 3, 1)
-    assert set(restored(sizing, replan=True).tiers.values()) == set(HOT)
+    assert tiers(small) == tiers(policy) and small.split.array.rows_by_helper == (3, 3, 1)
+    assert restored(sizing, replan=True).holdings.hot == policy.holdings.hot
+    assert Tier.CODED not in tiers(restored(sizing, replan=True)).values()

@@ -94,7 +94,7 @@ def lose_state(world):
 
 def test_the_tiers_of_a_lost_state_are_read_from_the_inventories():
     world = filled()
-    tiers, held = world.policy.tiers, {peer: set(keys) for peer, keys in world.held.items()}
+    tiers, held = world.tiers, {peer: set(keys) for peer, keys in world.held.items()}
     lose_state(world)
     for peer in world.policy.rows:
         assert not world.core.reviews.is_due
@@ -102,12 +102,12 @@ def test_the_tiers_of_a_lost_state_are_read_from_the_inventories():
         world.run(seconds=1)
     world.review()
     world.run(seconds=10)
-    assert (world.policy.tiers, world.held, world.sent) == (tiers, held, {})
+    assert (world.tiers, world.held, world.sent) == (tiers, held, {})
 
 
 def test_a_cache_that_was_lost_with_the_state_or_stays_away_takes_nothing_from_the_others():
     world = filled()
-    tiers = world.policy.tiers
+    tiers = world.tiers
     lose_state(world)
     world.held[user(1)].clear()
     world.connect(user(1))
@@ -115,16 +115,16 @@ def test_a_cache_that_was_lost_with_the_state_or_stays_away_takes_nothing_from_t
     world.connect(*world.policy.rows.keys() - {user(1), user(5)})
     world.run(seconds=41)
     world.scan(FILES)
-    assert world.core.reviews.is_due and world.policy.tiers == tiers
+    assert world.core.reviews.is_due and world.tiers == tiers
     assert user(1) in world.placed and world.held[user(1)]
 
 
 def test_caches_are_kept_while_the_library_is_away_together_with_the_state():
     world = filled()
-    tiers, world.sizes = world.policy.tiers, {}
+    tiers, world.sizes = world.tiers, {}
     lose_state(world)
     world.connect()
     world.run(seconds=100)
     world.scan(FILES)
     world.run(seconds=10)
-    assert (world.policy.tiers, world.sent) == (tiers, {})
+    assert (world.tiers, world.sent) == (tiers, {})

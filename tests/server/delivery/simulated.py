@@ -11,7 +11,8 @@ from sppda.coding.layout import MISSING, Layout, digest_of
 from sppda.coding.plain import KEEP, KEEP_ALL, Patchwork, Peer, entry_key, peers_of
 from sppda.coding.rounds import cheapest_plan
 from sppda.wire import messages as wire
-from sppda.wire.bodies import Manifest
+from sppda.wire.bodies import Manifest, ManifestChanges
+from sppda.wire.packing import unpack
 from sppda_lab.config.scheme import example
 from sppda_server.caching.state import next_state
 from sppda_server.delivery.core import Core, CoreSettings, Tell
@@ -36,7 +37,9 @@ def helper(number):
 def snapshot(sizes, version=0, stripe=STRIPE):
     def entry(name, size):
         digests = (digest_of(f"{name}/{version}/{n}".encode()) for n in range(0, size, stripe))
-        return FileEntry(name.encode(), Signature(size, 0, 0, 0), b"whole", b"".join(digests))
+        return FileEntry(
+            name.encode(), Signature(size, 0, 0, 0), digest_of(b"%d" % version), b"".join(digests)
+        )
 
     return Snapshot({name.encode(): entry(name, size) for name, size in sizes.items()}, stripe)
 
@@ -55,6 +58,7 @@ class World:
         self.now, self.bits, self.round_trip, self.sizes = 100.0, bits, round_trip, sizes
         self.settings = CoreSettings(**{"array": example()} | settings)
         self.held, self.read = defaultdict(set), defaultdict(set)
+        self.manifests = defaultdict(dict)
         self.sent, self.rounds, self.longest_queue = Counter(), [], 0.0
         self.frozen, self.full, self.time_of_day = {}, set(), 0
         self._order, self._free_at = itertools.count(), 0.0
@@ -75,12 +79,19 @@ class World:
     @property
     def placed(self):
         """The nodes that really hold all that the policy gives them."""
-        keepers = [(digest, self.policy.keepers(digest)) for digest in self.stripes]
         return {
             peer
             for peer in self.policy.rows
-            if all(entry_key(d, one[peer]) in self.held[peer] for d, one in keepers if peer in one)
+            if all(
+                entry_key(*one) in self.held[peer]
+                for one in self.policy.entries(peer)
+                if one[0] in self.stripes
+            )
         }
+
+    @property
+    def tiers(self):
+        return dict(self.policy.holdings.hot), set(self.policy.holdings.coded.sizes)
 
     def scan(self, sizes, version=0, **how):
         self.sizes, found = sizes, snapshot(sizes, version, self.core.layout.stripe_size)
@@ -90,7 +101,7 @@ class World:
         for peer in peers or self.policy.rows:
             self.nodes[peer] = self._join(*peer, direct)
             self.say(peer, wire.Route(b"" if direct else b"r"))
-            self.say(peer, wire.Holding(list(self.held[peer]), last=True))
+            self.say(peer, wire.Holding(list(self.held[peer]), True, list(self.manifests[peer])))
 
     def disconnect(self, peer):
         self._perform(self.core.leave(self.nodes.pop(peer), self.now))
@@ -158,6 +169,14 @@ class World:
                 self._send(action)
             elif isinstance(action.message, wire.Drop):
                 self.held[action.node.peer].difference_update(action.message.digests)
+            elif isinstance(action.message, wire.Manifests):
+                changes, kept = (
+                    unpack(action.body, ManifestChanges),
+                    self.manifests[action.node.peer],
+                )
+                for fingerprint in changes.forget:
+                    del kept[fingerprint]
+                kept.update({one.fingerprint: one.name.decode() for one in changes.keep})
             elif isinstance(action.message, wire.Declined):
                 self._got(action.node.peer, action.message.digest)
 

@@ -14,7 +14,7 @@ import math
 from collections import deque
 
 from sppda.coding.layout import Stripe
-from sppda.coding.plain import KEEP, Peer, entry_key
+from sppda.coding.plain import KEEP, KEEP_ALL, Peer, entry_key
 from sppda_server.caching.placement import Ledger
 from sppda_server.caching.policy import Policy
 from sppda_server.delivery.congestion import Bucket
@@ -47,7 +47,6 @@ class Placer:
         self, policy: Policy, ledger: Ledger, transfers: Transfers, bits: float | None
     ) -> None:
         self.mustering: set[Peer] = set()
-        self.off_hours = False
         self.wake_at = math.inf
         self._policy, self._ledger, self._transfers = policy, ledger, transfers
         self._bucket = Bucket(bits) if bits else None
@@ -160,13 +159,17 @@ class Placer:
         return not (node.is_silent(now) or self._transfers.receivers[node].is_behind)
 
     def _takers(self, path: Path, stripe: Stripe, now: float) -> list[Need]:
+        """A cache that lacks both a whole stripe and its rows of it takes one after the other."""
         accounts, nodes, digest = self._ledger.accounts, self._transfers.nodes[path], stripe.digest
-        return [
-            (nodes[peer], need)
-            for peer, need in self._policy.keepers(digest).items()
-            if peer in nodes and accounts[peer].can_take(entry_key(digest, need), now)
-            if self._is_fit(nodes[peer], now)
-        ]
+        under_way, takers = self._transfers.under_way.get((path, digest)), dict[Node, int]()
+        for peer, need in self._policy.holdings.keepers(digest):
+            if (node := nodes.get(peer)) and accounts[peer].can_take(entry_key(digest, need), now):
+                is_taking = (
+                    under_way and (node, KEEP_ALL if need == KEEP else KEEP) in under_way.left
+                )
+                if not is_taking and self._is_fit(node, now):
+                    takers.setdefault(node, need)
+        return list(takers.items())
 
     def _unfinished(self, path: Path, now: float) -> list[Transfer]:
         for one in self._transfers.under_way.values():
@@ -189,6 +192,8 @@ class Placer:
         while leader and len(chosen) < _MOST_SPANS and (stripe := ledger.next_stripe(leader, now)):
             takers = self._takers(path, stripe, now)
             under_way = (path, stripe.digest) in transfers.under_way
+            if not takers:
+                break
             size -= transfers.rows(takers).bit_count() * self._policy.layout.width(stripe)
             if chosen and (under_way or size < 0 or takers != list(chosen[0].left)):
                 break

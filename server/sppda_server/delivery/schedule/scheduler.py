@@ -6,14 +6,16 @@ served, `seats` how much each brings to a coded round, `transfers` keeps the pla
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Container
 from typing import NamedTuple
 
 from sppda.coding.layout import HELPER, MISSING, PRIVATE, Member, Span, Stripe, width_of
-from sppda.coding.plain import WHOLE
+from sppda.coding.plain import WHOLE, Peer
 from sppda.coding.turns import Turn, cheapest_turns, stripe_by_stripe
+from sppda_server.caching.admission import Circumstances
+from sppda_server.caching.holdings import Keeper
 from sppda_server.caching.placement import Ledger
-from sppda_server.caching.policy import Circumstances, Keepers, Policy
+from sppda_server.caching.policy import Policy
 from sppda_server.delivery.nodes import Node, Nodes
 from sppda_server.delivery.path import Path
 from sppda_server.delivery.schedule.placer import LOOK_AGAIN_SECONDS, Placer
@@ -56,10 +58,12 @@ class Scheduler(Circumstances):
         self.placer = Placer(policy, ledger, self.transfers, placement_bits)
         self._layout, self._policy, self._ledger, self._nodes = policy.layout, policy, ledger, nodes
         self._repair_gather = min(window, _MOST_REPAIR_GATHER_SECONDS)
+        self._passed: Container[Peer] = ()
+        """The caches on the path of the stripe that is being offered."""
 
     def next_round(self, now: float) -> CodedRound | PlainRound | None:
         placer, chosen = self.placer, None
-        placing = self._ledger.lacking and not placer.off_hours
+        placing = self._ledger.lacking and self._policy.admission.may_place
         self.wake_at = placer.wake_at = now + LOOK_AGAIN_SECONDS if placing else math.inf
         if placing and placer.is_owed_a_turn and (chosen := placer.next_round(now)):
             return chosen
@@ -76,10 +80,12 @@ class Scheduler(Circumstances):
         is_under_way = any((path, digest) in transfers.under_way for path in transfers.nodes)
         return is_under_way or self.wants.is_relied_on(digest)
 
-    def copies(self, keepers: Keepers) -> int:
-        """A path that has users carries the stripe anyway."""
-        keeping = [one for one in self.transfers.nodes.values() if one.keys() & keepers.keys()]
-        return len(keeping) - any(peer.role == "user" for peers in keeping for peer in peers)
+    def reaches(self, cache: Peer) -> bool:
+        return cache in self._passed
+
+    def copies(self, keepers: Collection[Keeper]) -> int:
+        others = [peer for peer, _ in keepers if peer not in self._passed]
+        return sum(not peers.keys().isdisjoint(others) for peers in self.transfers.nodes.values())
 
     def _coded_round(self, users: list[Queue], now: float) -> CodedRound | None:
         """Serve these users. Whatever of their next wants cannot be coded starts a transfer."""
@@ -110,13 +116,15 @@ class Scheduler(Circumstances):
         return CodedRound(members, seating.cuts_stripes) if members else None
 
     def _offer(self, seats: list[Seat]) -> set[bytes]:
-        """Let stripes that have not begun change their tier. Returns those that were not coded."""
-        stripes = [span.stripe for seat in seats for span in seat.spans if not span.start]
-        uncoded = {digest for digest, _ in stripes if not self._policy.is_coded(digest)}
-        for stripe in stripes:
-            self._policy.offer(stripe, self)
+        """Offer the stripes that have not begun to the caches. Returns those that must go whole."""
+        policy, whole = self._policy, set[bytes]()
+        for seat in seats:
+            self._passed = self.transfers.nodes[seat.user.node.plain_path]
+            for stripe, start, _ in seat.spans:
+                if not start and (policy.offer(stripe, self) or not policy.is_coded(stripe.digest)):
+                    whole.add(stripe.digest)
         self._ledger.take_moves()
-        return uncoded
+        return whole
 
     def _choose(self, seat: Seat, uncoded: set[bytes], now: float) -> list[Span]:
         """Coded or plain. Takes out the spans that go plain, and starts a transfer for each.

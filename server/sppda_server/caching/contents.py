@@ -1,0 +1,74 @@
+"""The stripes that share some room, with the least valued at hand."""
+
+import heapq
+import math
+from collections.abc import Callable
+
+from sppda.coding.layout import block_size
+
+
+class Contents:
+    """The hot stripes of one cache, or the coded tier."""
+
+    def __init__(self, score: Callable[[bytes], float], subfiles: int = 1) -> None:
+        """A stripe takes up its size divided by `subfiles`."""
+        self.sizes: dict[bytes, int] = {}
+        self.room = self.used = self.bytes = 0
+        self.subfiles, self._score = subfiles, score
+        self._heap: list[tuple[float, bytes]] = []
+        """It is made when it is first needed. It may hold scores that have risen since, and
+        stripes that have left."""
+
+    def add(self, digest: bytes, size: int) -> None:
+        self.sizes[digest] = size
+        self.used += block_size(size, self.subfiles)
+        self.bytes += size
+        self.rescore(digest)
+
+    def remove(self, digest: bytes) -> None:
+        size = self.sizes.pop(digest)
+        self.used -= block_size(size, self.subfiles)
+        self.bytes -= size
+
+    def rescore(self, digest: bytes) -> None:
+        """Call this after the score of one stripe has fallen."""
+        if len(self._heap) > 2 * len(self.sizes) + 64:
+            self.reorder()
+        elif self._heap:
+            heapq.heappush(self._heap, (self._score(digest), digest))
+
+    def reorder(self) -> None:
+        """Call this after many scores have fallen."""
+        self._heap = []
+
+    def price(self, size: int) -> float:
+        """The lowest score that a stripe of this size would oust: -1 if it fits as things are."""
+        short = self.used - size // -self.subfiles - self.room
+        if not 0 < short <= self.used:
+            return -1 if short <= 0 else math.inf
+        heap = self._heap = self._heap or sorted([(self._score(one), one) for one in self.sizes])
+        return heap[0][0]
+
+    def victims(
+        self, size: int, below: float, is_busy: Callable[[bytes], bool]
+    ) -> list[bytes] | None:
+        """The lowest stripes that make room for this size, if they all score below a bound."""
+        if self.price(size) >= below:
+            return None
+        short, heap = self.used + block_size(size, self.subfiles) - self.room, self._heap
+        seen: dict[bytes, float] = {}
+        found = []
+        while short > 0 and heap and heap[0][0] < below:
+            score, digest = heapq.heappop(heap)
+            if digest not in self.sizes or digest in seen:
+                continue
+            if (present := self._score(digest)) != score:
+                heapq.heappush(heap, (present, digest))
+                continue
+            seen[digest] = score
+            if not is_busy(digest):
+                found.append(digest)
+                short -= block_size(self.sizes[digest], self.subfiles)
+        for digest, score in seen.items():
+            heapq.heappush(heap, (score, digest))
+        return found if short <= 0 else None
