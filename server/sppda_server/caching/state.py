@@ -234,9 +234,10 @@ def _by_sizes(
         return State(SIZED, STRIPE_BYTES, bare)
     if (width := earlier.tiers.width) and isinstance(sizing.helper, tuple):
         hot = list(earlier.tiers.hot_stripes(sites))
-        for n, (site, size) in enumerate(zip(sites, sizing.helper, strict=True)):
-            taken = sum(stripe.size for stripe, caches in hot if caches >> n & 1)
-            rows[site.name] = max(0, size - taken) // width
+        taken = [sum(one.size for one, bits in hot if bits >> n & 1) for n in range(len(sites))]
+        least = min(filter(None, taken), default=0)  # a newcomer needs room for hot stripes too
+        for site, size, own in zip(sites, sizing.helper, taken, strict=True):
+            rows[site.name] = max(0, size - (own or least)) // width
     if width and not replan and (kept := reseat(earlier.seating, sites, rows=rows)):
         width = min(width, sizing.most_width(kept.array))
         return replace(

@@ -160,7 +160,7 @@ class Core:
         return [Tell(node, wire.Opened(asked.number, 200, len(stripes), company), pack(manifest))]
 
     def cached_shares(self, user: int, snapshot: Snapshot, names: Iterable[bytes]) -> list[int]:
-        """In thousandths, how much of each file a user's caches hold. May be called in any thread."""
+        """The thousandths of each file that a user's caches hold. May be called in any thread."""
         caches, shares = (Peer("user", user), self.nodes.helper_of[user]), []
         for entry in map(snapshot.files.__getitem__, names):
             held = sum(self.ledger.held_bytes(caches, one) for one in snapshot.stripes_of(entry))
