@@ -19,6 +19,7 @@ from sppda_client.core.actions import (
     ReadCaches,
     Reply,
 )
+from sppda_client.core.budget import Budget
 from sppda_client.core.downloads import Downloads
 from sppda_client.driver.server_api import ServerApi
 from sppda_client.driver.session import Session
@@ -33,9 +34,9 @@ _LEAST_LINGER_SECONDS, _MOST_LINGER_SECONDS = 0.002, 0.03
 
 
 class Runner:
-    def __init__(self, server: ServerApi) -> None:
+    def __init__(self, server: ServerApi, budget: Budget | None = None) -> None:
         self._loop, self._server = asyncio.get_running_loop(), server
-        self.core = Downloads(self._loop.time())
+        self.core = Downloads(self._loop.time(), budget)
         self.session: Session | None = None
         self._jobs: dict[Job, asyncio.Task[None]] = {}
         self._replies: dict[int, asyncio.Future[Manifest | memoryview | SppdaError]] = {}

@@ -26,6 +26,7 @@ from sppda.receiving.relay import follow_relay
 from sppda.wire import messages as wire
 from sppda.wire.auth import Access
 from sppda.wire.signals import Poll, Watch
+from sppda_client.core.budget import Budget
 from sppda_client.core.reading import WHOLE_FILE
 from sppda_client.driver.files import Files
 from sppda_client.driver.helper_link import HelperLink
@@ -45,6 +46,7 @@ class UserSettings:
     interface: str = ""
     offload: bool = True
     keeps_recent: bool = True
+    budget: Budget | None = None
 
 
 class User:
@@ -53,7 +55,7 @@ class User:
     def __init__(self, http: aiohttp.ClientSession, access: Access, settings: UserSettings) -> None:
         self.server = ServerApi(http, settings.server)
         self.helper = HelperLink(access, self._helper_checked)
-        self._runner = Runner(self.server)
+        self._runner = Runner(self.server, settings.budget)
         self.files = Files(self.server, self._runner, keeps=settings.keeps_recent)
         self._core, self._wants = self._runner.core, self._runner.core.wants
         self._http, self._settings = http, settings
