@@ -5,10 +5,13 @@ any number of events, and at `wake_at`, it calls `poll` and carries out the acti
 """
 
 import itertools
+import math
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
+
+from msgspec.structs import replace
 
 from sppda.coding.layout import DIGEST_BYTES, Stripe
 from sppda.errors import SppdaError, Unavailable
@@ -16,6 +19,9 @@ from sppda.wire.bodies import Manifest
 from sppda.wire.messages import Open, Opened, Progress, ProtocolError
 from sppda.wire.packing import unpack
 from sppda_client.core.actions import Action, Cancel, FetchManifest, Reply
+from sppda_client.core.admission import Admission
+from sppda_client.core.budget import SMALL_BYTES, Budget
+from sppda_client.core.demands import within_limits
 from sppda_client.core.lru import Lru
 from sppda_client.core.predictions import Predictions
 from sppda_client.core.reading import ByteRange, ReadAhead, Slice, slices
@@ -23,8 +29,16 @@ from sppda_client.core.wants import Scheme, Want, Wants
 from sppda_client.prediction.predictor import Prediction
 from sppda_client.prediction.segments import Segment
 
-SMALL_BYTES = 128 << 10
+_LEAST_PUSHED_BYTES = 128 << 10
 _MOST_UNANSWERED = 128
+_MOST_SMALL_COMING, _MOST_LARGE_COMING = 128, 288
+"""With read-ahead, predictions and what it pushes, a server then has under 1,024 wants."""
+_MOST_SMALL_BLOCKED, _MOST_LARGE_BLOCKED = 128, 48
+"""Every Demand repeats the blocked stripes, and the server needs to know only the next ones."""
+_BUFFER_BYTES = 128 << 10
+"""What a reader's connection takes of the budget, beside its stripe."""
+_MOST_FURTHER_ON = 16
+"""More long reads than this fill their user's seat without any prediction."""
 _MOST_MANIFESTS, _MOST_MANIFEST_BYTES = 1024, 4 << 20
 _KEPT_OF_A_SCAN = 3
 LEAST_PREDICTED_BYTES = 4 << 10
@@ -56,9 +70,8 @@ class _Download:
     ahead: ReadAhead
     keep: bool
     predicts: bool
-    promised: int = 0
-    """Bytes that the server may push with its answer."""
-    job: FetchManifest | None = None
+    admission: "Admission[_Download]"
+    """That of small files or that of large ones."""
     size: int = 0
     position: int = 0
     stripe_size: int = 1
@@ -67,14 +80,27 @@ class _Download:
     stripes_read: int = 0
     held: deque[tuple[Want, Slice]] = field(default_factory=deque)
     upcoming: Slice | None = None
+    """The first slice that is not held."""
+    given_up: list[Slice] = field(default_factory=list)
+    """The slices after that which were held before, with the nearest last."""
     rest: Iterator[Slice] = field(default_factory=lambda: iter(()))
-    """The slices after the `upcoming` one, which is the first that is not held."""
     is_reading: bool = False
     is_busy: bool = False
     """The reader has been given the first slice that is held, and has not finished with it."""
     given_at: float | None = None
+    taken: int = 0
+    """The bytes of that slice that the reader has copied."""
+    idle_since: float = math.inf
     passed: deque[bytes] | None = None
     """In a read that is too long to be kept, the stripes that have been read and are recent."""
+
+    @property
+    def has_stripe(self) -> bool:
+        return bool(self.held) and self.held[0][0].result is not None
+
+    def step(self) -> None:
+        """The upcoming slice is held now."""
+        self.upcoming = self.given_up.pop() if self.given_up else next(self.rest, None)
 
     def blocked_on(self) -> bytes | None:
         """The stripe that the reader waits for, or will before it could be sent."""
@@ -97,15 +123,21 @@ class _Download:
 class Downloads:
     """A reader calls `open`, `read`, `advance` for each slice, and `close` at any time.
 
-    Each call but `close` leads to one `Reply`, except the `advance` after the last slice.
+    Each call but `close` leads to one `Reply`, except the `advance` after the last slice. A reader
+    that may stall does not keep the slice, but copies it piece by piece with `take`.
     """
 
-    def __init__(self, now: float) -> None:
-        self.wants = Wants(now)
+    def __init__(self, now: float, budget: Budget | None = None) -> None:
+        self._budget = budget = budget or Budget()
+        self.wants = Wants(now, budget)
         self.round_trip = 0.0
         """To the server, as the driver last measured it."""
         self._downloads: dict[int, _Download] = {}
+        """Whichever has waited longest since its last slice comes first."""
+        self._small = Admission[_Download](budget.small, _MOST_SMALL_COMING)
+        self._large = Admission[_Download](budget.large, _MOST_LARGE_COMING)
         self._numbers = itertools.count()
+        self._fetching: dict[int, FetchManifest] = {}
         self._unsent: dict[int, _Lookup] = {}
         self._unanswered: dict[int, _Lookup] = {}
         self._manifests = Lru[Manifest]()
@@ -117,7 +149,7 @@ class Downloads:
 
     @property
     def wake_at(self) -> float:
-        return min(self.wants.wake_at, self.predictions.wake_at)
+        return min(one.wake_at for one in (self.wants, self.predictions, self._small, self._large))
 
     def progress(self) -> list[Progress]:
         known = [one for one in self._downloads.values() if one.size]
@@ -140,21 +172,18 @@ class Downloads:
         If the download `predicts`, what may follow it is offered to the server.
         """
         number, known = next(self._numbers), self._manifests.get(name)
-        download = _Download(
-            name, ReadAhead(likely, self.round_trip, ranged=ranged), keep, predicts
-        )
-        self._downloads[number] = download
+        ahead = ReadAhead(likely, self.round_trip, ranged=ranged)
+        self._downloads[number] = download = _Download(name, ahead, keep, predicts, self._large)
         if known:
             self._plan(download, known, likely)
-        start, end, stripes = 0, 0, 0
+        start, end, stripes, most = 0, 0, 0, 0
         if likely:
             (start, end), size = likely[0], self._stripe_size
-            stripes = -(-download.ahead.reach(size) // size)
-            free = self.wants.room - sum(one.promised for one in self._downloads.values())
-            download.promised = min(max(SMALL_BYTES, free // 2), (stripes + 1) * size)
-            stripes += download.ahead.is_exact  # such a range may begin anywhere in a stripe
+            stripes = -(-ahead.reach(size) // size)
+            most = (stripes + 1) * size
+            stripes += ahead.is_exact  # such a range may begin anywhere in a stripe
         fingerprint = known.fingerprint if known else b""
-        request = Open(number, name, fingerprint, start, end, stripes, download.promised)
+        request = Open(number, name, fingerprint, start, end, stripes, most)
         self._unsent[number] = _Lookup(request, known)
         return number
 
@@ -165,36 +194,54 @@ class Downloads:
         is_scan = download.keep and size > self.wants.budget.recent
         download.passed = deque() if is_scan else None
         download.is_reading, download.is_busy = True, False
+        download.taken, download.idle_since = 0, math.inf
         download.ahead.adapt(self.round_trip)
         self._plan(download, manifest, ranges)
         if download.predicts and len(ranges) == 1 and manifest.size >= LEAST_PREDICTED_BYTES:
             is_whole = ranges[0] == (0, manifest.size)
             self._observed.append(Segment(download.name, *(() if is_whole else ranges[0])))
 
+    def take(self, number: int, most: int, now: float) -> bytes:
+        """The next bytes of the slice that the reader was given. No action follows from this.
+
+        There are none at its end, or if the reader has stalled and lost the stripe to another.
+        Either way it calls `advance`, and its next slice begins where these bytes ended.
+        """
+        download = self._downloads[number]
+        if not download.held:
+            return b""
+        want, part = download.held[0]
+        assert isinstance(want.result, memoryview)
+        start = part.first + download.taken
+        download.taken, download.idle_since = min(part.size, download.taken + most), now
+        return bytes(want.result[start : part.first + download.taken])
+
     def advance(self, number: int) -> None:
         """The reader has finished with the slice that it was given."""
-        download = self._downloads[number]
+        download = self._downloads[number] = self._downloads.pop(number)
+        download.is_busy, download.taken, download.idle_since = False, 0, math.inf
+        if not download.held:
+            self._fill(download)
+            return
         want, part = download.held.popleft()
-        download.position, download.is_busy = part.end, False
+        download.position = part.end
         download.ahead.advance(part.size)
         download.stripes_read += 1
         self._fill(download)
         self.wants.release(want)
         if download.passed is not None:
             download.passed.append(want.stripe.digest)
-            while len(download.passed) > (_KEPT_OF_A_SCAN if download.held else 0):
+            while len(download.passed) > (
+                _KEPT_OF_A_SCAN if download.held or download.upcoming else 0
+            ):
                 self.wants.forget(download.passed.popleft())
-
-    def pause(self, number: int) -> None:
-        """The reader will not `read` for some time, so it lets go of what has set out for it."""
-        self._replace(self._downloads[number], [])
 
     def close(self, number: int) -> None:
         download = self._downloads.pop(number)
         self._replace(download, [])
         self._unsent.pop(number, None)
-        if download.job:
-            self._actions.append(Cancel(download.job))
+        if job := self._fetching.pop(number, None):
+            self._actions.append(Cancel(job))
 
     # The server
 
@@ -229,6 +276,8 @@ class Downloads:
             self.predictions.has_company = answer.company
         if download := self._downloads.get(answer.number):
             if result != known:
+                if isinstance(result, Manifest):
+                    self._classify(download, result)
                 self._replace(download, [Slice(stripe, 0, stripe.size, 0) for stripe in pushed])
             self._answer(answer.number, result)
         if request.stripes:
@@ -248,7 +297,9 @@ class Downloads:
         downloads = self._downloads.values()
         while self._observed:
             self.predictions.predictor.observe(self._observed.pop(0), now)
-        unknown = self.predictions.update(filter(None, map(_Download.further_on, downloads)), now)
+        self._admit(now)
+        further_on = filter(None, map(_Download.further_on, downloads))
+        unknown = self.predictions.update(itertools.islice(further_on, _MOST_FURTHER_ON), now)
         actions, self._actions = self._actions + self.wants.poll(now), []
         for number, download in self._downloads.items():
             if download.given_at is not None and not download.is_busy:
@@ -257,17 +308,28 @@ class Downloads:
             if download.is_reading and download.held and not download.is_busy:
                 want, part = download.held[0]
                 if (result := want.result) is not None:
-                    download.is_busy, download.given_at = True, now
+                    download.is_busy, download.given_at, download.idle_since = True, now, now
                     if isinstance(result, memoryview):
                         result = result[part.first : part.first + part.size]
                     actions.append(Reply(number, result))
-        room = max(0, _MOST_UNANSWERED - len(self._unanswered)) if self._sends_open else None
+        room = max(0, _MOST_UNANSWERED - len(self._unanswered) - len(self._fetching))
         asking = [*itertools.islice(self._unsent, room)]
         if self.wants.is_due or asking:  # the server must know the wants before it pushes more
-            blocked = [digest for download in downloads if (digest := download.blocked_on())]
-            upcoming = [one.upcoming.stripe.digest for one in downloads if one.upcoming]
-            actions += self.wants.demands(blocked, not all(map(self.wants.has_come, upcoming)))
+            upcoming = (one.upcoming.stripe.digest for one in downloads if one.upcoming)
+            more = not all(map(self.wants.has_come, upcoming))
+            for demand in self.wants.demands(self._blocked(), more):
+                actions += within_limits(demand)
         return [*actions, *map(self._ask, asking), *map(self._look_up, unknown)]
+
+    def _blocked(self) -> list[bytes]:
+        """Small files come first, since an earlier server takes the stripes in this order."""
+        blocked: list[bytes] = []
+        for kind, most in (self._small, _MOST_SMALL_BLOCKED), (self._large, _MOST_LARGE_BLOCKED):
+            digests = (
+                one.blocked_on() for one in self._downloads.values() if one.admission is kind
+            )
+            blocked += itertools.islice(filter(None, digests), most)
+        return blocked
 
     def _look_up(self, name: bytes) -> Open:
         request = Open(next(self._numbers), name, b"", 0, 0, 0, 0)
@@ -275,18 +337,26 @@ class Downloads:
         return request
 
     def _ask(self, number: int) -> Open | FetchManifest:
-        lookup, download = self._unsent.pop(number), self._downloads[number]
+        request, known = self._unsent.pop(number)
         if not self._sends_open:
-            download.job = FetchManifest(number, download.name)
-            return download.job
-        self._unanswered[number] = lookup
-        if lookup.request.stripes:
+            self._fetching[number] = FetchManifest(number, request.name)
+            return self._fetching[number]
+        if request.stripes:
+            request = replace(request, most=min(request.most, self._room_for_a_push()))
             self.wants.opening(number)
-        return lookup.request
+        self._unanswered[number] = _Lookup(request, known)
+        return request
+
+    def _room_for_a_push(self) -> int:
+        """A small file may come with its answer even while large ones fill their part."""
+        promised = sum(one.request.most for one in self._unanswered.values())
+        large = min(self.wants.room, self._large.room) - promised
+        small = min(SMALL_BYTES - 1, self._small.room - promised)
+        return max(_LEAST_PUSHED_BYTES, small, large // 2)
 
     def _answer(self, number: int, result: Manifest | SppdaError) -> None:
         download = self._downloads[number]
-        download.promised, download.job = 0, None
+        self._fetching.pop(number, None)
         if isinstance(result, Manifest):
             download.size = result.size
         self._actions.append(Reply(number, result))
@@ -304,7 +374,14 @@ class Downloads:
             manifest.stripe_size,
             ranges[0][1] if len(ranges) == 1 else 0,
         )
+        self._classify(download, manifest)
         self._replace(download, [], slices(manifest, ranges))
+
+    def _classify(self, download: _Download, manifest: Manifest) -> None:
+        admission = self._small if manifest.size < SMALL_BYTES else self._large
+        if admission is not download.admission:
+            download.admission.leave(download)
+            download.admission = admission
 
     def _replace(
         self, download: _Download, now: list[Slice], later: Iterator[Slice] | None = None
@@ -312,20 +389,56 @@ class Downloads:
         """The old stripes are released last, so those that are held again stay."""
         old, keep = download.held, download.keep
         download.held = deque((self.wants.hold(part.stripe, keep=keep), part) for part in now)
-        download.rest = later or iter(())
-        download.upcoming = next(download.rest, None)
+        download.given_up, download.rest = [], later or iter(())
+        download.step()
         self._fill(download)
         for want, _ in old:
             self.wants.release(want)
 
     def _fill(self, download: _Download) -> None:
-        """Read ahead within the budget. The one stripe that a reader needs is always held."""
-        held = download.held
+        """Hold the stripe that the reader is at once that is admitted, and read ahead of it.
+
+        Nobody reads ahead while others wait for room.
+        """
+        held, admission, self.wants.is_due = download.held, download.admission, True
+        if (first := held[0][1] if held else download.upcoming) is None:
+            admission.leave(download)
+        elif not admission.ask(download, first.stripe, is_held=bool(held)):
+            self._give_up(download)
+            first = None
+        self._resize()
         reach = download.ahead.reach(download.stripe_size) - sum(part.size for _, part in held)
-        while (part := download.upcoming) and reach > 0:
-            if not (self.wants.fits(part.stripe) or (download.is_reading and not held)):
+        while first and (part := download.upcoming) and reach > 0:
+            if held and (admission.waiting or not self.wants.fits(part.stripe)):
                 break
             held.append((self.wants.hold(part.stripe, keep=download.keep), part))
             reach -= part.size
-            download.upcoming = next(download.rest, None)
-        self.wants.is_due = True
+            download.step()
+
+    def _give_up(self, download: _Download) -> None:
+        """Let go of all stripes. What the reader has not taken of them is upcoming again."""
+        while download.held:
+            want, part = download.held.pop()
+            taken = 0 if download.held else download.taken
+            if taken < part.size:
+                download.given_up += [download.upcoming] if download.upcoming else []
+                download.upcoming = part._replace(first=part.first + taken, size=part.size - taken)
+            self.wants.release(want)
+
+    def _admit(self, now: float) -> None:
+        most = self._budget.large
+        self._large.most_bytes = max(most // 4, most - _BUFFER_BYTES * len(self._downloads))
+        for admission in (self._small, self._large):
+            while True:
+                for download in admission.due():
+                    self._fill(download)
+                if not (stalled := admission.stalled(now)):
+                    break
+                for download in stalled:
+                    self._give_up(download)
+                    admission.leave(download)
+
+    def _resize(self) -> None:
+        small, large = self._small, self._large
+        count = len(small.admitted) + len(large.admitted)
+        self.wants.budget = self._budget.beside(small.size + large.size, count)

@@ -1,4 +1,4 @@
-"""The library's files as the gateway reads them: a queue for readers, and the core behind it."""
+"""The library's files as the gateway reads them: each reader drives a download of the core."""
 
 import asyncio
 import contextlib
@@ -11,14 +11,13 @@ from functools import partial
 from sppda.errors import Unavailable
 from sppda.wire.bodies import Manifest
 from sppda.wire.names import shown
-from sppda_client.core.downloads import SMALL_BYTES
 from sppda_client.core.reading import ByteRange
 from sppda_client.driver.runner import Runner
 from sppda_client.driver.server_api import MID_BODY_SECONDS, ServerApi
 from sppda_client.prediction.playlists import MOST_PLAYLIST_BYTES, may_be_playlist, read_playlist
 
-MOST_DOWNLOADS, MOST_LARGE_DOWNLOADS = 128, 32
-_QUEUE_SECONDS = 60
+_LEAST_PIECE_BYTES, _MOST_PIECE_BYTES, _ALL_PIECES_BYTES = 32 << 10, 256 << 10, 12 << 20
+"""A connection's buffers hold about two pieces, so pieces shrink where there are many readers."""
 _RECENT_READERS = 64
 _MOST_UNREAD_BYTES, _ENTRY_BYTES = 2 * MOST_PLAYLIST_BYTES, 16 << 10
 """For playlists that wait to be read."""
@@ -35,8 +34,6 @@ class Files:
         self._learning: asyncio.Task[None] | None = None
         self.served = self.downloads = 0
         self._server, self._runner, self._core = server, runner, runner.core
-        self._slots = asyncio.Semaphore(MOST_DOWNLOADS)
-        self._large_slots = asyncio.Semaphore(MOST_LARGE_DOWNLOADS)
 
     @property
     def first_byte_seconds(self) -> float:
@@ -58,13 +55,12 @@ class Files:
         for the arguments. A read that may not be kept is not predicted from, either.
         """
         asked_at = time.monotonic()
-        async with _slot(self._slots, MOST_DOWNLOADS):
-            self.downloads += 1
-            try:
-                async with self._opened(name, likely, ranged=ranged, keep=keep) as (number, found):
-                    yield found, partial(self._read, number, found, asked_at)
-            finally:
-                self.downloads -= 1
+        self.downloads += 1
+        try:
+            async with self._opened(name, likely, ranged=ranged, keep=keep) as (number, found):
+                yield found, partial(self._read, number, found, asked_at)
+        finally:
+            self.downloads -= 1
 
     @contextlib.asynccontextmanager
     async def _opened(
@@ -82,23 +78,20 @@ class Files:
     async def _read(
         self, number: int, manifest: Manifest, asked_at: float, ranges: Sequence[ByteRange]
     ) -> AsyncGenerator[memoryview]:
+        """The pieces are copies, so that a reader who stalls keeps no stripe in memory."""
         runner, core, left = self._runner, self._core, deque(ranges)
         is_first, playlist = True, list[memoryview]()
-        async with contextlib.AsyncExitStack() as stack:
-            if manifest.size > SMALL_BYTES:
-                if self._large_slots.locked():
-                    runner.feed(core.pause, number)
-                await stack.enter_async_context(_slot(self._large_slots, MOST_LARGE_DOWNLOADS))
-            runner.feed(core.read, number, manifest, ranges)
-            while left:
-                try:
-                    piece = await runner.reply(number, memoryview)
-                except Unavailable as error:
-                    if error.status != 410:
-                        raise
-                    manifest = await self._cut_anew(manifest)
-                    runner.feed(core.read, number, manifest, [*left])
-                    continue
+        runner.feed(core.read, number, manifest, ranges)
+        while left:
+            try:
+                await runner.reply(number, memoryview)
+            except Unavailable as error:
+                if error.status != 410:
+                    raise
+                manifest = await self._cut_anew(manifest)
+                runner.feed(core.read, number, manifest, [*left])
+                continue
+            while piece := memoryview(core.take(number, self._piece_bytes, time.monotonic())):
                 if is_first:
                     self._waits.append(time.monotonic() - asked_at)
                 if playlist or (is_first and _is_playlist(manifest, ranges, piece)):
@@ -113,7 +106,11 @@ class Files:
                 start, end = left.popleft()
                 if start + len(piece) < end:
                     left.appendleft((start + len(piece), end))
-                runner.feed(core.advance, number)
+            runner.feed(core.advance, number)
+
+    @property
+    def _piece_bytes(self) -> int:
+        return max(_LEAST_PIECE_BYTES, min(_MOST_PIECE_BYTES, _ALL_PIECES_BYTES // self.downloads))
 
     def _learn(self) -> None:
         """Playlists are read in a thread, and only once the user has company to ride with."""
@@ -151,16 +148,3 @@ class Files:
 def _is_playlist(manifest: Manifest, ranges: Sequence[ByteRange], first: memoryview) -> bool:
     is_whole = manifest.size <= MOST_PLAYLIST_BYTES and [*ranges] == [(0, manifest.size)]
     return is_whole and may_be_playlist(manifest.name, bytes(first[:512]))
-
-
-@contextlib.asynccontextmanager
-async def _slot(slots: asyncio.Semaphore, count: int) -> AsyncIterator[None]:
-    try:
-        async with asyncio.timeout(_QUEUE_SECONDS):
-            await slots.acquire()
-    except TimeoutError:
-        raise Unavailable(503, f"{count} downloads are running already.") from None
-    try:
-        yield
-    finally:
-        slots.release()

@@ -36,8 +36,8 @@ log = logging.getLogger("sppda")
 
 _STALLED_SECONDS = 600
 _UNSENT_BYTES = 128 << 10
-_FAST_RATE = 20e6
-"""Bytes a second. No player keeps this up for a stripe."""
+_FAST_RATE, _FAST_BYTES = 20e6, 1 << 20
+"""Bytes a second, and so many bytes. No player keeps that rate up for so long."""
 _PREFIX = re.compile(r"(?:/[\w.~%!$&'()*+,;=:@-]+)*", re.ASCII)
 
 
@@ -140,15 +140,19 @@ async def _stream(
     own, is_paced = request.get_extra_info("socket"), (response.content_length or 0) > _UNSENT_BYTES
     if is_paced:
         set_option(own, "TCP_NOTSENT_LOWAT", _UNSENT_BYTES)
+    written, seconds = 0, 0.0
     try:
         async for piece in pieces:
             await response.prepare(request)
             began = time.monotonic()
             async with asyncio.timeout(_STALLED_SECONDS):
                 await response.write(piece)
-            if is_paced and not ranged and len(piece) > _FAST_RATE * (time.monotonic() - began):
-                is_paced = False
-                set_option(own, "TCP_NOTSENT_LOWAT", 0)  # the system's own
+            written, seconds = written + len(piece), seconds + time.monotonic() - began
+            if is_paced and not ranged and written >= _FAST_BYTES:
+                if written > _FAST_RATE * seconds:
+                    is_paced = False
+                    set_option(own, "TCP_NOTSENT_LOWAT", 0)  # the system's own
+                written, seconds = 0, 0.0
     except (SppdaError, OSError) as error:
         if not response.prepared:
             raise

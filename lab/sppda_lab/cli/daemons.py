@@ -110,6 +110,9 @@ def client(
     index_pages: Annotated[
         bool, option("index-pages", None, "Serve a folder's index.html in place of its listing.")
     ] = False,
+    memory: Annotated[
+        str | None, option("memory", "SIZE", "The most memory to use; 640MiB if unset.")
+    ] = None,
     no_recent: Annotated[bool, option("no-recent", None, "For replays.", hidden=True)] = False,
     interface: InterfaceName = None,
     no_offload: NoOffload = False,
@@ -123,8 +126,10 @@ def client(
 ) -> None:
     """Be a user: keep a private cache, decode, and serve the library at /files/."""
     from sppda.daemon.process import run_daemon
+    from sppda_client.core.budget import DEFAULT_MEMORY, Budget
     from sppda_client.daemon import run_client
     from sppda_client.driver.user import UserSettings
+    from sppda_lab.config.units import parse_cache_size
 
     node, address = _node(node), parse_address(listen or "8702")
     access = access_of(address, insecure, allow_host, tls_cert, tls_key, tls_ca)
@@ -137,6 +142,7 @@ def client(
         interface or "",
         not no_offload,
         keeps_recent=not no_recent,
+        budget=Budget.of(DEFAULT_MEMORY if memory is None else parse_cache_size(memory, "memory")),
     )
     main = run_client(settings, address, access, index_pages=index_pages)
     run_daemon(f"user-{node}", main, log_level, lifeline)

@@ -56,9 +56,9 @@ class Reader:
 class World:
     """Messages wait in queues until a test or `run` moves them. Rounds have a path of their own."""
 
-    def __init__(self, *files, tiered=False, predicts=False, seed=0):
+    def __init__(self, *files, tiered=False, predicts=False, seed=0, budget=None):
         self.now, self.dice = 0.0, random.Random(seed)
-        self.core = Downloads(self.now)
+        self.core = Downloads(self.now, budget)
         self.wants = self.core.wants
         self.files = {file.name: file for file in files}
         self.scheme = Scheme(LAYOUT, 1, tiered, set(), predicts)

@@ -218,24 +218,11 @@ def test_an_answer_that_was_not_asked_for_breaks_the_protocol():
         World().core.opened(Opened(7), b"")
 
 
-def test_readers_that_stall_hold_one_stripe_each_beyond_the_budget():
-    files = [manifest(b"%d" % n, range(20 * n, 20 * n + 20)) for n in range(32)]
-    world = World(*files)
-    for file in files:
-        world.open(file.name)
-    world.run(readers=False)
-    for reader in world.readers.values():
-        reader.has_reply = False
-        reader.next_step()
-    world.run(readers=False)
-    assert all(reader.has_reply for reader in world.readers.values())
-    assert world.wants.size <= Budget().ahead + len(files) * SIZE
-
-
 @pytest.mark.parametrize("seed", range(40))
 def test_under_random_events_every_read_ends_and_memory_stays_bounded(seed):
     """No read may need a time-out to end. Files share stripes, and change."""
-    world = World(tiered=seed % 2 == 1, predicts=seed % 4 > 1, seed=seed)
+    budget = Budget(large=4 * SIZE) if seed % 3 == 2 else Budget()
+    world = World(tiered=seed % 2 == 1, predicts=seed % 4 > 1, seed=seed, budget=budget)
     world.cuts = seed % 4 > 1
     dice, names, started = world.dice, [b"%d" % n for n in range(12)], []
     world.core.round_trip = dice.choice([0, 0.6])
@@ -269,7 +256,7 @@ def test_under_random_events_every_read_ends_and_memory_stays_bounded(seed):
         write(name)
     for event in dice.choices([*events], [*events.values()], k=2500):
         event()
-        assert world.wants.size <= Budget().total + world.wants.predicted_bytes
+        assert world.wants.size <= world.wants.budget.total + world.wants.predicted_bytes
         assert world.wants.predicted_bytes <= Budget().predicted
     if not world.is_connected:
         world.connect()
