@@ -5,7 +5,8 @@ All that is known about one stripe is in its `Want`, which goes through these ph
     NEW -> LOOKING (with tiers) -> ASKED -> DECODING -> DONE
 
 A stripe that cannot be decoded is asked for once more, whole. If that fails too, or the server
-declines it or stays away, it is FETCHING over HTTP. A lost connection makes it NEW again.
+declines it or refuses the user, it is FETCHING over HTTP. A lost connection makes it NEW again.
+It stays so while the server is away, since HTTP would only bring it uncoded after the return.
 A stripe that comes in spans stays ASKED until the last of them has been decoded.
 
 A predicted stripe has a want before it has a reader. Only a round brings it, and if none can, it
@@ -33,7 +34,8 @@ from sppda.coding.layout import (
     width_of,
 )
 from sppda.coding.plain import WHOLE, Patchwork
-from sppda.errors import SppdaError
+from sppda.errors import SppdaError, Unavailable
+from sppda.wire.absence import Absence
 from sppda.wire.batches import split_rounds
 from sppda.wire.fields import MOST_DEMANDS
 from sppda.wire.members import read_members
@@ -57,8 +59,11 @@ _ENTRY_BYTES = 1024
 _MOST_LOST_CONNECTIONS = 3
 _LINGER_SECONDS = 0.005
 """A settled stripe is mostly followed by a new want, and one message can carry both."""
-_RECONNECT_SECONDS = 5
-"""How long after losing the server stripes wait for a new connection, before they try HTTP."""
+_PATIENCE_SECONDS = {Absence.REFUSING: 5, Absence.STOPPED: 35, Absence.UNREACHABLE: 600}
+"""How long stripes wait for a connection. Then they fail, or try HTTP if the server answers."""
+_LEAST_PATIENCE_SECONDS = 5
+"""For a stripe that is wanted when the others have given up. The server may just be back."""
+_NOT_CONNECTED = "the server is not connected"
 _UNREAD_SECONDS = 60
 """How long a stripe that has lost its readers is still waited for."""
 _LONGEST_WAIT_SECONDS = 300
@@ -105,6 +110,8 @@ class Want:
     phase: Phase = Phase.NEW
     job: StripeJob | None = None
     deadline: float | None = None
+    waiting_since: float = math.inf
+    """While it is NEW for lack of a connection."""
     result: memoryview | SppdaError | None = None
     local: bool = False
     """It is being read from the user's own cache, so the server need not know that it is due."""
@@ -176,7 +183,9 @@ class Wants:
     def _reset(self, now: float) -> None:
         """Set all that lasts for one connection."""
         self._scheme: Scheme | None = None
-        self._reconnect_by = now + _RECONNECT_SECONDS
+        self._absence = Absence.UNREACHABLE if self._connection else Absence.REFUSING
+        self._absent_since = {self._absence: now}
+        self._problem = "The server cannot be reached."
         self._helperless = False
         self._settled: list[bytes] = []
         self._withdrawn: list[bytes] = []
@@ -290,11 +299,23 @@ class Wants:
 
     def connected(self, scheme: Scheme) -> None:
         self._scheme = scheme
+        self._stop_fetching(_NOT_CONNECTED)
+
+    def dial_failed(self, absence: Absence, problem: str, now: float) -> None:
+        """An attempt to connect has failed.
+
+        Until there has been a connection, every file's version has come over HTTP, so that works.
+        """
+        if self._connection:
+            self._absence, self._problem = absence, problem
+            self._absent_since.setdefault(absence, now)
+            if absence is not Absence.REFUSING:
+                self._stop_fetching()
 
     def disconnected(self, now: float) -> None:
         """Jobs go on, since what has arrived can still be decoded."""
-        self._reset(now)
         self._connection += 1
+        self._reset(now)
         for want in [*self._wants.values()]:
             want.unsettled = False
             if want.phase is Phase.ASKED or want.phase is Phase.PARKED:
@@ -447,7 +468,7 @@ class Wants:
                 self._remove(want)
                 continue
             if want.phase is Phase.NEW:
-                self.wake_at = min(self.wake_at, self._reconnect_by)
+                self.wake_at = min(self.wake_at, self._gives_up_at(want))
             elif want.phase is not Phase.FETCHING and want.phase is not Phase.DONE:
                 if want.deadline is None:
                     want.deadline = now + (
@@ -511,18 +532,40 @@ class Wants:
 
     def _start(self, want: Want, now: float) -> None:
         scheme, want.connection = self._scheme, self._connection
-        is_away = scheme is None and now >= self._reconnect_by
-        if is_away or want.lost_connections >= _MOST_LOST_CONNECTIONS:
-            self._enter(
-                want, Phase.FETCHING, FetchStripe(want.stripe, "the server is not connected")
-            )
-        elif scheme and scheme.tiered:
+        if scheme is None:
+            self._await_server(want, now)
+        elif want.lost_connections >= _MOST_LOST_CONNECTIONS:
+            reason = "the connection keeps breaking"
+            self._enter(want, Phase.FETCHING, FetchStripe(want.stripe, reason))
+        elif scheme.tiered:
             self._look(want)
-        elif scheme and scheme.needs_rounds:
+        elif scheme.needs_rounds:
             self._ask(want)
-        elif scheme:
+        else:
             nothing = np.empty((0, scheme.layout.width(want.stripe)), np.uint8)
             self._enter(want, Phase.DECODING, Decode(want.stripe, [], nothing, MISSING))
+
+    def _await_server(self, want: Want, now: float) -> None:
+        want.waiting_since = min(want.waiting_since, now)
+        if now < self._gives_up_at(want):
+            return
+        if self._absence is Absence.REFUSING:
+            self._enter(want, Phase.FETCHING, FetchStripe(want.stripe, _NOT_CONNECTED))
+        else:
+            want.result = Unavailable(503, self._problem)
+            self._remove(want)
+
+    def _gives_up_at(self, want: Want) -> float:
+        at = self._absent_since[self._absence] + _PATIENCE_SECONDS[self._absence]
+        if self._absence is Absence.REFUSING:
+            return at
+        return max(at, want.waiting_since + _LEAST_PATIENCE_SECONDS)
+
+    def _stop_fetching(self, reason: str | None = None) -> None:
+        """Stripes that are being fetched, for this reason or for any, start again."""
+        for want in [*self._wants.values()]:
+            if isinstance(want.job, FetchStripe) and reason in (None, want.job.reason):
+                self._restart(want)
 
     def _promote(self, want: Want) -> None:
         """A predicted stripe gets its first reader. With tiers, the server counts that."""
@@ -612,7 +655,7 @@ class Wants:
         want.presumed &= phase is Phase.DECODING
         self.is_due |= want.phase is Phase.LOOKING and not want.local
         want.phase, want.job, want.deadline, want.patchworks = phase, job, None, {}
-        want.made_from = set()
+        want.made_from, want.waiting_since = set(), math.inf
         want.told = want.withdrawn = want.local = False
 
     def _settle(self, digest: bytes) -> None:

@@ -8,6 +8,7 @@ from typing import Any, TypeVar, TypeVarTuple
 
 from sppda.coding.layout import Blocks
 from sppda.errors import SppdaError
+from sppda.wire.absence import Absence
 from sppda.wire.bodies import Manifest
 from sppda.wire.messages import Demand, Open
 from sppda_client.core.actions import (
@@ -79,6 +80,9 @@ class Runner:
         self._act()  # what is due belongs to the session that ends
         self.session = None
         self.feed(self.core.disconnected, self._loop.time())
+
+    def dial_failed(self, absence: Absence, problem: str) -> None:
+        self.feed(self.core.wants.dial_failed, absence, problem, self._loop.time())
 
     def _act(self) -> None:
         self._is_soon, wants = False, self.core.wants

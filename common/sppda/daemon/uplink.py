@@ -19,9 +19,10 @@ from sppda.daemon.tasks import alongside
 from sppda.daemon.web import Metric
 from sppda.errors import InputError
 from sppda.version import __version__
+from sppda.wire.absence import Absence
 from sppda.wire.advertising import own_url
 from sppda.wire.channel import Channel
-from sppda.wire.dial import NETWORK_ERRORS, Backoff, dial, explain, unreachable
+from sppda.wire.dial import NETWORK_ERRORS, Backoff, absence_of, dial, explain, unreachable
 from sppda.wire.messages import (
     API,
     STREAM_ROUTE,
@@ -41,7 +42,9 @@ log = logging.getLogger("sppda")
 _HEARTBEAT_SECONDS = 8
 _STREAM_HEARTBEAT_SECONDS = 45
 """Often enough to keep an idle stream open through a NAT or a proxy."""
-_DIAL_SECONDS, _MOST_DIAL_SECONDS = 5, 40
+_DIAL_SECONDS, _MOST_DIAL_SECONDS = 5.0, 40.0
+_REDIAL_SECONDS, _REDIAL_ROUND_TRIPS = 0.7, 2
+"""The time between overlapping attempts. It is out of step with the kernel's own, at each 1 s."""
 _BEAT_SECONDS = 2
 _BUSY_BEAT_SECONDS = 0.5
 
@@ -71,6 +74,8 @@ class Uplink:
         """Tells this process from another that claims to be the same node."""
         self.problem = "it has not answered yet"
         """Why there is no connection; empty while there is one."""
+        self.on_failure: Callable[[Absence, str], None] = lambda absence, message: None
+        """Is told of each attempt to connect that fails."""
         self.copy = ArrayCopy(http, state)
         self._http, self._beat = http, beat
         self._connections = 0
@@ -83,18 +88,20 @@ class Uplink:
 
     async def run(self, hello: Hello, session: Callable[[Connection], Awaitable[None]]) -> None:
         """Run `session` on each connection. Only a refusal before the first one ends the daemon."""
-        backoff, patience = Backoff(), _DIAL_SECONDS
+        backoff, url = Backoff(most=1), f"{self.url}{API}/node"
+        patience = again = _DIAL_SECONDS
         await self.copy.load()
         while True:
             dialled_at = time.monotonic()
             try:
                 async with (
-                    dial(
-                        self._http, f"{self.url}{API}/node", _HEARTBEAT_SECONDS, patience
-                    ) as channel,
+                    dial(self._http, url, _HEARTBEAT_SECONDS, patience, again) as channel,
                     alongside(self._keep_beating(channel)),
                 ):
                     connection = await self._greet(channel, hello)
+                    needed = _REDIAL_ROUND_TRIPS * connection.round_trip
+                    patience = min(_MOST_DIAL_SECONDS, _DIAL_SECONDS + needed)
+                    again = min(_DIAL_SECONDS, max(_REDIAL_SECONDS, needed))
                     self.problem = ""
                     self._connections += 1
                     log.info("connected to the server at %s", self.url)
@@ -105,8 +112,10 @@ class Uplink:
                 denied = isinstance(error, aiohttp.ClientResponseError) and error.status == 401
                 if denied and not self._connections:
                     raise unreachable("server", self.url, error) from None
-                if not self.problem and time.monotonic() - dialled_at > _BEAT_SECONDS:
-                    backoff.reset()  # not after a connection that failed at once
+                if self.problem:
+                    self.on_failure(absence_of(error), str(unreachable("server", self.url, error)))
+                if time.monotonic() - dialled_at > _BEAT_SECONDS:
+                    backoff.reset()  # not after an attempt or a connection that failed at once
                 if explain(error) != self.problem:
                     self.problem = explain(error)
                     log.warning("%s Trying again.", unreachable("server", self.url, error))

@@ -35,6 +35,8 @@ _OLD_STAMP_SECONDS = 0.5
 _GIVE_UP_AFTER_DATAGRAMS, _GIVE_UP_AFTER_POLLS = 32, 8
 _GIVE_UP_AFTER_SECONDS = 0.25
 """A round that is missing just after others came has only overflowed the socket."""
+_BACKLOG_SECONDS, _BACKLOG_ROUND_TRIPS = 1, 3
+"""For so long after an outage, polls may still come for the rounds that it lost."""
 _MOST_POLLS = 1024
 _ARRIVALS = 8
 
@@ -115,11 +117,12 @@ class MulticastRoute:
                     receiver.ignore(*CODED_MARK)
                 with self._listening(receiver):
                     told = Route(datagram=await self._probe(receiver, where))
+                    log.info("hearing multicast from %s", where)
                     self._polls = asyncio.Queue(_MOST_POLLS)  # the old ones are written off
                     self._channel.send(told)
                     backoff.reset()
                     async with alongside(self._keep_sweeping()):
-                        await self._answer_polls(receiver, where)
+                        await self._answer_polls(receiver, where, told.datagram)
             except OSError as error:
                 problem = f"cannot join the multicast group {self._address}: {error.strerror}"
             except (_NotArriving, InputError) as error:
@@ -177,6 +180,7 @@ class MulticastRoute:
 
     async def _probe(self, receiver: MulticastReceiver, where: str) -> int:
         """The largest datagram that gets here."""
+        self._inbox.largest_probe = 0
         for _ in range(_PROBES):
             self._channel.send(Probe())
             until = time.monotonic() + _PROBE_SECONDS + 1.5 * self._round_trip
@@ -184,7 +188,6 @@ class MulticastRoute:
                 await asyncio.sleep(_PROBE_SECONDS / 20)
                 self._drain(receiver)
                 if self._inbox.largest_probe == self._group.datagram:
-                    log.info("hearing multicast from %s", where)
                     return self._group.datagram
         size = min(self._inbox.largest_probe // 8 * 8, self._group.datagram)
         if not size:
@@ -195,8 +198,16 @@ class MulticastRoute:
         log.warning("the path's MTU lets only datagrams of %d bytes through from %s", size, where)
         return size
 
-    async def _answer_polls(self, receiver: MulticastReceiver, where: str) -> None:
+    async def _still_arrives(self, receiver: MulticastReceiver, where: str, size: int) -> bool:
+        try:
+            return await self._probe(receiver, where) >= size
+        except _NotArriving:
+            return False
+
+    async def _answer_polls(self, receiver: MulticastReceiver, where: str, size: int) -> None:
+        """Rounds are also missing after an outage of the whole link. Then a probe arrives."""
         unheard_datagrams = unheard_polls = 0
+        excused_until: float | None = None
         while True:
             poll = await self._polls.get()
             nothing, problem = [0] * len(needed_for(poll)), ""
@@ -214,9 +225,14 @@ class MulticastRoute:
                     or unheard_polls >= _GIVE_UP_AFTER_POLLS
                 )
                 if much and time.monotonic() - self._heard_at > _GIVE_UP_AFTER_SECONDS:
-                    raise _NotArriving(f"multicast from {where} has stopped arriving")
+                    if excused_until is None and await self._still_arrives(receiver, where, size):
+                        backlog = _BACKLOG_SECONDS + _BACKLOG_ROUND_TRIPS * self._round_trip
+                        excused_until = time.monotonic() + backlog
+                    if excused_until is None or time.monotonic() > excused_until:
+                        raise _NotArriving(f"multicast from {where} has stopped arriving")
             else:
                 unheard_datagrams = unheard_polls = 0
+                excused_until = None
             if any(lacking) and not HAS_PARITY:
                 lacking, problem = nothing, "datagrams were lost, and raptorq is missing"
             if problem:

@@ -8,6 +8,7 @@ A send is never cancelled and retried: a connection that misbehaves is cut.
 import asyncio
 import contextlib
 import socket
+import time
 from collections import deque
 from collections.abc import Callable
 from types import TracebackType
@@ -18,13 +19,14 @@ from aiohttp import web
 
 from sppda.wire.messages import Message, ProtocolError
 from sppda.wire.packing import pack_envelope, unpack_envelope
-from sppda.wire.tcp import set_option
+from sppda.wire.tcp import discard_if_stalled, limit_backoff, set_option
 
 FRAME_BYTES = 1 << 20
 MOST_BODY_BYTES = 512 << 20
 _MOST_BACKLOG_BYTES = 64 << 20
 _MOST_BACKLOG_MESSAGES = 4096
 _SMALL_BYTES = 16 << 10
+_RETIME_SECONDS = 1
 
 WebSocket = web.WebSocketResponse | aiohttp.ClientWebSocketResponse
 
@@ -75,6 +77,7 @@ class Channel:
         self._queued, self._idle = asyncio.Event(), asyncio.Event()
         self._idle.set()
         self._cut = False
+        self._retime_at = 0.0
         self._writer = asyncio.create_task(self._write())
 
     async def __aenter__(self) -> Self:
@@ -139,6 +142,7 @@ class Channel:
         self._idle.set()
         if self.socket is not None:
             with contextlib.suppress(OSError):
+                discard_if_stalled(self.socket)
                 self.socket.shutdown(socket.SHUT_RDWR)
 
     async def _frame(self, timeout: float | None) -> bytes:
@@ -187,4 +191,7 @@ class Channel:
         if self.throttle:
             await self.throttle.admit(size, self.socket)
         count(size)
+        if (now := time.monotonic()) >= self._retime_at:
+            self._retime_at = now + _RETIME_SECONDS
+            limit_backoff(self.socket)
         await self._websocket.send_frame(frame, aiohttp.WSMsgType.BINARY)  # type: ignore[arg-type]

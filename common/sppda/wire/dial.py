@@ -2,18 +2,21 @@
 
 import asyncio
 import contextlib
+import errno
+import math
 import os
 import random
 import socket
 import ssl
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable, Coroutine
 from typing import Any
 
 import aiohttp
 
 from sppda.errors import SppdaError
+from sppda.wire.absence import Absence
 from sppda.wire.auth import Access
-from sppda.wire.channel import FRAME_BYTES, Channel
+from sppda.wire.channel import FRAME_BYTES, Channel, ChannelClosed
 from sppda.wire.messages import PROTOCOL_VERSION, STREAM_ROUTE, ProtocolError
 
 _READ_BYTES = 2 << 20
@@ -21,6 +24,10 @@ NETWORK_ERRORS = (aiohttp.ClientError, OSError)
 """What a call raises when the peer or the path fails. TimeoutError is an OSError."""
 PROXY_FAILURES = (502, 503, 504)
 """What a proxy answers in place of a daemon that is away."""
+_MOST_ATTEMPTS = 5
+_closing: set[asyncio.Task[bool]] = set()
+"""Attempts that succeeded along with another. The event loop does not keep its tasks alive."""
+_NO_ROUTE = (errno.ENETDOWN, errno.ENETUNREACH, errno.EHOSTDOWN, errno.EHOSTUNREACH)
 
 
 class _BulkConnector(aiohttp.TCPConnector):
@@ -62,19 +69,52 @@ def silence(seconds: float, round_trip: float = 0) -> aiohttp.ClientTimeout:
 
 @contextlib.asynccontextmanager
 async def dial(
-    http: aiohttp.ClientSession, url: str, heartbeat: float, patience: float = 10
+    http: aiohttp.ClientSession,
+    url: str,
+    heartbeat: float,
+    patience: float = 10,
+    again: float = math.inf,
 ) -> AsyncIterator[Channel]:
-    """A channel that closes once the peer has sent no byte for 1.5 heartbeats."""
-    async with asyncio.timeout(patience):
-        websocket = await http.ws_connect(
+    """A channel that closes once the peer has sent no byte for 1.5 heartbeats.
+
+    While the peer is silent, another attempt starts every `again` seconds. The kernel repeats its
+    own ever more rarely, and would miss the return of a link by many seconds.
+    """
+
+    async def connect() -> aiohttp.ClientWebSocketResponse:
+        return await http.ws_connect(
             url,
             heartbeat=heartbeat,
             compress=0,
             max_msg_size=FRAME_BYTES + 1,
             timeout=aiohttp.ClientWSTimeout(ws_close=0.5),
         )
+
+    async with asyncio.timeout(patience):
+        websocket = await _first_to_end(connect, again)
     async with websocket, Channel(websocket) as channel:
         yield channel
+
+
+async def _first_to_end(
+    connect: Callable[[], Coroutine[Any, Any, aiohttp.ClientWebSocketResponse]], again: float
+) -> aiohttp.ClientWebSocketResponse:
+    """The first attempt is never given up for a later one, since the link may only be slow."""
+    attempts: list[asyncio.Task[aiohttp.ClientWebSocketResponse]] = []
+    try:
+        while not (ended := [attempt for attempt in attempts if attempt.done()]):
+            if len(attempts) == _MOST_ATTEMPTS:
+                attempts.pop(1).cancel()
+            attempts.append(asyncio.create_task(connect()))
+            seconds = again if again < math.inf else None
+            await asyncio.wait(attempts, timeout=seconds, return_when=asyncio.FIRST_COMPLETED)
+        attempts.remove(best := min(ended, key=lambda attempt: attempt.exception() is not None))
+        return best.result()
+    finally:
+        for attempt in attempts:
+            if not attempt.cancel() and not attempt.cancelled() and not attempt.exception():
+                _closing.add(closing := asyncio.create_task(attempt.result().close()))
+                closing.add_done_callback(_closing.discard)
 
 
 def explain(error: BaseException) -> str:
@@ -116,6 +156,19 @@ def has_answered(error: BaseException | None) -> bool:
     if isinstance(error, aiohttp.ClientResponseError):
         return error.status not in PROXY_FAILURES
     return isinstance(error, ProtocolError)
+
+
+def absence_of(error: BaseException) -> Absence:
+    """What a failed attempt to connect says about the peer."""
+    if has_answered(error) or isinstance(error, aiohttp.ClientSSLError | ssl.SSLError):
+        return Absence.REFUSING
+    if isinstance(error, aiohttp.ClientResponseError):
+        return Absence.UNREACHABLE if error.status == 504 else Absence.STOPPED
+    if isinstance(error, TimeoutError | aiohttp.ClientConnectorDNSError | socket.gaierror):
+        return Absence.UNREACHABLE
+    if isinstance(error, OSError) and error.errno in _NO_ROUTE:
+        return Absence.UNREACHABLE
+    return Absence.REFUSING if isinstance(error, ChannelClosed) else Absence.STOPPED
 
 
 def unreachable(what: str, url: str, error: BaseException) -> SppdaError:

@@ -9,7 +9,12 @@ from typing import NamedTuple
 # Parts of Linux's struct tcp_info. It has grown, so each reaches only as far as it must.
 _WINDOW, _RECEIVED = struct.Struct("=16xI4xI52xI16xI40xI"), struct.Struct("=128xQ")
 _EARLY = struct.Struct("=20xI200xI")
+_TIMEOUTS, _ROUND_TRIP = struct.Struct("=2xB"), struct.Struct("=68xII")
 _USUAL_SEGMENT_BYTES = 1448
+_TCP_RTO_MAX_MS, _LEAST_RTO_MAX_MS, _MOST_RTO_MAX_MS = 44, 1000, 120_000
+"""An option of Linux 6.15 and later, and its range."""
+_GIVE_UP_MS = 120_000
+"""The kernel counts retries, and would give up after 15 s of such short waits."""
 
 
 class Window(NamedTuple):
@@ -60,6 +65,26 @@ def restart_bbr(connection: socket.socket | None) -> None:
         with contextlib.suppress(OSError):
             for name in (b"bbr", b"reno", b"bbr"):  # a refusal leaves the host's own choice
                 connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, name)
+
+
+def limit_backoff(connection: socket.socket | None) -> None:
+    """Keep the waits between retransmissions near the present round trip, if the kernel lets us.
+
+    They double otherwise, so a link that returns stays idle for about as long as it was down.
+    """
+    if connection is not None and (info := _info(connection, _ROUND_TRIP)):
+        smoothed, variation = info
+        most = min(_MOST_RTO_MAX_MS, max(_LEAST_RTO_MAX_MS, 2 * (smoothed + 4 * variation) // 1000))
+        with contextlib.suppress(OSError):
+            connection.setsockopt(socket.IPPROTO_TCP, _TCP_RTO_MAX_MS, most)
+            set_option(connection, "TCP_USER_TIMEOUT", _GIVE_UP_MS)
+
+
+def discard_if_stalled(connection: socket.socket) -> None:
+    """If the peer is out of reach, closing is to drop what is unsent, and not to keep trying."""
+    (timeouts,) = _info(connection, _TIMEOUTS) or (0,)
+    if timeouts > 1:
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
 
 
 def set_option(connection: socket.socket | None, name: str, value: int) -> None:

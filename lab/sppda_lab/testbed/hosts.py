@@ -16,6 +16,7 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Collection, Iterable, Iterator
+from typing import Literal
 
 import psutil
 
@@ -37,6 +38,9 @@ _SILENT_BRIDGE = "arp off type bridge mcast_snooping 0"
 """If it answered for the address of its host, the server's frames would take that short cut."""
 _BRIDGE_ADDRESS = "02:00:0a:57:00:01"
 """Without one of its own, a bridge changes its address as ports come and go."""
+
+Cut = Literal["both ways", "from the server", "to the server", "interface"]
+"""Which packets an outage loses. With "interface", the server's own interface is down."""
 
 
 class Hosts:
@@ -150,6 +154,21 @@ class SealedHosts(Hosts):
             burst, limit = (max(2 * _FRAME_BYTES, int(bits / 8 * one)) for one in (0.004, queue))
             bucket = f"tbf rate {bits:.0f}bit burst {burst} limit {limit}"
             self.run(_EDGE, f"tc qdisc replace dev {_MODEM_PORTS[0]} root {bucket}")
+
+    @contextlib.contextmanager
+    def outage(self, cut: Cut = "both ways") -> Iterator[None]:
+        """The link is cut during the block, and has its earlier shape afterwards."""
+        with contextlib.ExitStack() as restore:
+            if cut == "interface":
+                self.run("server", f"ip link set dev {LINK} down")
+                restore.callback(self.run, "server", f"ip link set dev {LINK} up")
+            if cut in ("both ways", "from the server"):
+                restore.callback(self._lose, self._loss)
+                self._lose(1)
+            if cut in ("both ways", "to the server"):
+                self.drop("server", f"iifname {LINK}")
+                restore.callback(self.drop, "server", None)
+            yield
 
     def dropped_packets(self) -> int:
         """What the far queue has dropped since the link got one."""

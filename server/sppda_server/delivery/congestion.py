@@ -45,6 +45,8 @@ LONG_SECONDS = 0.04
 """From this round trip on, waiting for an answer costs more than the means of avoiding it."""
 _DOUBTFUL_SECONDS, _BELIEVED_ANSWERS = 0.25, 3
 """A round trip that rises by up to this may be a busy processor, until so many answers agree."""
+_OUTAGE_SECONDS = 1.5
+"""One that rises by more may have waited out an outage, until the next answer agrees."""
 _AHEAD_SECONDS, LEAST_AHEAD_BYTES = 0.08, 32 << 10
 """How far a path that nobody paces is filled beyond its round trip."""
 
@@ -105,8 +107,11 @@ class Estimate:
         """An answer took so long. Unless the link was `quiet`, that can only lower the estimate."""
         if quiet:
             is_first = len(self._quiet) == 1  # the node was still opening its cache
+            is_outage = seconds > max(self.round_trip, self._quiet[-1]) + _OUTAGE_SECONDS
             self._quiet.append(seconds)
-            self.round_trip = max(min(self._quiet), 0 if is_first else seconds - _DOUBTFUL_SECONDS)
+            if not is_outage:
+                least = 0 if is_first else seconds - _DOUBTFUL_SECONDS
+                self.round_trip = max(min(self._quiet), least)
         else:
             self.round_trip = min(self.round_trip, seconds)
 

@@ -11,7 +11,8 @@ once when every connected user has a want and a path with room. Any other obeys 
 3. Patience. A user in mid-download is waited for. The time for which that starves another user is
    taken from its patience, so a slow or frozen user is soon left to catch up by itself.
 
-Nobody waits for a user that has predictions, since those can fill its seat.
+Nobody waits for a user that has predictions, since those can fill its seat. A user that an outage
+has cut off is treated like one whose path has no room, for as long as `outages` holds it.
 
 With tiers, a user may be reading what is hot or cold, so it counts as in mid-download only after a
 coded stripe. Few rounds are full then, so any sign of company clears the debt.
@@ -27,6 +28,7 @@ from typing import NamedTuple
 from sppda.coding.layout import Stripe
 from sppda.wire.reach import bytes_in_a
 from sppda_server.delivery.nodes import Node
+from sppda_server.delivery.schedule.outages import Outages
 
 GATHER_RENEWALS = 10
 _MOST_GATHER_SECONDS = 1.0
@@ -146,6 +148,7 @@ class Wants:
     def __init__(self, window: float, *, tiered: bool = False, forgiving: bool = False) -> None:
         """If `forgiving`, any sign of company clears the debt."""
         self.queues: dict[Node, Queue] = {}
+        self.outages = Outages()
         self.wake_at = math.inf
         """When `take` should be called again if nothing happens before."""
         self._active: dict[Queue, None] = {}
@@ -238,7 +241,8 @@ class Wants:
             elif not (user.queued or user.sent or user.predicted or user.goes_on):
                 del self._active[user]
         for user in wanting:
-            if (room_at := user.node.path.room_at(early=len(wanting) == len(self.queues))) <= now:
+            room_at = user.node.path.room_at(early=len(wanting) == len(self.queues))
+            if (room_at := max(room_at, self.outages.held_until(user.node))) <= now:
                 ready.append(user)
             elif room_at < self.wake_at:
                 self.wake_at = room_at

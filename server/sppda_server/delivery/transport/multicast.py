@@ -3,6 +3,8 @@
 After a round's datagrams, each member is polled over its WebSocket and says how many it lacks. The
 parity sent since that poll counts towards its need, so the round costs what its worst receiver
 lost. The next round waits for no answer, unless a member is falling behind.
+
+While no listener answers pings, the link is down. Then nothing is sent, and no round is given up.
 """
 
 import asyncio
@@ -43,6 +45,7 @@ _POLL_BYTES = 260
 _UNREAD_BYTES = 4 << 20
 """With the round that follows, this fits a listener's socket."""
 _BEHIND_SECONDS = 0.5
+_UNANSWERED_SECONDS, _LOOK_AGAIN_SECONDS = 1, 0.02
 
 
 @dataclass
@@ -87,9 +90,11 @@ class Flight:
     def mend(self, peer: Peer, answer: Lacking, round_trip: float) -> bool:
         """Plan the parity that a member needs. False if that is hopeless.
 
-        Parity gets lost too. Where asking again takes long, some is added for that.
+        Parity gets lost too. Where asking again takes long, some is added for that, unless the
+        whole round was lost: that was an outage, and says nothing of the loss to come.
         """
-        loss, goal = min(0.3, self.loss(answer)) * (round_trip >= LONG_SECONDS), []
+        loss, goal = self.loss(answer), []
+        loss = min(0.3, loss) if loss < 1 and round_trip >= LONG_SECONDS else 0
         for sent, lacking, needed in zip(
             answer.sent, answer.lacking, self.round.needed, strict=True
         ):
@@ -123,7 +128,7 @@ class MulticastPath(Path):
     def __init__(self, settings: MulticastSettings, session: bytes, link: Link) -> None:
         largest, key = datagram_for(settings.interface.mtu), secrets.token_bytes(32)
         self.group = Group(*settings.group, largest, key)
-        self.sender = DatagramSender(settings, link.throttle)
+        self.sender = DatagramSender(settings, link.throttle, self._await_link)
         self.estimate = self.sender.estimate
         self._session, self._link = session, link
         self._flights: dict[int, Flight] = {}
@@ -131,6 +136,8 @@ class MulticastPath(Path):
         self._listeners: dict[Peer, tuple[Node, TcpPath]] = {}
         self._numbers = itertools.count()
         self._backlog = self._placement_parity = 0
+        self._down_at = -math.inf
+        """When the link was last found down."""
         self._work = asyncio.Event()
 
     def room_at(self, *, early: bool = False) -> float:
@@ -298,11 +305,30 @@ class MulticastPath(Path):
             for digest in digests:
                 self._listeners[peer][1].channel.send(Declined(digest))
 
+    def _is_down(self, since: float) -> bool:
+        """Whether every listener has owed the answer to a ping since this time."""
+        owed = [connection.unanswered_since for _, connection in self._listeners.values()]
+        return max(owed, default=math.inf) <= since
+
+    def _check_link(self, now: float) -> None:
+        if self._is_down(now - _UNANSWERED_SECONDS - self.estimate.round_trip):
+            self._down_at = now
+
+    async def _await_link(self) -> None:
+        for _, connection in self._listeners.values():
+            connection.ping(quiet=False)
+        asked_at = time.monotonic()
+        while self._is_down(asked_at):
+            await self.sender.send_probes()
+            await asyncio.sleep(_LOOK_AGAIN_SECONDS)
+            self._check_link(time.monotonic())
+
     def _expire(self) -> None:
         now, kept = time.monotonic(), 0
+        self._check_link(now)
         patience = _KEEP_SECONDS + _KEEP_ROUND_TRIPS * self.estimate.round_trip
         for flight in reversed(list(self._flights.values())):
-            overdue = now - flight.polled_at > patience
+            overdue = now - max(flight.polled_at, self._down_at) > patience
             if any(flight.round.sent) and (overdue or kept > _KEEP_BYTES):
                 for peer in list(flight.members):
                     self._give_up(flight, peer)

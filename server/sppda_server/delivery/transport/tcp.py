@@ -42,6 +42,8 @@ class TcpPath(Path):
         self.streams = Streams(channel, self.estimate, link.changed)
         self.latest = 0.0
         """The last ping's round trip, with whatever queue there was."""
+        self.unanswered_since = math.inf
+        """When the first ping since the last pong was sent."""
         channel.on_write, channel.throttle = link.traffic.tally("control"), link.throttle
         channel.on_idle = link.changed.set
         self._link, self._name = link, "relay" if to_relay else "direct"
@@ -102,13 +104,14 @@ class TcpPath(Path):
 
     def ping(self, *, quiet: bool) -> None:
         self._pinged_at = now = time.monotonic()
+        self.unanswered_since = min(self.unanswered_since, now)
         if quiet:
             self._quiet_ping, self._quietly_pinged_at = clock(now), now
         self.channel.send(Ping(clock(now)))
 
     def pong(self, pong: Pong) -> None:
         now, quiet = time.monotonic(), pong.ping == self._quiet_ping
-        self.latest = max(0.0, now - pong.ping / 1e6)
+        self.latest, self.unanswered_since = max(0.0, now - pong.ping / 1e6), math.inf
         self.estimate.timed(self.latest, quiet=quiet)
         self._quiet_ping = None if quiet else self._quiet_ping
         self.streams.pong(pong)

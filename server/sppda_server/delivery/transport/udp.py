@@ -5,7 +5,7 @@ import logging
 import math
 import time
 from collections import Counter, OrderedDict
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -43,7 +43,14 @@ class MulticastSettings:
 
 
 class DatagramSender:
-    def __init__(self, settings: MulticastSettings, throttle: Throttle | None) -> None:
+    def __init__(
+        self,
+        settings: MulticastSettings,
+        throttle: Throttle | None,
+        await_link: Callable[[], Awaitable[None]],
+    ) -> None:
+        """`await_link` is called when the watchers fall silent, and returns once the link is up."""
+        self._await_link = await_link
         self.estimate, self.watchers = Estimate(), Watchers()
         self.pacer = Pacer(self.estimate, _NOISE_SECONDS)
         self._throttle, self._cap = throttle, throttle.bits / 8 if throttle else math.inf
@@ -146,7 +153,8 @@ class DatagramSender:
             overdue = now - path.confirmed_at > _MUTE_SECONDS + 3 * path.round_trip
             if overdue and path.total > path.confirmed and not pacer.blind:
                 self.watchers.mute(self._watching)
-                self._choose(now)
+                await self._await_link()
+                self._choose(now := time.monotonic())
                 pacer.write_off(now)
             for peer in (due := self.watchers.due(self._watching, pacer.gap, now)):
                 self._able[peer].channel.send(Watch(clock(pacer.gap)))
