@@ -23,6 +23,7 @@ async def run_client(
             user = User(http, access, settings)
             uplink = Uplink(http, settings.server, user.beat, settings.state)
             uplink.copy.neighbour = settings.relay
+            uplink.on_failure = user.dial_failed
             app = new_app(access, lambda: [*uplink.metrics(), *user.metrics()])
             Gateway(user.server, user.files, index_pages=index_pages).add_routes(app)
             async with serve(app, listen, access) as url, alongside(user.helper.watch()):

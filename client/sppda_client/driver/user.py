@@ -58,6 +58,7 @@ class User:
         self._runner = Runner(self.server, settings.budget)
         self.files = Files(self.server, self._runner, keeps=settings.keeps_recent)
         self._core, self._wants = self._runner.core, self._runner.core.wants
+        self.dial_failed = self._runner.dial_failed
         self._http, self._settings = http, settings
         self._reading, self._upkeep = Disk(), Disk(UPKEEP_THREADS)
         self._discarding: asyncio.Task[None] | None = None

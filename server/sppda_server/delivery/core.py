@@ -70,6 +70,7 @@ class Core:
         parts = (self.policy, self.ledger, self.nodes, settings.window, settings.placement_bits)
         self.scheduler = Scheduler(*parts, forgiving=settings.idle_skipped)
         self._wants, self._transfers = self.scheduler.wants, self.scheduler.transfers
+        self._outages = self._wants.outages
         self._excused: dict[Node, set[int]] = {}
         """The rounds that were under way when a node was told to make room."""
         self._told: list[Action] = []
@@ -89,10 +90,12 @@ class Core:
             self.ledger.open(node.peer)
             self._transfers.attach(node)
             self.scheduler.placer.arrive(node.peer, now)
+        self._outages.heard(node, now)
         return self._reroute(now)
 
     def leave(self, node: Node, now: float) -> list[Action]:
         del self.nodes.of_role(node.hello.role)[node.number]
+        self._outages.left(node, now)
         if node.hello.role == "relay":
             for other in self.nodes.caching():
                 if other.relay is node:
@@ -133,9 +136,10 @@ class Core:
                 if message.problem and message.problem != node.route.problem:
                     log.warning("%s falls back to WebSocket: %r", node, message.problem)
                 node.route = message
-                return self._reroute(now)
+                self._told = self._reroute(now)
             case _:
                 raise ProtocolError(f"an unexpected {type(message).__name__} message")
+        self._outages.heard(node, now)
         return self._actions()
 
     def found(self, node: Node, asked: wire.Open, manifest: Manifest, now: float) -> list[Action]:
@@ -185,6 +189,9 @@ class Core:
         self.ledger.take_moves()
         self.manifests.tick()
         self._transfers.expire(now)
+        for node in (*self.nodes.caching(), *self.nodes.relays.values()):
+            if node.is_silent(now):
+                self._outages.missed(node, now)
         return self._reroute(now)
 
     def next_round(self, now: float) -> list[Action]:
