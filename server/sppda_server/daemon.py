@@ -17,6 +17,7 @@ from functools import partial
 from aiohttp import web
 from msgspec.structs import replace
 
+from sppda.coding.plain import Peer
 from sppda.daemon.tasks import in_background, task_group
 from sppda.daemon.web import new_app, serve
 from sppda.errors import SppdaError
@@ -28,11 +29,13 @@ from sppda.wire.messages import API, STREAM_ROUTE, Hello, ProtocolError, Refused
 from sppda_server.caching.forecast import unmatched_warning
 from sppda_server.caching.review import Verdict
 from sppda_server.caching.state import State, next_state, recalled_state
-from sppda_server.delivery.transport.link import Traffic
+from sppda_server.delivery.sites import Sites, Weights
+from sppda_server.delivery.transport.link import Traffic, charging
 from sppda_server.driver import Driver
 from sppda_server.greeting import reachable, recall, receive_hello
 from sppda_server.library.catalogue import Catalogue
 from sppda_server.library.folder import Library
+from sppda_server.savings.service import Savings
 from sppda_server.settings import ServerSettings
 from sppda_server.state_file import StateFile
 from sppda_server.web.routes import add_routes
@@ -91,6 +94,7 @@ class _Server:
         state = next_state(earlier, settings, replan=replan)
         catalogue = Catalogue(library, settings.state, state.stripe_size)
         self.driver = Driver(settings, state, catalogue, Traffic())
+        self.savings = Savings(settings.state, self.driver.link.traffic, self._members)
         self._hung_up, self._changing = asyncio.Event(), asyncio.Lock()
         self._saved: tuple[object, int] = None, 0
 
@@ -100,6 +104,7 @@ class _Server:
         log.info("serving %r", self.driver.core.layout.array)
         self._tasks.create_task(self._keep_reviewing())
         self._tasks.create_task(self._keep_saving())
+        self._tasks.create_task(self.savings.run())
         while True:
             await self._hung_up.wait()
             self._hung_up.clear()
@@ -124,7 +129,8 @@ class _Server:
                 else:
                     who = f"{hello.role} {number}"
                     log.info("%s connected from %s", who, request.remote)
-                    await driver.attend(hello, number, reachable(hello, request), channel)
+                    with charging(_site_of(driver.sites, hello, number, request)):
+                        await driver.attend(hello, number, reachable(hello, request), channel)
             except ProtocolError as error:
                 log.warning("closed the connection of %s: %s", who, error)
             except ChannelClosed as error:
@@ -138,6 +144,9 @@ class _Server:
             with contextlib.suppress(ProtocolError, ChannelClosed):
                 await self.driver.attend_stream(await receive_hello(stream), stream)
         return stream.response
+
+    def _members(self) -> tuple[Sites, list[Peer]]:
+        return self.driver.sites, [node.peer for node in self.driver.core.nodes.caching()]
 
     async def _change(
         self, settings: ServerSettings, derive: Callable[[State], State], *, must_store: bool = True
@@ -168,6 +177,7 @@ class _Server:
         self._running.cancel()
         if scanning is not self._scanning:
             self._scanning.cancel()
+        self.savings.current()  # what was counted so far belongs to the old sites
         old.close()
         self.driver, self._running, self._scanning = new, running, scanning
         log.info("serving %r", new.core.layout.array)
@@ -269,3 +279,13 @@ class _Server:
         mark, size = self._mark, self._file.try_to_store(self.driver.core.policy.state())
         self._saved = mark if size else self._saved
         return size
+
+
+def _site_of(sites: Sites, hello: Hello, number: int, request: web.Request) -> Weights:
+    """The site that pays for a node's own connection, and for requests from a user's address."""
+    if hello.role == "relay":
+        return ()
+    peer = Peer(hello.role, number)
+    if hello.role == "user" and request.remote:
+        sites.note_address(peer, request.remote)
+    return sites.evenly([peer])

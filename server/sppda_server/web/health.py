@@ -10,9 +10,11 @@ from sppda.wire.advertising import is_other_family
 from sppda.wire.datagrams import HAS_PARITY
 from sppda_server.delivery.core import Action, Core
 from sppda_server.delivery.nodes import Node
+from sppda_server.delivery.sites import Sites
 from sppda_server.delivery.transport.link import Link
 from sppda_server.delivery.transport.multicast import MulticastPath
 from sppda_server.library.catalogue import Catalogue
+from sppda_server.savings.service import Savings
 
 READING_LIBRARY = "the library is being read"
 AWAITS_HOURS = "waits for the placement hours"
@@ -27,11 +29,13 @@ class Running(Protocol):
     link: Link
     multicast: MulticastPath | None
     session: bytes
+    sites: Sites
 
     def perform(self, actions: Iterable[Action]) -> None: ...
 
 
 class Server(Protocol):
+    savings: Savings
     is_reloading: bool
     reload_problem: str
     """Why the last SIGHUP was refused."""

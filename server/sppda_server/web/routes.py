@@ -1,6 +1,8 @@
 """The server's HTTP routes, but for the nodes' WebSockets."""
 
 import asyncio
+import json
+from datetime import date
 
 from aiohttp import web
 
@@ -11,8 +13,9 @@ from sppda.wire.bodies import Listing
 from sppda.wire.messages import API, ProtocolError
 from sppda.wire.names import composed
 from sppda.wire.packing import pack
-from sppda_server.delivery.transport.link import on_the_wire
+from sppda_server.delivery.transport.link import charging, on_the_wire
 from sppda_server.library.catalogue import StripeGone
+from sppda_server.web import savings
 from sppda_server.web.dashboard.routes import add_dashboard
 from sppda_server.web.health import Server
 from sppda_server.web.status import status
@@ -23,6 +26,7 @@ _HEADER_BYTES = 150
 def add_routes(app: web.Application, server: Server, *, button: bool) -> None:
     routes = _Routes(server)
     app.router.add_get(f"{API}/status", routes.status)
+    app.router.add_get(f"{API}/savings", routes.savings)
     app.router.add_get(f"{API}/manifest", routes.manifest, allow_head=False)
     app.router.add_get(f"{API}/listing", routes.listing, allow_head=False)
     app.router.add_get(f"{API}/stripe", routes.stripe, allow_head=False)
@@ -38,6 +42,18 @@ class _Routes:
         if "rescan" in request.query:
             await self._server.driver.catalogue.refresh(2)
         return web.json_response(status(self._server), headers={"Cache-Control": "no-store"})
+
+    async def savings(self, request: web.Request) -> web.Response:
+        """The days of many sites make megabytes, so a thread spells them out."""
+        text = request.query.get("days")
+        if text is not None and not (text.isdecimal() and len(text) < 12 and int(text)):
+            raise web.HTTPBadRequest(text="days must be a number from 1.\n")
+        summary, record = savings.summary(self._server), self._server.savings.current().copy()
+        today, most = date.today(), int(text) if text else None
+        body = await asyncio.to_thread(
+            lambda: json.dumps(summary | {"days": savings.days(record, today, most)})
+        )
+        return web.json_response(text=body, headers={"Cache-Control": "no-store"})
 
     async def manifest(self, request: web.Request) -> web.StreamResponse:
         try:
@@ -88,7 +104,8 @@ class _Routes:
         response.content_length = len(body)
         writer = await response.prepare(request)
         assert writer is not None
-        self._server.driver.link.traffic.links["http"] += writer.output_size + len(body)
+        with charging(self._server.driver.sites.at(request.remote or "")):
+            self._server.driver.link.traffic.tally("http")(writer.output_size + len(body))
         if (throttle := self._server.driver.link.throttle) is None:
             await response.write(body)
             return response

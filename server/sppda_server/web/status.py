@@ -17,7 +17,7 @@ from sppda_server.caching.demand import active_users
 from sppda_server.caching.hours import ALL_DAY
 from sppda_server.delivery.core import Core
 from sppda_server.delivery.nodes import Node
-from sppda_server.web import health
+from sppda_server.web import health, savings
 from sppda_server.web.health import Server
 
 _METRICS = [
@@ -94,6 +94,7 @@ def status(server: Server) -> dict[str, Any]:
         "cold_bytes": traffic.cold,
         "no_cache_bytes": traffic.served,
         "saved_bytes": traffic.saved,
+        "savings": savings.summary(server),
         "predicted_bytes": traffic.rode,
         "predicted_read_share": traffic.read / traffic.rode if traffic.rode else None,
         "first_byte_seconds": statistics.median(waits) if waits else None,
@@ -124,6 +125,7 @@ def metrics(server: Server) -> Iterator[Metric]:
     for unit in ("bytes", "stripes"):
         sizes = {tier: found["tiers"][tier][unit] for tier in ("hot", "coded", "cold")}
         yield Metric(f"tier_{unit}", f"The library's {unit} in each tier.", sizes, "tier")
+    yield from savings.metrics(server)
     refused = bool(server.reload_problem)
     yield Metric("reload_refused", "Whether the last SIGHUP was refused.", refused)
     if multicast := server.driver.multicast:

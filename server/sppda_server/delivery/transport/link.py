@@ -1,10 +1,12 @@
 """The server's link, which all paths share: its byte counts, and the operator's limit."""
 
 import asyncio
+import contextlib
 import socket
 import time
 from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -13,11 +15,27 @@ from sppda.wire.channel import FRAME_BYTES, Tally
 from sppda.wire.messages import Beat, Hello, Message
 from sppda.wire.tcp import segment_bytes
 from sppda_server.delivery.congestion import Bucket
+from sppda_server.delivery.sites import Weights
 
 TCP_FRAMING_BYTES = 66  # Ethernet, IPv4, and TCP with timestamps
 UDP_FRAMING_BYTES = 42
 _FRAME_SECONDS = 0.02
 _PRESENT_SECONDS = 30
+
+CHARGED: ContextVar[Weights] = ContextVar("charged", default=())
+"""The sites for which the present task is sending."""
+ServedCounts = dict[tuple[str, bytes], tuple[int, int]]
+"""The first and the last count that a user has told, by its id and its process instance."""
+
+
+@contextlib.contextmanager
+def charging(weights: Weights) -> Iterator[None]:
+    """Tallies that are made in this block charge these sites, whenever their bytes are written."""
+    token = CHARGED.set(weights)
+    try:
+        yield
+    finally:
+        CHARGED.reset(token)
 
 
 @dataclass
@@ -41,6 +59,8 @@ class Traffic:
     """What was written for delivery, by link: relay, multicast, direct, control or http."""
 
     _served: dict[str, tuple[bytes, int]] = field(default_factory=dict)
+    _charges: Counter[Weights] = field(default_factory=Counter)
+    _counts: ServedCounts = field(default_factory=dict)
     _in_vain: float = 0.0
     """The part of `uncoded` that stands for predictions which nobody read."""
     _lately: deque[tuple[float, int]] = field(
@@ -53,6 +73,14 @@ class Traffic:
             instance, before = self._served.get(node.node, (b"", 0))
             self.served += total - before if instance == node.instance else 0
             self._served[node.node] = node.instance, total
+            key = node.node, node.instance
+            self._counts[key] = self._counts.get(key, (total,))[0], total
+
+    def take_by_site(self) -> tuple[Counter[Weights], ServedCounts]:
+        """What tallies have charged, and what users have told, since the last call."""
+        taken = self._charges, self._counts
+        self._charges, self._counts = Counter(), {}
+        return taken
 
     def note_predicted(self, before: Beat, beat: Beat, lacking: float) -> None:
         """Two beats of one connection, whose user lacks such a share of every stripe."""
@@ -73,18 +101,23 @@ class Traffic:
         return max(0, self.uncoded - self._in_vain - uncoded) / (self.payload + self.cold - sent)
 
     @property
+    def total(self) -> int:
+        return self.links.total() + self.placement
+
+    @property
     def saved(self) -> int:
-        return self.served - self.links.total() - self.placement
+        return self.served - self.total
 
     def tally(self, link: str, *, placement: bool = False) -> Tally:
         """Each byte is counted once: on its link, or as placement."""
-        return self._add_placement if placement else partial(self._add, link)
+        return partial(self._add, link, placement, CHARGED.get())
 
-    def _add(self, link: str, size: int) -> None:
-        self.links[link] += size
-
-    def _add_placement(self, size: int) -> None:
-        self.placement += size
+    def _add(self, link: str, placement: bool, weights: Weights, size: int) -> None:
+        if placement:
+            self.placement += size
+        else:
+            self.links[link] += size
+        self._charges[weights] += size
 
 
 def on_the_wire(size: int, connection: socket.socket | None) -> int:

@@ -1,0 +1,1 @@
+"""Bytes served and bytes on the link, for each site and each day, kept across restarts."""
