@@ -30,7 +30,14 @@ from sppda_server.delivery.nodes import Node
 from sppda_server.delivery.path import Path
 from sppda_server.delivery.schedule.scheduler import CodedRound
 from sppda_server.delivery.schedule.transfers import PlainRound
-from sppda_server.delivery.transport.link import TCP_FRAMING_BYTES, Link, Throttle, Traffic
+from sppda_server.delivery.sites import Sites
+from sppda_server.delivery.transport.link import (
+    TCP_FRAMING_BYTES,
+    Link,
+    Throttle,
+    Traffic,
+    charging,
+)
 from sppda_server.delivery.transport.multicast import MulticastPath
 from sppda_server.delivery.transport.tcp import TcpPath
 from sppda_server.greeting import SILENCE_SECONDS, Greeter
@@ -58,6 +65,7 @@ class Driver:
         if settings.multicast:
             self.multicast = MulticastPath(settings.multicast, self.session, link)
         self.core = Core(settings, state, self.multicast)
+        self.sites = Sites(settings.sites, self.core.layout)
         self._placement = traffic.tally("", placement=True)
         group = self.multicast.group if self.multicast else None
         self.greeter = Greeter(
@@ -230,11 +238,17 @@ class Driver:
         for path, users in by_path.items():
             numbers = {user.number for user in users}
             needed = [turn for turn in encoded if not numbers.isdisjoint(dict(turn.members))]
-            size += path.send_coded(needed, [user.peer for user in users])
+            taken = [
+                (user.peer, width_of(chosen.members[user]) * layout.lacking[user.number - 1])
+                for user in users
+            ]
+            with charging(self.sites.weights(taken)):
+                size += path.send_coded(needed, [user.peer for user in users])
         return size
 
     def _send_plain(self, chosen: PlainRound, header: wire.Plain, payload: memoryview) -> int:
-        size = chosen.path.send_plain(header, payload, placement=not chosen.readers)
+        with charging(self.sites.of_takers(chosen.takers)):
+            size = chosen.path.send_plain(header, payload, placement=not chosen.readers)
         traffic = self.link.traffic
         if size and chosen.readers and chosen.cold:
             traffic.cold += len(payload)

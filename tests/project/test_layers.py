@@ -23,10 +23,12 @@ LAYERS = {
     " > limits validity simplex",
     "sppda.arrays.planner": "search > uneven_sharing > components > selection sharing outers"
     " > draft products weighted > topup factors merging > budget",
-    "sppda_server": "daemon > driver state_file > greeting settings > web > compat > delivery"
-    " > caching > library",
-    "sppda_server.web": "routes > dashboard > status > health",
-    "sppda_server.delivery": "core transport > schedule > nodes > path > congestion > arrivals",
+    "sppda_server": "daemon > driver state_file > greeting settings > web > compat savings"
+    " > delivery > caching > library",
+    "sppda_server.savings": "service > accounting file > record",
+    "sppda_server.web": "routes > dashboard > status > savings > health",
+    "sppda_server.delivery": "core transport > schedule > nodes sites > path > congestion"
+    " > arrivals",
     "sppda_server.delivery.schedule": "scheduler > seats placer > transfers wants > outages",
     "sppda_server.delivery.transport": "multicast > udp > tcp > streams link",
     "sppda_server.caching": "manifests > placement review > policy > admission"
@@ -53,6 +55,9 @@ WITHOUT_IO = (
     "sppda_server.library.names",
     "sppda_server.caching.",
     "sppda_server.delivery.schedule.",
+    "sppda_server.delivery.sites",
+    "sppda_server.savings.accounting",
+    "sppda_server.savings.record",
     *(
         f"sppda_server.delivery.{one}"
         for one in ["core", "nodes", "path", "congestion", "arrivals"]

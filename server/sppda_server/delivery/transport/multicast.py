@@ -34,7 +34,8 @@ from sppda_server.delivery.arrivals import Interval, Sighting
 from sppda_server.delivery.congestion import LONG_SECONDS, Estimate
 from sppda_server.delivery.nodes import Node
 from sppda_server.delivery.path import Path
-from sppda_server.delivery.transport.link import UDP_FRAMING_BYTES, Link
+from sppda_server.delivery.sites import Weights
+from sppda_server.delivery.transport.link import CHARGED, UDP_FRAMING_BYTES, Link, charging
 from sppda_server.delivery.transport.tcp import TcpPath
 from sppda_server.delivery.transport.udp import DatagramSender, MulticastSettings
 
@@ -63,6 +64,7 @@ class Flight:
     ended: tuple[float, int] = (0.0, 0)
     """The time and the bytes sent in all, around its data without any parity."""
     polled_at: float = math.inf
+    charged: Weights = field(default_factory=CHARGED.get)
     goal: list[int] = field(init=False)
     to_poll: set[Peer] = field(init=False)
     unheard: set[Peer] = field(init=False)
@@ -227,9 +229,11 @@ class MulticastPath(Path):
                 now = time.monotonic()
                 wait = wait_for_slowest(self._flights.values(), self.estimate, now)
                 if mending:
-                    await self._send_flight(mending[0])
+                    with charging(mending[0].charged):
+                        await self._send_flight(mending[0])
                 elif self._fresh and not wait:
-                    await self._send_flight(self._fresh.popleft())
+                    with charging(self._fresh[0].charged):
+                        await self._send_flight(self._fresh.popleft())
                 else:
                     self.sender.pacer.rest(now)
                     await wait_for_event(self._work, wait or (1 if self._flights else None))
