@@ -79,6 +79,7 @@ class Core:
         """A node that was admitted has connected, and any earlier connection of its has left."""
         nodes, role = self.nodes, node.hello.role
         nodes.of_role(role)[node.number] = node
+        node.label = nodes.label(role, node.number)
         if role == "user":
             self._wants.join(node)
             if helper := nodes.helpers.get(nodes.helper_of[node.number].number):

@@ -55,11 +55,13 @@ class Node:
         """Whether it, its relay and its helper all take rounds that cut stripes."""
         self.relay: Node | None = None
         self.routed_at = self.heard_at
+        self.label = f"{self.hello.role} {self.number}"
+        """What messages call it. Once it has joined, that is its name, if it has one."""
         if self.hello.role != "relay":
             self.peer = Peer(self.hello.role, self.number)
 
     def __str__(self) -> str:
-        return f"{self.hello.role} {self.number}"
+        return self.label
 
     @property
     def round_trip(self) -> float:
@@ -97,6 +99,10 @@ class Nodes:
     def of_role(self, role: str) -> dict[int, Node]:
         return self.users if role == "user" else self.helpers if role == "helper" else self.relays
 
+    def label(self, role: str, number: int) -> str:
+        """What messages call a node, such as "helper north", or "helper 1" if it has no name."""
+        return f"{role} {(role in self.names and self.names[role][number - 1]) or number}"
+
     def caching(self) -> list[Node]:
         return [*self.helpers.values(), *self.users.values()]
 
@@ -126,7 +132,7 @@ class Nodes:
             return Refused(f"its scheme has {known}, and no {hello.node[:80]!r}", final=True)
         other = peers.get(numbers[hello.node])
         if other and other.hello.instance != hello.instance and not other.is_silent(now):
-            return Refused(f"another {hello.role} {hello.node} is connected", final=False)
+            return Refused(f"another {other} is connected", final=False)
         return numbers[hello.node]
 
     def path_name(self, node: Node) -> PathName:
