@@ -31,6 +31,7 @@ class HelperLink:
         """`on_check` is told the first result at an address, and each change."""
         self._access, self._on_check = access, on_check
         self._url, self._user = "", 0
+        self._label = "the helper"
         self._client: BulkClient | None = None
         self._problem: str | None = None
         self._look_again = asyncio.Event()
@@ -39,12 +40,13 @@ class HelperLink:
     def usable(self) -> bool:
         return self._client is not None and not self._problem
 
-    def moved_to(self, url: str, user: int) -> None:
+    def moved_to(self, url: str, user: int, name: str = "") -> None:
         """A `user` of 0 needs nothing of its helper, and does not check it."""
         if self._client:
             self._client.close()
         self._url, self._client = url, BulkClient(url, self._access, _SILENCE_SECONDS)
         self._user, self._problem = user, None
+        self._label = f"helper {name}" if name else "the helper"
         self._look_again.set()
 
     async def assist(self, request: Assist, buffers: Sequence[memoryview]) -> None:
@@ -57,17 +59,17 @@ class HelperLink:
 
     async def _read(self, route: str, request: Assist | Hot, buffers: Sequence[memoryview]) -> bool:
         if (client := self._client) is None or not self.usable:
-            raise CacheMiss("the helper is down")
+            raise CacheMiss(f"{self._label} is down")
         try:
             return await client.post(f"{API}/{route}", pack(request), buffers)
         except (Rejected, OSError) as error:
             # An entry that was cut short comes with 200 and another length.
             if isinstance(error, Rejected) and error.status in (409, 200 if route == "hot" else 0):
-                raise CacheMiss("the helper lacks some of its blocks") from None
+                raise CacheMiss(f"{self._label} lacks some of its blocks") from None
             if self.usable:
                 self._found(client, error)
                 self._look_again.set()
-            raise CacheMiss(f"the helper failed: {_cause(error)}") from None
+            raise CacheMiss(f"{self._label} failed: {_cause(error)}") from None
 
     async def suspect(self, digests: list[bytes]) -> None:
         """Have the helper check these entries."""
@@ -98,13 +100,13 @@ class HelperLink:
                 await wait_for_event(self._look_again, _CHECK_SECONDS)
 
     def _found(self, client: BulkClient, error: Exception | None) -> None:
-        problem = f"Cannot use the helper at {self._url}: {_cause(error)}." if error else ""
+        problem = f"Cannot use {self._label} at {self._url}: {_cause(error)}." if error else ""
         if client is not self._client or problem == self._problem:
             return
         if problem:
             log.warning("%s Repairing from the server.", problem)
         elif self._problem:
-            log.info("the helper is back")
+            log.info("%s is back", self._label)
         self._problem = problem
         self._on_check(HelperCheck(self._url, problem[:1000]))
 

@@ -157,7 +157,7 @@ class User:
                 case wire.HelperAt():
                     connection.copy.neighbour = self._settings.relay or message.url
                     user = session.scheme.user if session.needs_helper else 0
-                    self.helper.moved_to(message.url, user)
+                    self.helper.moved_to(message.url, user, message.name)
                     self._helper_changed(session)
                 case wire.Fetch():
                     if self._discarding is None or self._discarding.done():

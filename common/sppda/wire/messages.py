@@ -186,7 +186,10 @@ class Beat(Tagged, frozen=True):
 
 
 class HelperAt(Tagged, frozen=True):
+    """`name` is the helper's in the network file, if it has one. It is only ever shown."""
+
     url: Text
+    name: Text = ""
 
 
 class HelperCheck(Tagged, frozen=True):

@@ -255,7 +255,11 @@ class Network:
     def _unattached(self, status: Status) -> list[str]:
         """The server stops waiting for a relay. Here it is known whether one is coming."""
         users = status["users"] if "relay" in self._launcher.pids else []
-        return [f"user {one['id']} has no relay" for one in users if one["path"] != "relay"]
+        return [
+            f"user {one['name'] or one['id']} has no relay"
+            for one in users
+            if one["path"] != "relay"
+        ]
 
 
 def _check_permitted(*, loss: bool = False, delay: bool = False) -> None:

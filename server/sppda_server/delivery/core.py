@@ -83,10 +83,12 @@ class Core:
         if role == "user":
             self._wants.join(node)
             if helper := nodes.helpers.get(nodes.helper_of[node.number].number):
-                self._tell(node, wire.HelperAt(helper.url))
+                self._tell(
+                    node, wire.HelperAt(helper.url, nodes.names["helper"][helper.number - 1])
+                )
         for user in nodes.users_of(node) if role == "helper" else ():
             user.check = None
-            self._tell(user, wire.HelperAt(node.url))
+            self._tell(user, wire.HelperAt(node.url, nodes.names["helper"][node.number - 1]))
         if role != "relay":
             self.ledger.open(node.peer)
             self._transfers.attach(node)
