@@ -119,7 +119,9 @@ class _Server:
         async with await accept(request) as channel:
             who = f"a node at {request.remote}"
             try:
-                await self._recall(channel, hello := await receive_hello(channel))
+                hello = await receive_hello(channel)
+                who = f"{self._label(hello)} at {request.remote}"
+                await self._recall(channel, hello)
                 driver = self.driver
                 hello = await driver.greeter.offer(channel, hello)
                 if isinstance(number := driver.admit(hello), Refused):
@@ -127,7 +129,7 @@ class _Server:
                     channel.send(replace(number, final=number.final and not self.is_reloading))
                     await channel.flushed()
                 else:
-                    who = f"{hello.role} {number}"
+                    who = driver.core.nodes.label(hello.role, number)
                     log.info("%s connected from %s", who, request.remote)
                     with charging(_site_of(driver.sites, hello, number, request)):
                         await driver.attend(hello, number, reachable(hello, request), channel)
@@ -144,6 +146,14 @@ class _Server:
             with contextlib.suppress(ProtocolError, ChannelClosed):
                 await self.driver.attend_stream(await receive_hello(stream), stream)
         return stream.response
+
+    def _label(self, hello: Hello) -> str:
+        """What to call a node that has not been admitted yet."""
+        nodes = self.driver.core.nodes
+        for number, name in enumerate(nodes.names.get(hello.role, ()), 1):
+            if hello.node in (str(number), name or None):
+                return nodes.label(hello.role, number)
+        return "a node"
 
     def _members(self) -> tuple[Sites, list[Peer]]:
         return self.driver.sites, [node.peer for node in self.driver.core.nodes.caching()]
@@ -221,11 +231,11 @@ class _Server:
                 try:
                     if is_lost():
                         kept = await recall(channel, settings.array.profile)
-                        log.info("restoring the lost array from %s %s", hello.role, hello.node)
+                        log.info("restoring the lost array from %s", self._label(hello))
                         derive = partial(recalled_state, settings, *kept)
                         await self._change(settings, derive, must_store=False)
                 except SppdaError as error:
-                    log.warning("cannot use the array of %s %s: %s", hello.role, hello.node, error)
+                    log.warning("cannot use the array of %s: %s", self._label(hello), error)
 
     async def _keep_reviewing(self) -> None:
         warned: set[bytes] = set()

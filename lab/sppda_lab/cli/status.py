@@ -23,7 +23,7 @@ def status(
     tls_ca: TlsCa = None,
     json: Json = False,
 ) -> None:
-    """Show a server's nodes, caches and traffic."""
+    """Show a server's nodes, caches, traffic and savings."""
     from sppda_lab.testbed.probe import await_ready, fetch_status
 
     url, access = parse_url(server), Access(token_from_environment(), tls_ca=tls_ca)
@@ -96,7 +96,7 @@ def _print(found: dict[str, Any]) -> None:
     versioned = "version" in found  # an earlier server does not tell its nodes' versions either
     rows = [
         (
-            f"{role} {node['id']} {node.get('name', '')}".strip(),
+            _label(role, node),
             _state(node),
             *([_version(node)] if versioned else []),
             spell_size(node["cache_bytes"]) if "cache_bytes" in node else "",
@@ -113,7 +113,42 @@ def _print(found: dict[str, Any]) -> None:
     if degraded:
         out.print()
     for one in degraded:
-        out.print(f"Degraded {one['path']} path of {one['node']}: {one['cause']}", soft_wrap=True)
+        who = f"{one['node'].split()[0]} {one['name']}" if one.get("name") else one["node"]
+        out.print(f"Degraded {one['path']} path of {who}: {one['cause']}", soft_wrap=True)
+    if "savings" in found:  # an earlier server does not tell
+        _print_savings(found["savings"])
+
+
+def _label(role: str, node: dict[str, Any]) -> str:
+    return f"{role} {node.get('name') or node['id']}"
+
+
+def _print_savings(savings: dict[str, Any]) -> None:
+    from sppda_lab.terminal.display import console, table
+
+    out, rows = console(), []
+    whole: dict[str, Any] = savings | {"name": "all sites", "present": True}
+    for site in [*savings["sites"], whole]:
+        name = site["name"] + ("" if site["present"] else " (left)")
+        rows.append([name, *_savings_cells(site["today"]), *_savings_cells(site["total"])])
+    headings = ["served today", "on the link", "saved", "served in all", "on the link", "saved"]
+    out.print()
+    out.print(f"Savings on {savings['date']}, and in all since {savings['since']}:")
+    out.print(table(["Site", *headings], rows, numeric=range(1, 7)))
+    if savings["problem"]:
+        out.print(f"The savings are not being stored: {savings['problem']}", soft_wrap=True)
+
+
+def _savings_cells(figures: dict[str, int]) -> list[str]:
+    from sppda_lab.terminal.display import spell_size
+
+    served, link, saved = (figures[f"{key}_bytes"] for key in ("served", "link", "saved"))
+    share = f" ({100 * saved // served}%)" if saved > 0 else ""
+    return [
+        spell_size(served),
+        spell_size(link),
+        "-" * (saved < 0) + spell_size(abs(saved)) + share,
+    ]
 
 
 def _reading(found: dict[str, Any]) -> dict[str, list[str]]:
@@ -142,9 +177,7 @@ def _membership(found: dict[str, Any]) -> Iterator[str]:
             f"{', which is no better' * (fresh['rate'] >= found['rate'])}; "
             f"--replan would place {spell_size(fresh['placement_bytes'])}"
         )
-    seats = {
-        one["name"] or f"helper {one['id']}": one.get("empty_seats") for one in found["helpers"]
-    }
+    seats = {_label("helper", one): one.get("empty_seats") for one in found["helpers"]}
     if any(seats.values()):
         yield ", ".join(
             f"{spell_count(n, 'empty seat')} at {name}" for name, n in seats.items() if n

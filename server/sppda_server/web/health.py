@@ -46,9 +46,12 @@ class Server(Protocol):
 
 class Degraded(NamedTuple):
     node: str
+    """The role and the number, which programs match on."""
     path: str
     """From the node to its helper, its relay, multicast, or its own cache."""
     cause: str
+    name: str = ""
+    """The node's in the network file."""
 
 
 def time_of_day() -> float:
@@ -69,7 +72,7 @@ def waiting_for(server: Server) -> list[str]:
     needed = [Peer("helper", n) for n, users in enumerate(array.profile, 1) if users]
     for peer in needed + [Peer("user", n) for n in range(1, array.users + 1)]:
         if reason := _not_ready(core, peer):
-            waiting.append(f"{peer.role} {peer.number} {reason}")
+            waiting.append(f"{core.nodes.label(*peer)} {reason}")
     return waiting
 
 
@@ -78,7 +81,12 @@ def degraded(core: Core) -> list[Degraded]:
     own = [Degraded("server", "multicast", _NO_PARITY)] * bool(
         core.nodes.multicast and not HAS_PARITY
     )
-    return own + [one for node in nodes for one in _paths_of(core, node)]
+    return own + [
+        Degraded(f"{role} {number}", path, cause, core.nodes.names[role][number - 1])
+        for node in nodes
+        for role, number in [node.peer]
+        for path, cause in _paths_of(core, node)
+    ]
 
 
 def _not_ready(core: Core, peer: Peer) -> str:
@@ -102,19 +110,20 @@ def _not_ready(core: Core, peer: Peer) -> str:
     return f"{AWAITS_HOURS} {hours}" if paused else "is being placed"
 
 
-def _paths_of(core: Core, node: Node) -> Iterator[Degraded]:
-    who, nodes, now = str(node), core.nodes, time.monotonic()
+def _paths_of(core: Core, node: Node) -> Iterator[tuple[str, str]]:
+    """Those that are degraded, each with its cause."""
+    nodes, now = core.nodes, time.monotonic()
     if problem := core.ledger.accounts[node.peer].problem:
-        yield Degraded(who, "cache", problem)
+        yield "cache", problem
     by_relay = node.hello.relayed or not nodes.multicast or (node.advice and node.advice.relay)
     path, shared = nodes.path_name(node), "relay" if by_relay else "multicast"
     if path == "fallback" and (node.route.problem or now >= node.searching_until):
         unfound = "It has found no relay." if by_relay else "It has heard no multicast."
-        yield Degraded(who, shared, node.route.problem or unfound)
+        yield shared, node.route.problem or unfound
     elif path in ("relay", "multicast") and now < node.isolated_until:
-        yield Degraded(who, path, "It kept losing plain rounds, and gets its own for now.")
+        yield path, "It kept losing plain rounds, and gets its own for now."
     if problem := _helper_problem(core, node):
-        yield Degraded(who, "helper", problem)
+        yield "helper", problem
 
 
 def _needed_helper(core: Core, node: Node) -> int:
@@ -131,14 +140,16 @@ def _helper_of(core: Core, node: Node) -> Node | None:
 
 
 def _helper_problem(core: Core, node: Node) -> str:
-    number = _needed_helper(core, node)
+    if not (number := _needed_helper(core, node)):
+        return ""
+    name = core.nodes.names["helper"][number - 1] or number
     if (helper := _helper_of(core, node)) is None:
-        return f"Helper {number} is not connected." if number else ""
+        return f"Helper {name} is not connected."
     if not (node.check and node.check.problem and node.check.url == helper.url):
-        return f"Helper {number} is silent." if helper.is_frozen(time.monotonic()) else ""
+        return f"Helper {name} is silent." if helper.is_frozen(time.monotonic()) else ""
     if is_other_family(helper.hello.url, urlsplit(helper.url).hostname or ""):
         return (
-            f"{node.check.problem} Helper {number} listens on one of IPv4 and IPv6, and reaches "
+            f"{node.check.problem} Helper {name} listens on one of IPv4 and IPv6, and reaches "
             "the server by the other; give it --advertise."
         )
     return node.check.problem

@@ -114,9 +114,10 @@ def metrics(server: Server) -> Iterator[Metric]:
         outer, _, key = path.rpartition(".")
         if (value := (found[outer] or {} if outer else found).get(key)) is not None:
             yield Metric(name, text, value)
-    degraded = {tuple(one.values()): 1 for one in found["degraded"]}
+    # A node without a name has no `name` label.
+    degraded = {tuple(filter(None, one.values())): 1 for one in found["degraded"]}
     yield Metric("degraded_paths", "Paths that cost more than they should.", len(degraded))
-    yield Metric("degraded", "1 for each of those.", degraded, "node path cause")
+    yield Metric("degraded", "1 for each of those.", degraded, "node path cause name")
     connected = {role: len(nodes.of_role(role)) for role in ("user", "helper", "relay")}
     yield Metric("nodes", "Connected nodes.", connected, "role")
     yield Metric("link_bytes_total", "All bytes written for delivery.", found["links"], "link")

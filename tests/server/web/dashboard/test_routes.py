@@ -9,6 +9,7 @@ from tests.support import PAIR, wait_until
 pytestmark = pytest.mark.xdist_group("dashboard")
 
 PRIVATE = [
+    ("GET", "/v1/savings"),
     ("GET", "/dashboard/state"),
     ("GET", "/dashboard/cells?row=1&user=1&rows=2&users=2"),
     ("GET", "/dashboard/packet?number=1"),

@@ -87,8 +87,8 @@ export class ArrayPanel {
     this.#explained = key;
     byId("explanation").replaceChildren(
       ...(packet
-        ? explainPacket(packet, cell.user)
-        : explainStar(cell, this.state.users[cell.user - 1].helper, value === HELPER_STAR)),
+        ? explainPacket(packet, cell.user, this.state)
+        : explainStar(cell, value === HELPER_STAR, this.state)),
     );
   }
 }

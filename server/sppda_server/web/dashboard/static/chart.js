@@ -11,7 +11,7 @@ let series = SERIES;
 let drawn;
 
 /** Round values from zero up to `most` or just beyond. */
-function ticks(most, steps, unit = 1) {
+export function ticks(most, steps, unit = 1) {
   const least = most / unit / steps;
   const power = 10 ** Math.floor(Math.log10(least));
   const step = unit * power * [1, 2, 2.5, 5, 10].find((factor) => factor * power >= least);

@@ -8,7 +8,7 @@ let shown;
 
 function line(paths) {
   const [{ path, cause }] = paths;
-  const nodes = paths.map((one) => one.node);
+  const nodes = paths.map(({ node, name }) => (name ? `${node.split(" ")[0]} ${name}` : node));
   const more = nodes.length > MOST_NAMED ? ` and ${nodes.length - MOST_NAMED} more` : "";
   const title = `Degraded ${path} path of ${nodes.slice(0, MOST_NAMED).join(", ")}${more}: `;
   return el("li", {}, el("strong", {}, title), cause);

@@ -1,7 +1,7 @@
 // What a cell means, in the paper's notation: W k,j is block j of the file that user k asked for.
 
 import { el } from "./dom.js";
-import { count, plural } from "./format.js";
+import { count, plural, roleAndName } from "./format.js";
 
 const FIRST_TERMS = 12;
 const FIRST_USERS = 12;
@@ -27,7 +27,7 @@ function sum(terms) {
   ]);
 }
 
-function decoding(packet, own, pointed) {
+function decoding(packet, own, pointed, { name }) {
   const helped = new Set(packet.helped[own.helper]);
   const fromHelper = packet.terms.filter((_, index) => helped.has(index));
   const fromOwn = packet.terms.filter((term, index) => term !== own && !helped.has(index));
@@ -36,21 +36,21 @@ function decoding(packet, own, pointed) {
   return el(
     "tr",
     pointed ? { class: "pointed" } : {},
-    el("th", { scope: "row" }, String(own.user)),
+    el("th", { scope: "row" }, name ? `${name} (${own.user})` : String(own.user)),
     cell("helper", fromHelper),
     cell("private", fromOwn),
     el("td", {}, block(own.user, own.row)),
   );
 }
 
-export function explainPacket(packet, user) {
+export function explainPacket(packet, user, { users }) {
   const { number, terms } = packet;
   // In a long list the user that is pointed at comes first, where it can be seen.
   const rank = (term) => (terms.length > 4 && term.user === user ? 0 : 1);
   const rows = folded(
     terms.toSorted((left, right) => rank(left) - rank(right)),
     FIRST_USERS,
-    (term) => decoding(packet, term, term.user === user),
+    (term) => decoding(packet, term, term.user === user, users[term.user - 1]),
     (button) => el("tr", {}, el("td", { colspan: 4 }, button)),
   );
   const headings = ["User", "★ Its helper cancels", "☆ It cancels", "It gets"];
@@ -67,13 +67,14 @@ export function explainPacket(packet, user) {
   ];
 }
 
-export function explainStar({ row, user }, helper, inHelper) {
+export function explainStar({ row, user }, inHelper, { users, helpers }) {
+  const node = users[user - 1];
   const where = inHelper
-    ? `Helper ${helper} holds block ${row} of every file, for all of its users.`
-    : `User ${user} holds block ${row} of every file in its own cache.`;
+    ? `${roleAndName("Helper", helpers[node.helper - 1])} holds block ${row} of every file, for all of its users.`
+    : `${roleAndName("User", node)} holds block ${row} of every file in its own cache.`;
   const kind = inHelper ? "★ Helper row" : "☆ Private row";
   return [
-    el("h3", {}, `${kind} ${row} `, el("small", {}, `of user ${user}`)),
+    el("h3", {}, `${kind} ${row} `, el("small", {}, `of ${roleAndName("user", node)}`)),
     el("p", {}, `${where} So no packet has to carry `, block(user, row), "."),
     el("p", { class: "note" }, "Point at an integer to see its XOR."),
   ];

@@ -28,4 +28,13 @@ export function duration(seconds) {
   return `${hours}${minutes % 60}\u00a0min`;
 }
 
+export const signedBytes = (size) => `${size < 0 ? "−" : ""}${bytes(Math.abs(size))}`;
+
+/** For a label, where the role is plain from its place. */
 export const nodeName = (role, node) => node.name || `${role} ${node.id}`;
+
+/** For a sentence. */
+export const roleAndName = (role, node) => `${role} ${node.name || node.id}`;
+
+/** A site without a name goes by its helper's number. */
+export const siteName = (name) => (/^\d+$/.test(name) ? `Site ${name}` : name);

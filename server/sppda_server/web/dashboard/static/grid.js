@@ -11,6 +11,8 @@ const TILE = { rows: 128, users: 64 };
 const ROW_PX = 32;
 const HEAD_PX = 50;
 const DIGIT_PX = 8.5;
+const LETTER_PX = 6.5;
+const MOST_LETTERS = 10; // of a name above a column
 const MOST_SCROLL_PX = 8e6; // browsers cap an element's height
 
 const clamp = (value, low, high) => Math.max(low, Math.min(high, value));
@@ -40,7 +42,8 @@ export class Grid {
     this.labelPx = 26 + DIGIT_PX * Math.max(2, String(state.F).length);
     this.roomy = state.K <= 6;
     const digits = Math.max(String(state.S).length, String(state.K).length + 1);
-    this.columnPx = Math.max(this.roomy ? 52 : 38, 12 + DIGIT_PX * digits);
+    const letters = Math.min(MOST_LETTERS, Math.max(...state.users.map(({ name }) => name.length)));
+    this.columnPx = Math.max(this.roomy ? 52 : 38, 12 + DIGIT_PX * digits, 8 + LETTER_PX * letters);
     this.table = el("table", { role: "none" });
     this.extent = el("div", {}, this.table);
     const attributes = {
@@ -150,14 +153,15 @@ export class Grid {
       spans.set(helper, (spans.get(helper) ?? 0) + 1);
     }
     const heading = (text, more) => el("th", { role: "columnheader", ...more }, text);
+    const named = (role, node, roomy, more) =>
+      heading(node.name || `${roomy ? `${role} ` : role[0]}${node.id}`, {
+        title: nodeName(role, node),
+        ...more,
+      });
     const helpers = [...spans].map(([helper, colspan]) =>
-      heading(`${colspan > 1 ? "Helper " : "H"}${helper}`, { colspan, class: "span" }),
+      named("Helper", this.state.helpers[helper - 1], colspan > 1, { colspan, class: "span" }),
     );
-    const users = columns.map((user) =>
-      heading(`${this.roomy ? "User " : "U"}${user}`, {
-        title: nodeName("User", this.state.users[user - 1]),
-      }),
-    );
+    const users = columns.map((user) => named("User", this.state.users[user - 1], this.roomy));
     return [
       el("tr", { role: "row", "aria-rowindex": 1 }, heading(""), ...helpers),
       el("tr", { role: "row", "aria-rowindex": 2 }, heading("Row"), ...users),

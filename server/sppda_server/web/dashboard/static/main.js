@@ -9,6 +9,7 @@ import { count, rounded } from "./format.js";
 import { showMembership } from "./membership.js";
 import { showPlacement } from "./placement.js";
 import { showReaders } from "./readers.js";
+import { showSavings } from "./savings.js";
 import { showSaved, showTiers } from "./tiers.js";
 import { showTopology } from "./topology.js";
 import { showUsers } from "./users.js";
@@ -63,6 +64,7 @@ function show(state) {
     arrayPanel = new ArrayPanel(state);
   }
   arrayPanel.retry();
+  showSavings(state);
   showTopology(state);
   showPlacement(state);
   showMembership(state);

@@ -32,5 +32,5 @@ export function showTiers({ tiers }) {
 export function showSaved({ no_cache_bytes: served, saved_bytes: saved }) {
   const balance = `${bytes(Math.abs(saved))} ${saved < 0 ? "more" : "fewer"}`;
   byId("saved").hidden = !served;
-  setText(byId("saved"), `With placement, ${balance} than the ${bytes(served)} of no cache`);
+  setText(byId("saved"), `Since start and with placement, ${balance} than the ${bytes(served)} of no cache`);
 }

@@ -2,7 +2,7 @@
 // grouped by helper, and the groups wrap. So no edges cross, however many nodes there are.
 
 import { byId, el, newBar, setBar, setText } from "./dom.js";
-import { bytes, nodeName, plural } from "./format.js";
+import { bytes, nodeName, plural, roleAndName } from "./format.js";
 
 const MOST_ROOMY_NODES = 16;
 const MARKS = { good: "✓", busy: "↓", warn: "!", bad: "✕" };
@@ -40,8 +40,7 @@ function describe(role, node) {
   if (node.connected) {
     facts.push(`${bytes(node.served_bytes)} ${role === "User" ? "received" : "served"}`, node.url);
   }
-  const name = node.name ? ` (${node.name})` : "";
-  return `${role} ${node.id}${name}: ${facts.filter(Boolean).join(" · ")}`;
+  return `${roleAndName(role, node)}: ${facts.filter(Boolean).join(" · ")}`;
 }
 
 /** Each lane's helpers with their users. A user that is away stays with its neighbours. */
@@ -110,7 +109,7 @@ function updateTile({ role, id, button, mark, name, note, bar }, compact) {
   const node = nodeOf(latest, role, id);
   const [kind, word] = healthOf(node);
   const cache = node.full_cache_bytes ? bytes(node.cache_bytes) : "no cache";
-  const brief = compact && role !== "Relay";
+  const brief = compact && role !== "Relay" && !node.name;
   button.dataset.health = kind;
   button.title = button.ariaLabel = describe(role, node);
   setText(mark, MARKS[kind]);
