@@ -12,6 +12,7 @@ from functools import partial
 
 from aiohttp import web
 
+from sppda.coding.compression import expand
 from sppda.coding.layout import MISSING, Layout, as_bytes
 from sppda.coding.plain import Peer, PlainPlan, Taker, peers_of
 from sppda.daemon.tasks import alongside, wait_for_event
@@ -105,7 +106,13 @@ class _Relay:
         self._post(len(payload), plan.payload_size, cuts)
 
     def _portion_out(self, layout: Layout, header: Plain, payload: bytes | memoryview) -> None:
+        """Nodes get their portions uncompressed, so they may be of any release."""
         plan = PlainPlan(layout, header.spans, header.takers)
+        if header.compressed:
+            try:
+                payload = expand(header.spans, payload, plan.payload_size)
+            except ValueError as error:
+                return self._pass_on_damaged(header, str(error))
 
         def cut(taker: Taker, check: bytes) -> tuple[Message, memoryview]:
             portion = as_bytes(plan.portion(taker, payload))
@@ -117,7 +124,16 @@ class _Relay:
 
         checked = zip(header.takers, header.checks, strict=True)
         cuts = [(taker.peer, partial(cut, taker, check)) for taker, check in checked]
-        self._post(len(payload), plan.payload_size, cuts)
+        return self._post(len(payload), plan.payload_size, cuts)
+
+    def _pass_on_damaged(self, header: Plain, reason: str) -> None:
+        """Each taker gets an empty portion, and so tells the server that the round failed."""
+        log.warning("discarded a plain round: %s", reason)
+
+        def cut(taker: Taker) -> tuple[Message, memoryview]:
+            return Plain(header.number, header.spans, [taker], [b""]), memoryview(b"")
+
+        self._post(0, 0, [(taker.peer, partial(cut, taker)) for taker in header.takers])
 
     def _post(self, size: int, planned: int, cuts: Sequence[tuple[Peer, Cut]]) -> None:
         if size != planned:

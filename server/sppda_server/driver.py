@@ -12,6 +12,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from functools import cache, lru_cache, partial
 
+from sppda.coding.compression import compress, level_for
 from sppda.coding.layout import width_of
 from sppda.coding.plain import Peer, PlainPlan
 from sppda.coding.rounds import cheapest_plan, plan_round
@@ -201,7 +202,8 @@ class Driver:
             if isinstance(chosen, CodedRound):
                 size = self._send_coded(chosen, await asyncio.to_thread(self._encode, chosen))
             else:
-                size = self._send_plain(chosen, *await asyncio.to_thread(self._read, chosen))
+                header, body = await asyncio.to_thread(self._read, chosen, self._level(chosen))
+                size = self._send_plain(chosen, header, body)
         except StripeGone as gone:
             self.perform(self.core.unreadable(chosen, gone.digest, time.monotonic()))
         else:
@@ -217,11 +219,19 @@ class Driver:
         turns = chosen.in_turn(lambda turn: plan((*turn,)).payload_size)
         return [Coded.of(layout, turn, plan((*turn,)), self._read_rows) for turn in turns]
 
-    def _read(self, chosen: PlainRound) -> tuple[wire.Plain, memoryview]:
+    def _level(self, chosen: PlainRound) -> int | None:
+        """How hard to compress a round, if its receivers allow that at all."""
+        if not self.core.nodes.take_zstd(chosen.path, chosen.takers):
+            return None
+        return level_for(chosen.path.estimate.likely_rate)
+
+    def _read(self, chosen: PlainRound, level: int | None) -> tuple[wire.Plain, memoryview]:
         plan = PlainPlan(self.core.layout, chosen.spans, chosen.takers)
         payload = plan.encode([self._read_all(span.stripe.digest) for span in chosen.spans])
         checks = plan.checks(chosen.takers, payload)
-        return wire.Plain(chosen.number, chosen.spans, chosen.takers, checks), payload
+        frame = compress(chosen.spans, payload, level) if level else None
+        header = wire.Plain(chosen.number, chosen.spans, chosen.takers, checks, bool(frame))
+        return header, frame or payload
 
     def _send_coded(self, chosen: CodedRound, encoded: list[Coded]) -> int:
         layout, traffic, size = self.core.layout, self.link.traffic, 0
@@ -246,16 +256,17 @@ class Driver:
                 size += path.send_coded(needed, [user.peer for user in users])
         return size
 
-    def _send_plain(self, chosen: PlainRound, header: wire.Plain, payload: memoryview) -> int:
+    def _send_plain(self, chosen: PlainRound, header: wire.Plain, body: memoryview) -> int:
+        """Every count is of the body as it is sent, so that none takes compression for coding."""
         with charging(self.sites.of_takers(chosen.takers)):
-            size = chosen.path.send_plain(header, payload, placement=not chosen.readers)
+            size = chosen.path.send_plain(header, body, placement=not chosen.readers)
         traffic = self.link.traffic
         if size and chosen.readers and chosen.cold:
-            traffic.cold += len(payload)
-            traffic.theoretical += len(payload)
-            traffic.uncoded += len(payload) * chosen.readers
+            traffic.cold += len(body)
+            traffic.theoretical += len(body)
+            traffic.uncoded += len(body) * chosen.readers
         elif size and chosen.readers:
-            traffic.repair += len(payload)
+            traffic.repair += len(body)
         return size
 
     async def _keep_ticking(self) -> None:

@@ -4,6 +4,7 @@ import asyncio
 import logging
 from typing import NamedTuple, Protocol
 
+from sppda.coding.compression import expand
 from sppda.coding.layout import Blocks, Span, Stripe, as_bytes
 from sppda.coding.plain import (
     KEEP_ALL,
@@ -110,6 +111,8 @@ class Recipient:
         taker, check = next((one for one in named if one[0].peer == self.peer), (None, b""))
         if taker is None:
             raise ValueError("it is for other nodes")
+        if header.compressed:
+            body = expand(header.spans, body, plan.payload_size)
         portion = plan.portion(taker, body)
         if PlainPlan(self._layout, header.spans, [taker]).checks([taker], as_bytes(portion)) != [
             check

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from sppda.arrays.pda import UnevenSPPDA
-from sppda.coding.plain import Peer
+from sppda.coding.plain import Peer, Taker
 from sppda.wire.messages import MOST_BATCHED, Beat, Hello, HelperCheck, Refused, RelayAt, Route
 from sppda_server.delivery.path import Path
 
@@ -34,6 +34,8 @@ class Node:
     """The most that it takes for one member of a coded round."""
     shares_plain: bool = True
     """Whether it can take plain rounds from a shared path, or as a relay hand them on."""
+    takes_zstd: bool = False
+    """Whether it can expand plain rounds that come compressed."""
     beat: Beat = field(default_factory=Beat)
     check: HelperCheck | None = None
     """What a user last found of its helper."""
@@ -139,6 +141,15 @@ class Nodes:
         if node.path is not node.connection:
             return "relay" if node.relay else "multicast"
         return "fallback" if self._should_share(node) else "direct"
+
+    def take_zstd(self, path: Path, takers: Sequence[Taker]) -> bool:
+        """Whether all who open this plain round can expand it: the relay, or else each taker.
+
+        Other listeners in the multicast group are not polled, and so never open it.
+        """
+        relays = [relay for relay in self.relays.values() if relay.connection is path]
+        nodes = relays or [self.of_role(role).get(number) for (role, number), _ in takers]
+        return all(node and node.takes_zstd for node in nodes)
 
     def reroute(self, now: float) -> list[Node]:
         """Work out every node's paths. Returns the helpers that are to be given new advice."""
