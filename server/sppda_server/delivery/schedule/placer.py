@@ -21,6 +21,7 @@ from sppda_server.delivery.congestion import Bucket
 from sppda_server.delivery.nodes import Node
 from sppda_server.delivery.path import Path
 from sppda_server.delivery.schedule.transfers import (
+    MOST_SPANS,
     PIECE_SECONDS,
     Need,
     PlainRound,
@@ -37,7 +38,6 @@ _LINGER_SECONDS = 0.1
 """A reader that has just been served will soon wait again."""
 _MOST_IDLE_SECONDS, _IDLE_RECOVERY = 0.5, 0.5
 """How long the link may stand idle for readers' sake, and how much of that a second gives back."""
-_MOST_SPANS = 256
 LOOK_AGAIN_SECONDS = 0.05
 _RECENT_SECONDS = 8
 
@@ -189,7 +189,7 @@ class Placer:
         )
         leader = next((peer for _, _, peer in leaders if ledger.next_stripe(peer, now)), None)
         chosen: list[Transfer] = []
-        while leader and len(chosen) < _MOST_SPANS and (stripe := ledger.next_stripe(leader, now)):
+        while leader and len(chosen) < MOST_SPANS and (stripe := ledger.next_stripe(leader, now)):
             takers = self._takers(path, stripe, now)
             under_way = (path, stripe.digest) in transfers.under_way
             if not takers:

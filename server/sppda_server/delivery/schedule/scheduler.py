@@ -20,7 +20,7 @@ from sppda_server.delivery.nodes import Node, Nodes
 from sppda_server.delivery.path import Path
 from sppda_server.delivery.schedule.placer import LOOK_AGAIN_SECONDS, Placer
 from sppda_server.delivery.schedule.seats import Seat, Seating, end_together
-from sppda_server.delivery.schedule.transfers import PlainRound, Transfer, Transfers
+from sppda_server.delivery.schedule.transfers import MOST_SPANS, PlainRound, Transfer, Transfers
 from sppda_server.delivery.schedule.wants import Queue, Wants
 
 _LEAST_PLAIN_BYTES = 256 << 10
@@ -246,6 +246,31 @@ class Scheduler(Circumstances):
                 chosen = chosen or transfer
         if chosen is None:
             return None
+        self._board(chosen, now)
+        size = self.transfers.piece_bytes(chosen.path)
+        if small := self._small_with(chosen, size, now):
+            return self.transfers.cut([chosen, *small], math.inf, now)
+        return self.transfers.cut([chosen], max(_LEAST_PLAIN_BYTES, size), now)
+
+    def _small_with(self, first: Transfer, size: float, now: float) -> list[Transfer]:
+        """Other stripes for the same takers that fit one piece with the first.
+
+        They share a header and an answer, and compress far better together than apart.
+        """
+        small: list[Transfer] = []
+        size, taker = size - first.stripe.size, next(iter(first.left))
+        for one in self.transfers.under_way.values() if first.is_uncut else ():
+            fits = one.stripe.size <= size and len(small) + 1 < MOST_SPANS
+            is_alike = taker in one.left and one.cold == first.cold and one is not first
+            if fits and is_alike and one.not_before <= now and one.readers:
+                self._board(one, now)
+                if one.is_uncut and one.left.keys() == first.left.keys():
+                    small.append(one)
+                    size -= one.stripe.size
+        return small
+
+    def _board(self, chosen: Transfer, now: float) -> None:
+        """All on the path who want, predict or lack a reader's stripe join its transfer."""
         stripe, path = chosen.stripe, chosen.path
         for user in self.wants.wanting(stripe.digest):
             if user.node.plain_path is path:
@@ -257,5 +282,3 @@ class Scheduler(Circumstances):
                     self._join(user, stripe, groups)
         if self._ledger.lacking:
             self.placer.board(chosen, now)
-        size = max(_LEAST_PLAIN_BYTES, self.transfers.piece_bytes(path))
-        return self.transfers.cut([chosen], size, now)

@@ -23,6 +23,7 @@ from sppda_server.delivery.path import Path
 PIECE_SECONDS = 0.08
 """The time that a plain round takes of its path, which is how long it can hold a reader up."""
 _LEAST_PIECE_BYTES, _MOST_PIECE_BYTES = 32 << 10, 2 << 20
+MOST_SPANS = 256
 _BYTES_A_TAKER = 6 << 10
 """Each taker adds a check, an answer and perhaps a poll. A piece is large enough to dwarf those."""
 _MOST_UNANSWERED_BYTES, _MOST_UNANSWERED_ROUNDS = 16 << 20, 512
@@ -59,6 +60,11 @@ class Transfer:
     @property
     def readers(self) -> list[Node]:
         return [node for node, need in self.left if need & MISSING]
+
+    @property
+    def is_uncut(self) -> bool:
+        """Whether one span would give every taker all of it."""
+        return not self.cursor and all(left == self.width for left in self.left.values())
 
     @property
     def is_beginning(self) -> bool:
