@@ -198,16 +198,17 @@ class Driver:
         return None
 
     async def _send(self, chosen: Round) -> None:
+        spared = 0
         try:
             if isinstance(chosen, CodedRound):
                 size = self._send_coded(chosen, await asyncio.to_thread(self._encode, chosen))
             else:
                 header, body = await asyncio.to_thread(self._read, chosen, self._level(chosen))
-                size = self._send_plain(chosen, header, body)
+                size, spared = self._send_plain(chosen, header, body), chosen.size - len(body)
         except StripeGone as gone:
             self.perform(self.core.unreadable(chosen, gone.digest, time.monotonic()))
         else:
-            self.core.sent(chosen, size, time.monotonic())
+            self.core.sent(chosen, size, time.monotonic(), spared)
 
     def _encode(self, chosen: CodedRound) -> list[Coded]:
         layout = self.core.layout

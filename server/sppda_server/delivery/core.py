@@ -207,10 +207,12 @@ class Core:
         actions = self._actions()
         return [*actions, chosen] if chosen else actions
 
-    def sent(self, chosen: Round, size: int, now: float) -> None:
-        """A round put so many bytes on the wire."""
+    def sent(self, chosen: Round, size: int, now: float, spared: int = 0) -> None:
+        """A round put so many bytes on the wire, and compression `spared` it some more."""
+        if isinstance(chosen, PlainRound):
+            self._transfers.compressed(chosen, spared)
         if isinstance(chosen, PlainRound) and not chosen.readers:
-            self.scheduler.placer.placed(size, now)
+            self.scheduler.placer.placed(size, now, spared)
         else:
             self.scheduler.placer.delivered(size)
 

@@ -57,7 +57,7 @@ class Placer:
         self._recent: deque[tuple[float, int]] = deque()
         """The times of the latest rounds, each with the bytes that were placed up to it."""
         self.rate = bits / 8 if bits else None
-        """Bytes a second, as last seen or else as allowed."""
+        """Bytes a second before compression, like `bytes_left`: as last seen or else as allowed."""
 
     @property
     def is_owed_a_turn(self) -> bool:
@@ -76,13 +76,13 @@ class Placer:
         if self._ledger.lacking:
             self._credit = min(self._credit + _SHARE * size, 4 * _TURN_BYTES)
 
-    def placed(self, size: int, now: float) -> None:
-        """So many went for placement."""
+    def placed(self, size: int, now: float, spared: int = 0) -> None:
+        """So many went for placement, and compression `spared` the link some more."""
         if self._bucket:
             self._bucket.delay(size, now)
         self._credit -= size if self.is_owed_a_turn else 0
         recent = self._recent
-        recent.append((now, size + (recent[-1][1] if recent else 0)))
+        recent.append((now, size + spared + (recent[-1][1] if recent else 0)))
         while now - recent[0][0] > _RECENT_SECONDS:
             recent.popleft()
         if now - recent[0][0] >= 0.5:

@@ -24,6 +24,8 @@ PIECE_SECONDS = 0.08
 """The time that a plain round takes of its path, which is how long it can hold a reader up."""
 _LEAST_PIECE_BYTES, _MOST_PIECE_BYTES = 32 << 10, 2 << 20
 MOST_SPANS = 256
+_MOST_COMPRESSION = 4
+"""The rest of a stripe may not compress, and then its piece takes so many times too long."""
 _BYTES_A_TAKER = 6 << 10
 """Each taker adds a check, an answer and perhaps a poll. A piece is large enough to dwarf those."""
 _MOST_UNANSWERED_BYTES, _MOST_UNANSWERED_ROUNDS = 16 << 20, 512
@@ -56,6 +58,8 @@ class Transfer:
     """The bytes of each block that a taker has yet to get."""
     not_before: float = 0.0
     cold: bool = False
+    compression: float = 1.0
+    """How many times its last piece shrank. The next is so much larger, and takes the same time."""
 
     @property
     def readers(self) -> list[Node]:
@@ -165,7 +169,9 @@ class Transfers:
         for node, need in first.left:
             needs[node] = needs.get(node, 0) | need
         rows, readers = self.rows(first.left).bit_count(), len(first.readers)
-        spans = [self._next_span(transfer, size / rows) for transfer in transfers]
+        spans = [
+            self._next_span(transfer, size * transfer.compression / rows) for transfer in transfers
+        ]
         total = rows * width_of(spans)
         takers = sorted([Taker(node.peer, need) for node, need in needs.items()])
         plain = PlainRound(
@@ -176,6 +182,11 @@ class Transfers:
             receiver.owed[plain.number] = plain, need, now
             receiver.owed_bytes += total
         return plain
+
+    def compressed(self, plain: PlainRound, spared: int) -> None:
+        """A round's body was so many bytes smaller than its payload."""
+        if transfer := self.under_way.get((plain.path, plain.spans[0].stripe.digest)):
+            transfer.compression = min(_MOST_COMPRESSION, plain.size / (plain.size - spared))
 
     def conclude(self, node: Node, number: int) -> list[Span]:
         """A node owes no more answer to this round. Returns the spans that its reader was sent.
