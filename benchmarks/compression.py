@@ -1,6 +1,6 @@
 """What cold files cost on the link, beside `gzip -1` of each file. Needs root.
 
-    python -m benchmarks.compression [text folders thin subfiles incompressible fast]
+    python -m benchmarks.compression [text folders singly thin subfiles incompressible fast]
 
 The text is the source of this Python's standard library. Link bytes are all that the server wrote,
 with every header and manifest.
@@ -10,6 +10,7 @@ import contextlib
 import gzip
 import sysconfig
 import time
+import urllib.request
 from collections.abc import Iterator, Mapping
 from functools import cache
 from pathlib import Path
@@ -25,7 +26,7 @@ from sppda.coding.layout import Span, Stripe
 from sppda_lab.config.deployment import Deployment, Transport
 from sppda_lab.testbed.lab_network import LabNetwork
 from sppda_lab.testbed.workspace import scratch
-from sppda_lab.workloads.deliveries import Traffic, serving
+from sppda_lab.workloads.deliveries import Traffic, counted, serving
 from sppda_lab.workloads.folders import Folder, fetch_folders
 from sppda_server.caching.sizing import Sizing, bare_array
 
@@ -69,8 +70,19 @@ class _Served:
         with serving(self.network, "coded", restart=False) as source:
             return fetch_folders(source, [Folder(self._library, name, sizes)])
 
-    def judge(self, score: Score, what: str, name: str, rate: str | None = None) -> None:
-        files, traffic = self.folders[name], self.fetch(name, rate)
+    def fetch_singly(self, name: str) -> Traffic:
+        """Each file is asked for once the one before has come, so no two share a round."""
+        with serving(self.network, "coded", restart=False) as source, counted(source) as traffic:
+            for file, data in zip(self._names(name), self.folders[name], strict=True):
+                with urllib.request.urlopen(f"{self.network.url(1)}/files/{file}") as response:
+                    assert response.read() == data
+        return traffic
+
+    def judge(
+        self, score: Score, what: str, name: str, rate: str | None = None, *, singly: bool = False
+    ) -> None:
+        files = self.folders[name]
+        traffic = self.fetch_singly(name) if singly else self.fetch(name, rate)
         zipped = sum(len(gzip.compress(one, 1)) for one in files)
         assert traffic.link_bytes and traffic.kernel_bytes
         detail = (
@@ -108,6 +120,14 @@ def folders(score: Score) -> None:
         with _cold(transport, {"every": every, "small": small}) as served:
             served.judge(score, f"{transport}, {len(every)} source files", "every")
             served.judge(score, f"{transport}, {len(small)} files under 4 kB", "small")
+
+
+def singly(score: Score) -> None:
+    files = _sources()[::10]
+    for transport in Transport:
+        with _cold(transport, {"every": files}) as served:
+            what = f"{transport}, {len(files)} source files, one at a time"
+            served.judge(score, what, "every", singly=True)
 
 
 def thin(score: Score) -> None:
@@ -182,4 +202,4 @@ def fast(score: Score) -> None:
 
 
 if __name__ == "__main__":
-    run(text, folders, thin, subfiles, incompressible, fast)
+    run(text, folders, singly, thin, subfiles, incompressible, fast)

@@ -224,7 +224,7 @@ class Driver:
         """How hard to compress a round, if its receivers allow that at all."""
         if not self.core.nodes.take_zstd(chosen.path, chosen.takers):
             return None
-        return level_for(chosen.path.estimate.likely_rate)
+        return level_for(chosen.size, chosen.path.estimate.likely_rate)
 
     def _read(self, chosen: PlainRound, level: int | None) -> tuple[wire.Plain, memoryview]:
         plan = PlainPlan(self.core.layout, chosen.spans, chosen.takers)

@@ -22,13 +22,17 @@ MOST_EXPANDED_BYTES = 1 << _MOST_BITS
 _SAMPLES, _SAMPLE_BYTES = 16, 256
 _WORTHWHILE = 0.9
 """A sample must shrink to this. The headers and padding in media save less."""
-_LEVELS = ((2e6, 6), (12e6, 3))
-"""Below so many bytes a second, this level keeps a path full with about a quarter of a core."""
+_SLOW_RATE, _FAST_RATE = 2e6, 12e6
+"""Bytes a second. Levels 6 and 3 fill such paths with text at a quarter of a core or less."""
+_SMALL_BYTES = 128 << 10
+"""Smaller payloads are small files, whose requests take longer than compressing them hard does."""
 
 
-def level_for(rate: float) -> int:
-    """For a path of so many bytes a second. Below level 1, text comes out larger than gzip's."""
-    return next((level for below, level in _LEVELS if rate < below), 1)
+def level_for(size: int, rate: float) -> int:
+    """For a payload and its path. Below level 1, text would come out larger than gzip's."""
+    if size <= _SMALL_BYTES or rate < _SLOW_RATE:
+        return 6
+    return 3 if rate < _FAST_RATE else 1
 
 
 def compress(spans: Sequence[Span], payload: memoryview, level: int) -> memoryview | None:
