@@ -103,6 +103,9 @@ class Outgoing:
         self.size = sum(part.nbytes for part in parts) + _TAG_BYTES
         largest = _UNSPLIT_SYMBOL if self.size > _UNSPLIT_BYTES else -(-self.size // 8) * 8
         self.symbol = min(most - HEADER_BYTES, max(_SMALLEST_SYMBOL, largest))
+        if kind == _PLAIN:  # a small file's round would be mostly the padding of its last symbol
+            count = -(-self.size // self.symbol)
+            self.symbol = max(_SMALLEST_SYMBOL, -(-self.size // (8 * count)) * 8)
         self.needed = _segments(self.size, self.symbol)
         self.sent = [0] * len(self.needed)
         self._symbols = np.empty((sum(self.needed), self.symbol), np.uint8)
