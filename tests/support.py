@@ -32,6 +32,11 @@ def random_bytes(size, seed=0):
     return blake3(str(seed).encode()).digest(size)
 
 
+def text_bytes(size, seed=0):
+    """Numbers in random order, which compress to about a third."""
+    return b"".join([b"line %d;\n" % n for n in random_bytes(size // 8 + 1, seed)])[:size]
+
+
 def distinct_files(count, size):
     return {f"f{k}": random_bytes(size, k) for k in range(1, count + 1)}
 

@@ -27,6 +27,7 @@ from tests.support import (
     run_json,
     run_sppda,
     same,
+    text_bytes,
     together,
     wait_until,
 )
@@ -83,6 +84,33 @@ def test_releases_mix_on_a_long_link_with_small_files_too(network, release, tran
     net.wait_ready()
     assert_codes(net)
     assert net.assert_delivers(small, users=[1, 2, 3] * 10)["repair"] == 0
+
+
+@pytest.mark.parametrize(
+    ("transport", "old", "compressed"),
+    [
+        ("relay", "user-1", [True, True]),
+        ("relay", "relay", [False, False]),
+        ("direct", "user-1", [False, True]),
+        pytest.param("multicast", "user-1", [False, True], marks=pytest.mark.root),
+    ],
+)
+@later_releases
+def test_text_is_compressed_only_for_those_who_can_expand_it(
+    network, release, transport, old, compressed
+):
+    files = {name: text_bytes(MIB, name) for name in "abc"}
+    small = {f"small/{n}": text_bytes(3000, n) for n in range(20)}
+    net = network(files | small, bare_array((2,)), transport, sizing=Sizing(0, 0), start=False)
+    net.programs = {old: release.sppda}
+    net.start()
+    net.wait_ready()
+    net.wait_for_paths(transport)
+    counts = [net.assert_delivers({name: files[name]}, [k]) for k, name in enumerate("ab", 1)]
+    assert [one["cold"] < MIB / 2 for one in counts] == compressed
+    counts.append(net.assert_delivers(small, users=[1] * len(small)))
+    assert same(together(lambda user: net.get(user, "c").body, [1, 2]), [files["c"]] * 2)
+    assert not any(one["repair"] for one in counts) and "discarded" not in net.log("user-1")
 
 
 @pytest.mark.root

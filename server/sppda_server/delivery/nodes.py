@@ -147,8 +147,10 @@ class Nodes:
 
         Other listeners in the multicast group are not polled, and so never open it.
         """
-        relays = [relay for relay in self.relays.values() if relay.connection is path]
-        nodes = relays or [self.of_role(role).get(number) for (role, number), _ in takers]
+        for relay in self.relays.values():
+            if relay.connection is path:
+                return relay.takes_zstd
+        nodes = [self.of_role(role).get(number) for (role, number), _ in takers]
         return all(node and node.takes_zstd for node in nodes)
 
     def reroute(self, now: float) -> list[Node]:
