@@ -12,7 +12,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from functools import cache, lru_cache, partial
 
-from sppda.coding.compression import compress, level_for
+from sppda.coding.compression import Levels, compress
 from sppda.coding.layout import width_of
 from sppda.coding.plain import Peer, PlainPlan
 from sppda.coding.rounds import cheapest_plan, plan_round
@@ -78,6 +78,7 @@ class Driver:
         self._read_all = lru_cache(_KEPT_STRIPES)(
             partial(catalogue.read_checked, subfiles=subfiles)
         )
+        self._levels = Levels()
         self._closed = False
 
     async def run(self) -> None:
@@ -203,7 +204,7 @@ class Driver:
             if isinstance(chosen, CodedRound):
                 size = self._send_coded(chosen, await asyncio.to_thread(self._encode, chosen))
             else:
-                header, body = await asyncio.to_thread(self._read, chosen, self._level(chosen))
+                header, body = await self._prepare(chosen)
                 size, spared = self._send_plain(chosen, header, body), chosen.size - len(body)
         except StripeGone as gone:
             self.perform(self.core.unreadable(chosen, gone.digest, time.monotonic()))
@@ -220,11 +221,15 @@ class Driver:
         turns = chosen.in_turn(lambda turn: plan((*turn,)).payload_size)
         return [Coded.of(layout, turn, plan((*turn,)), self._read_rows) for turn in turns]
 
-    def _level(self, chosen: PlainRound) -> int | None:
-        """How hard to compress a round, if its receivers allow that at all."""
+    async def _prepare(self, chosen: PlainRound) -> tuple[wire.Plain, memoryview]:
+        """The header and the body, which is compressed if that pays and its receivers allow it."""
         if not self.core.nodes.take_zstd(chosen.path, chosen.takers):
-            return None
-        return level_for(chosen.size, chosen.path.estimate.likely_rate)
+            return await asyncio.to_thread(self._read, chosen, None)
+        began = time.monotonic()
+        level = self._levels.choose(chosen.size, chosen.path.estimate.likely_rate, began)
+        prepared = await asyncio.to_thread(self._read, chosen, level)
+        self._levels.spent(level, began, time.monotonic())
+        return prepared
 
     def _read(self, chosen: PlainRound, level: int | None) -> tuple[wire.Plain, memoryview]:
         plan = PlainPlan(self.core.layout, chosen.spans, chosen.takers)

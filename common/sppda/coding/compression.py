@@ -4,6 +4,7 @@ The frame holds the spans one after another, each row after row. A row of the pa
 fragment of every span, so small files that share a round would be shredded in that order.
 """
 
+import math
 import sys
 from collections.abc import Sequence
 
@@ -24,15 +25,35 @@ _WORTHWHILE = 0.9
 """A sample must shrink to this. The headers and padding in media save less."""
 _SLOW_RATE, _FAST_RATE = 2e6, 12e6
 """Bytes a second. Levels 6 and 3 fill such paths with text at a quarter of a core or less."""
+_HARD_SHARE, _SAVED_SECONDS = 0.25, 0.1
+"""The share of the time that levels above 1 may take, and how much of a pause counts towards it."""
 _SMALL_BYTES = 128 << 10
 """Smaller payloads are small files, whose requests take longer than compressing them hard does."""
 
 
-def level_for(size: int, rate: float) -> int:
-    """For a payload and its path. Below level 1, text would come out larger than gzip's."""
-    if size <= _SMALL_BYTES or rate < _SLOW_RATE:
-        return 6
-    return 3 if rate < _FAST_RATE else 1
+class Levels:
+    """Chooses how hard to compress. Below level 1, text would come out larger than gzip's.
+
+    A busy processor makes a fast path seem slow, and a higher level would slow it further. So the
+    higher levels get only a share of the sender's time.
+    """
+
+    def __init__(self) -> None:
+        self._earned_at = -math.inf
+
+    def choose(self, size: int, rate: float, now: float) -> int:
+        """For a payload of this size, on a path of this rate."""
+        if size <= _SMALL_BYTES:
+            return 6
+        if rate >= _FAST_RATE or now < self._earned_at:
+            return 1
+        return 6 if rate < _SLOW_RATE else 3
+
+    def spent(self, level: int, began: float, now: float) -> None:
+        """A round was being prepared at this level from `began` until now."""
+        if level > 1:
+            start = min(now, max(self._earned_at, began - _SAVED_SECONDS))
+            self._earned_at = start + (now - began) / _HARD_SHARE
 
 
 def compress(spans: Sequence[Span], payload: memoryview, level: int) -> memoryview | None:

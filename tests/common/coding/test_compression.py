@@ -2,7 +2,7 @@ import tracemalloc
 
 import pytest
 
-from sppda.coding.compression import MOST_EXPANDED_BYTES, compress, expand, zstd
+from sppda.coding.compression import MOST_EXPANDED_BYTES, Levels, compress, expand, zstd
 from sppda.coding.layout import Layout, Span, Stripe, as_blocks
 from sppda.coding.plain import WHOLE, Peer, PlainPlan, Taker
 from sppda_lab.config.scheme import example
@@ -73,3 +73,11 @@ def test_the_largest_payload_that_is_compressed_is_the_largest_that_is_expanded(
     frame = compress(spans_of(data), memoryview(data), 1)
     assert len(expand(spans_of(data), frame, len(data))) == len(data)
     assert compress(spans_of(data + b"\0"), memoryview(data + b"\0"), 1) is None
+
+
+def test_slow_paths_get_higher_levels_while_the_processor_has_time():
+    levels = Levels()
+    assert [levels.choose(MIB, rate, 0) for rate in (1e5, 5e6, 1e8)] == [6, 3, 1]
+    levels.spent(6, 0, 0.1)
+    assert [levels.choose(MIB, 1e5, now) for now in (0.1, 0.4)] == [1, 6]
+    assert levels.choose(5000, 1e8, 0.1) == 6
