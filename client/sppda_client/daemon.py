@@ -25,8 +25,9 @@ async def run_client(
             uplink.copy.neighbour = settings.relay
             uplink.on_failure = user.dial_failed
             app = new_app(access, lambda: [*uplink.metrics(), *user.metrics()])
-            Gateway(user.server, user.files, index_pages=index_pages).add_routes(app)
-            async with serve(app, listen, access) as url, alongside(user.helper.watch()):
+            Gateway(user.files, index_pages=index_pages).add_routes(app)
+            await user.restore(uplink.copy)
+            async with serve(app, listen, access) as url, alongside(user.run()):
                 relayed = bool(settings.relay)
                 who = (settings.node, uplink.instance, url, relayed)
                 hello = Hello("user", *who, plain=True, timed=True, checks=True)

@@ -1,25 +1,33 @@
 """Running the helper daemon: its connection to the server, and its routes for users."""
 
+import asyncio
+import contextlib
+from collections.abc import Container
 from functools import partial
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import aiohttp
 from aiohttp import web
 
 from sppda.coding.decode import HelperCoder
 from sppda.coding.layout import whole_key
+from sppda.coding.plain import KEEP, KEEP_ALL
 from sppda.daemon.cache_manager import UPKEEP_THREADS, CacheManager
 from sppda.daemon.compat import ServerAdapter
 from sppda.daemon.disk import Disk
+from sppda.daemon.kept_manifests import KeptManifests
+from sppda.daemon.tasks import alongside, in_background
 from sppda.daemon.uplink import Connection, Uplink
 from sppda.daemon.web import Metric, new_app, serve
-from sppda.storage.state import claim_state
+from sppda.storage.cache import Cache
+from sppda.storage.state import claim_state, read_helper_url, store_helper_url
 from sppda.wire.addresses import Address
 from sppda.wire.auth import Access
-from sppda.wire.bodies import Assist, Hot, Suspect
+from sppda.wire.bodies import Assist, Holds, Hot, Lookup, Suspect
 from sppda.wire.dial import new_session
 from sppda.wire.messages import API, ARRAY_ROUTE, Beat, Hello
-from sppda.wire.packing import unpack
+from sppda.wire.packing import pack, unpack
 from sppda.wire.udp import find_interface
 from sppda_helper.placement import PathChoice, take_placement
 from sppda_helper.serving import Opener, Service, send_entry
@@ -29,31 +37,39 @@ _STUCK_SECONDS = 4
 
 
 class _Helper:
-    def __init__(self, state: Path, http: aiohttp.ClientSession, path: PathChoice) -> None:
+    def __init__(
+        self, state: Path, http: aiohttp.ClientSession, server: str, path: PathChoice
+    ) -> None:
         self._state, self._http, self._path = state, http, path
         self._reading, self._upkeep = Disk(), Disk(UPKEEP_THREADS)
+        self.uplink = Uplink(http, server, lambda: Beat(self._served), state)
+        self.manifests = KeptManifests(state, self._upkeep)
         self._service: Service | None = None
+        self._restoring: asyncio.Task[None] | None = None
         self._served = 0
-
-    def beat(self) -> Beat:
-        return Beat(self._served)
 
     def metrics(self) -> list[Metric]:
         served = Metric("helper_served_bytes_total", "Bytes of blocks sent to users.", self._served)
-        return [served, *(self._service.manager.metrics() if self._service else [])]
+        manager = self._service and self._service.manager
+        return [*self.uplink.metrics(), served, *(manager.metrics() if manager else [])]
 
     async def session(self, connection: Connection) -> None:
-        """The service outlives the connection, so that rounds on their way can still be decoded."""
+        """The service outlives the connection, so that its users can still read and decode."""
         coder = HelperCoder(connection.layout, connection.welcome.number)
-        server = ServerAdapter(connection)
+        server, kept = ServerAdapter(connection), await self.manifests.fingerprints()
         manager = await CacheManager.open(
-            self._state, coder.rows, self._upkeep, connection, server.send
+            self._state, coder.rows, self._upkeep, connection, server.send, kept
         )
-        self._service = Service(connection.layout, coder, manager)
-        await take_placement(self._http, connection, server, manager, self._path)
+        self._service = Service(connection.layout, coder, manager.cache, manager)
+        try:
+            await take_placement(
+                self._http, connection, server, manager, self.manifests, self._path
+            )
+        finally:
+            self.manifests.disconnected()
 
     async def assist(self, request: web.Request) -> web.StreamResponse:
-        asked, service = unpack(await request.read(), Assist), self._service
+        asked, service = unpack(await request.read(), Assist), await self._in_service()
         if service is None or service.layout.scheme_id != asked.scheme:
             raise web.HTTPConflict(text="This helper is not placed under that scheme.\n")
         members = service.members(asked)
@@ -61,10 +77,40 @@ class _Helper:
         return await self._answer(request, service, service.assist(members), keys)
 
     async def hot(self, request: web.Request) -> web.StreamResponse:
-        key, service = whole_key(unpack(await request.read(), Hot).digest), self._service
-        if service is None or key not in service.manager.cache:
+        key, service = whole_key(unpack(await request.read(), Hot).digest), await self._in_service()
+        if service is None or key not in service.cache:
             return web.Response(status=204)
         return await self._answer(request, service, partial(service.whole, key), [key])
+
+    async def holds(self, request: web.Request) -> web.Response:
+        asked, service = unpack(await request.read(), Holds), await self._in_service()
+        cache: Container[bytes] = service.cache if service else ()
+        has_rows = service is not None and service.layout.scheme_id == asked.scheme
+        held = (
+            KEEP_ALL if whole_key(one) in cache else KEEP * (has_rows and one in cache)
+            for one in asked.digests
+        )
+        return web.Response(body=bytes(held))
+
+    async def look_up(self, request: web.Request) -> web.Response:
+        kept = await self.manifests.look_up(unpack(await request.read(), Lookup))
+        return web.Response(body=pack(kept))
+
+    async def _in_service(self) -> Service | None:
+        """Until the server has been reached, that is by the scheme that was stored."""
+        if self._service is None:
+            self._restoring = self._restoring or asyncio.create_task(self._restore())
+            await asyncio.shield(self._restoring)
+        return self._service
+
+    async def _restore(self) -> None:
+        if stored := await self.uplink.copy.stored_scheme():
+            welcome, layout = stored
+            coder = HelperCoder(layout, welcome.number)
+            with contextlib.suppress(OSError):
+                opened = partial(Cache, self._state, layout.subfiles, coder.rows, tidy=False)
+                cache = await self._upkeep.call(opened)
+                self._service = self._service or Service(layout, coder, cache)
 
     async def _answer(
         self, request: web.Request, service: Service, opener: Opener, keys: list[bytes]
@@ -104,15 +150,18 @@ async def run_helper(
         find_interface(path.interface)
     with claim_state(state, f"helper {node}"):
         async with new_session(access) as http:
-            helper = _Helper(state, http, path)
-            uplink = Uplink(http, server, helper.beat, state)
-            app = new_app(access, lambda: [*uplink.metrics(), *helper.metrics()])
+            helper = _Helper(state, http, server, path)
+            uplink, app = helper.uplink, new_app(access, helper.metrics)
             app.router.add_post(f"{API}/assist", helper.assist)
             app.router.add_post(f"{API}/hot", helper.hot)
             app.router.add_post(f"{API}/suspect", helper.suspect)
+            app.router.add_post(f"{API}/holds", helper.holds)
+            app.router.add_post(f"{API}/manifests", helper.look_up)
             app.router.add_get(ARRAY_ROUTE, uplink.copy.hand_on)
             uplink.copy.neighbour = path.relay
-            async with serve(app, listen, access) as url:
+            port = urlsplit(read_helper_url(state)).port or 0  # its users know no other meanwhile
+            async with serve(app, listen, access, port) as url, alongside(helper.manifests.run()):
+                await in_background(partial(store_helper_url, state, url))
                 instance, relayed = uplink.instance, bool(path.relay)
                 hello = Hello(
                     "helper",

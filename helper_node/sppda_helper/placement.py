@@ -8,6 +8,7 @@ import aiohttp
 from sppda.coding.plain import Peer
 from sppda.daemon.cache_manager import CacheManager
 from sppda.daemon.compat import ServerAdapter
+from sppda.daemon.kept_manifests import KeptManifests
 from sppda.daemon.tasks import alongside
 from sppda.daemon.uplink import Connection
 from sppda.receiving.multicast import MulticastRoute
@@ -30,6 +31,7 @@ async def take_placement(
     connection: Connection,
     server: ServerAdapter,
     manager: CacheManager,
+    manifests: KeptManifests,
     choice: PathChoice,
 ) -> None:
     """Runs for as long as the connection does."""
@@ -52,6 +54,8 @@ async def take_placement(
                     follower.advice.put_nowait(message)
                 case wire.Drop():
                     manager.drop(message.digests)
+                case wire.Manifests():
+                    manifests.change(body, connection.downlink)
                 case _:
                     raise wire.ProtocolError(f"a helper takes no {type(message).__name__} message")
 

@@ -19,6 +19,7 @@ from sppda.coding.decode import HelperCoder
 from sppda.coding.layout import Blocks, Layout, Member, as_bytes
 from sppda.daemon.cache_manager import CacheManager
 from sppda.daemon.disk import Disk
+from sppda.storage.cache import Cache
 from sppda.wire.bodies import Assist
 from sppda.wire.members import read_members
 from sppda.wire.messages import ProtocolError
@@ -34,8 +35,11 @@ Opener = Callable[[], AbstractContextManager[_Body]]
 class Service:
     """What the helper can do under one scheme. One thread reads, so a round is summed once."""
 
-    def __init__(self, layout: Layout, coder: HelperCoder, manager: CacheManager) -> None:
-        self.layout, self.manager, self._coder = layout, manager, coder
+    def __init__(
+        self, layout: Layout, coder: HelperCoder, cache: Cache, manager: CacheManager | None = None
+    ) -> None:
+        """There is no `manager` until the server has been reached."""
+        self.layout, self.cache, self.manager, self._coder = layout, cache, manager, coder
         self.users = coder.users
         # Users read a few rounds ahead, and may be that far apart.
         self._cancel = lru_cache(maxsize=6)(self._cancel_round)
@@ -56,12 +60,13 @@ class Service:
 
     @contextlib.contextmanager
     def whole(self, key: bytes) -> Iterator[_Body]:
-        with self.manager.cache.open(key) as file:
+        with self.cache.open(key) as file:
             yield file, os.fstat(file.fileno()).st_size, memoryview(b"")
 
     def suspect(self, keys: Sequence[bytes]) -> None:
         self._cancel.cache_clear()
-        self.manager.suspect(keys)
+        if self.manager:
+            self.manager.suspect(keys)
 
     @contextlib.contextmanager
     def _rows(self, member: Member, members: tuple[Member, ...]) -> Iterator[_Body]:
@@ -70,7 +75,7 @@ class Service:
         if len(members) > 1:
             share = as_bytes(coder.share(member, members, self._cancel(members)))
         if not self.layout.is_one_stripe(member.spans):
-            own = self.manager.cache.read([member.spans], [np.arange(rows)])
+            own = self.cache.read([member.spans], [np.arange(rows)])
             yield None, 0, memoryview(b"".join([as_bytes(own), share]))
             return
         with self.whole(member.spans[0].stripe.digest) as (file, size, _):
@@ -79,7 +84,7 @@ class Service:
             yield file, size, share
 
     def _cancel_round(self, members: tuple[Member, ...]) -> Blocks:
-        return self._coder.cancel(members, self.manager.cache.read)
+        return self._coder.cancel(members, self.cache.read)
 
 
 class SentResponse(web.StreamResponse):

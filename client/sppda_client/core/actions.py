@@ -60,6 +60,7 @@ class FetchManifest:
 
     download: int
     name: bytes
+    asked_at: float
 
 
 StripeJob = ReadCaches | Decode | FetchStripe

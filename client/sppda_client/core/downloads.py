@@ -22,9 +22,9 @@ from sppda_client.core.actions import Action, Cancel, FetchManifest, Reply
 from sppda_client.core.admission import Admission
 from sppda_client.core.budget import SMALL_BYTES, Budget
 from sppda_client.core.demands import within_limits
-from sppda_client.core.lru import Lru
 from sppda_client.core.predictions import Predictions
-from sppda_client.core.reading import ByteRange, ReadAhead, Slice, slices
+from sppda_client.core.reading import WHOLE_FILE, ByteRange, ReadAhead, Slice, slices
+from sppda_client.core.versions import Answer, Versions
 from sppda_client.core.wants import Scheme, Want, Wants
 from sppda_client.prediction.predictor import Prediction
 from sppda_client.prediction.segments import Segment
@@ -39,7 +39,7 @@ _BUFFER_BYTES = 128 << 10
 """What a reader's connection takes of the budget, beside its stripe."""
 _MOST_FURTHER_ON = 16
 """More long reads than this fill their user's seat without any prediction."""
-_MOST_MANIFESTS, _MOST_MANIFEST_BYTES = 1024, 4 << 20
+_NO_SUCH_FILE = (404, 409, 422)
 _KEPT_OF_A_SCAN = 3
 LEAST_PREDICTED_BYTES = 4 << 10
 """Looking a smaller file up would cost about what its ride saves."""
@@ -62,6 +62,7 @@ class _Lookup(NamedTuple):
 
     request: Open
     known: Manifest | None
+    asked_at: float = 0.0
 
 
 @dataclass(eq=False)
@@ -140,8 +141,8 @@ class Downloads:
         self._fetching: dict[int, FetchManifest] = {}
         self._unsent: dict[int, _Lookup] = {}
         self._unanswered: dict[int, _Lookup] = {}
-        self._manifests = Lru[Manifest]()
-        self.predictions = Predictions(self.wants, self._manifests.get)
+        self.versions, self._now = Versions(), now
+        self.predictions = Predictions(self.wants, self.versions.known)
         self._observed: list[Segment] = []
         self._sends_open = False
         self._stripe_size = 1
@@ -171,7 +172,7 @@ class Downloads:
         asked for on the guess that it still holds. Otherwise the server pushes them.
         If the download `predicts`, what may follow it is offered to the server.
         """
-        number, known = next(self._numbers), self._manifests.get(name)
+        number, known = next(self._numbers), self.versions.known(name)
         ahead = ReadAhead(likely, self.round_trip, ranged=ranged)
         self._downloads[number] = download = _Download(name, ahead, keep, predicts, self._large)
         if known:
@@ -186,6 +187,18 @@ class Downloads:
         request = Open(number, name, fingerprint, start, end, stripes, most)
         self._unsent[number] = _Lookup(request, known)
         return number
+
+    def open_version(self, manifest: Manifest, keep: bool, predicts: bool) -> int:
+        """As `open`, for a version that the server need not confirm. No `Reply` follows."""
+        number, ahead = next(self._numbers), ReadAhead(WHOLE_FILE, 0, ranged=False)
+        self._downloads[number] = _Download(
+            manifest.name, ahead, keep, predicts, self._large, manifest.size
+        )
+        return number
+
+    def crosses(self, number: int) -> bool:
+        """Whether any stripe that a download holds now has come over the link for it, or will."""
+        return any(want.crosses for want, _ in self._downloads[number].held)
 
     def read(self, number: int, manifest: Manifest, ranges: Sequence[ByteRange]) -> None:
         """What is too long to be kept whole would only push others' stripes out, and its own."""
@@ -248,6 +261,7 @@ class Downloads:
     def connected(self, scheme: Scheme, sends_open: bool = True) -> None:
         self._sends_open, self._stripe_size = sends_open, scheme.layout.stripe_size
         self.wants.connected(scheme)
+        self.versions.connected(math.nextafter(self._now, math.inf))
 
     def disconnected(self, now: float) -> None:
         self._unsent |= {n: one for n, one in self._unanswered.items() if n in self._downloads}
@@ -259,7 +273,7 @@ class Downloads:
         """Raises ProtocolError."""
         if answer.number not in self._unanswered:
             raise ProtocolError("an answer to a question that was not asked")
-        request, known = self._unanswered[answer.number]
+        request, known, asked_at = self._unanswered[answer.number]
         result: Manifest | SppdaError
         pushed: list[Stripe] = []
         if answer.status == 200:
@@ -271,7 +285,7 @@ class Downloads:
         else:
             result = Unavailable(answer.status, body[:1000].decode(errors="replace"))
         del self._unanswered[answer.number]
-        self._learn(request.name, result)
+        self._learn(request.name, result, asked_at)
         if isinstance(result, Manifest):
             self.predictions.has_company = answer.company
         if download := self._downloads.get(answer.number):
@@ -285,16 +299,16 @@ class Downloads:
 
     def manifest_fetched(self, job: FetchManifest, result: Manifest | SppdaError) -> None:
         if download := self._downloads.get(job.download):
-            if result != self._manifests.get(job.name):
+            if result != self.versions.known(job.name):
                 self._replace(download, [])
-            self._learn(job.name, result)
+            self._learn(job.name, result, job.asked_at)
             self._answer(job.download, result)
 
     # Time, and the actions
 
     def poll(self, now: float) -> list[Action]:
         """All that has changed since the last call goes to the server in one message."""
-        downloads = self._downloads.values()
+        downloads, self._now = self._downloads.values(), now
         while self._observed:
             self.predictions.predictor.observe(self._observed.pop(0), now)
         self._admit(now)
@@ -333,18 +347,18 @@ class Downloads:
 
     def _look_up(self, name: bytes) -> Open:
         request = Open(next(self._numbers), name, b"", 0, 0, 0, 0)
-        self._unanswered[request.number] = _Lookup(request, None)
+        self._unanswered[request.number] = _Lookup(request, None, self._now)
         return request
 
     def _ask(self, number: int) -> Open | FetchManifest:
-        request, known = self._unsent.pop(number)
+        request, known, _ = self._unsent.pop(number)
         if not self._sends_open:
-            self._fetching[number] = FetchManifest(number, request.name)
+            self._fetching[number] = FetchManifest(number, request.name, self._now)
             return self._fetching[number]
         if request.stripes:
             request = replace(request, most=min(request.most, self._room_for_a_push()))
             self.wants.opening(number)
-        self._unanswered[number] = _Lookup(request, known)
+        self._unanswered[number] = _Lookup(request, known, self._now)
         return request
 
     def _room_for_a_push(self) -> int:
@@ -361,11 +375,12 @@ class Downloads:
             download.size = result.size
         self._actions.append(Reply(number, result))
 
-    def _learn(self, name: bytes, result: Manifest | SppdaError) -> None:
+    def _learn(self, name: bytes, result: Manifest | SppdaError, asked_at: float) -> None:
         self.predictions.answered(name, found=isinstance(result, Manifest))
         if isinstance(result, Manifest):
-            self._manifests.put(name, result, len(result.stripes))
-            self._manifests.trim(_MOST_MANIFEST_BYTES, _MOST_MANIFESTS)
+            self.versions.note(name, Answer(result, asked_at))
+        elif isinstance(result, Unavailable) and result.status in _NO_SUCH_FILE:
+            self.versions.note(name, Answer(None, asked_at))
 
     # A download's hold on stripes
 

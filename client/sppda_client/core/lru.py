@@ -31,7 +31,6 @@ class Lru(Generic[T]):
         self._entries[key] = value, size
         self.size += size
 
-    def trim(self, most_size: int, most_entries: int | None = None) -> None:
-        entries = self._entries
-        while entries and (self.size > most_size or len(entries) > (most_entries or len(entries))):
-            self.pop(next(iter(entries)))
+    def trim(self, most_size: int) -> None:
+        while self._entries and self.size > most_size:
+            self.pop(next(iter(self._entries)))

@@ -63,6 +63,8 @@ _PATIENCE_SECONDS = {Absence.REFUSING: 5, Absence.STOPPED: 35, Absence.UNREACHAB
 """How long stripes wait for a connection. Then they fail, or try HTTP if the server answers."""
 _LEAST_PATIENCE_SECONDS = 5
 """For a stripe that is wanted when the others have given up. The server may just be back."""
+_OFFLINE = -1
+"""The `connection` of a want that was looked for in the caches while there was none."""
 _NOT_CONNECTED = "the server is not connected"
 _UNREAD_SECONDS = 60
 """How long a stripe that has lost its readers is still waited for."""
@@ -120,6 +122,8 @@ class Want:
     told: bool = False
     """The server will send it without being asked again."""
     withdrawn: bool = False
+    crosses: bool = False
+    """It has been asked for over the link while it had a reader."""
     presumed: bool = False
     """It was pushed first, so the server already takes it that a reader waits for it."""
     unsettled: bool = False
@@ -178,6 +182,8 @@ class Wants:
         """A digest names the same bytes for ever, so these cannot be stale."""
         self._actions: list[Action] = []
         self._connection = 0
+        self._caches: Scheme | None = None
+        """That by which the site's caches were filled. It outlasts the connection."""
         self._reset(now)
 
     def _reset(self, now: float) -> None:
@@ -291,6 +297,10 @@ class Wants:
         want = self._wants.get(digest)
         return want.phase in (Phase.DECODING, Phase.DONE) if want else digest in self._recent
 
+    def is_ready(self, digest: bytes, *, keep: bool) -> bool:
+        """Whether a new reader would find the stripe in memory. See `hold` for `keep`."""
+        return self.has_come(digest) and (keep or digest in self._wants)
+
     def retract(self, digest: bytes) -> None:
         """This is predicted no longer."""
         self._remove(self.predicted[digest])
@@ -298,8 +308,12 @@ class Wants:
     # The connection
 
     def connected(self, scheme: Scheme) -> None:
-        self._scheme = scheme
+        self._scheme = self._caches = scheme
         self._stop_fetching(_NOT_CONNECTED)
+
+    def restored(self, scheme: Scheme) -> None:
+        """The caches can be read by a scheme that was stored, before any connection."""
+        self._caches = scheme
 
     def dial_failed(self, absence: Absence, problem: str, now: float) -> None:
         """An attempt to connect has failed.
@@ -446,7 +460,7 @@ class Wants:
             want.result = error
             self._remove(want)
         elif want.connection != self._connection:
-            want.lost_connections += 1
+            want.lost_connections += want.connection != _OFFLINE
             self._restart(want)
         elif isinstance(job, Decode) and want.whole:
             self._enter(want, Phase.FETCHING, FetchStripe(want.stripe, str(error)))
@@ -531,10 +545,16 @@ class Wants:
     # A want's phases
 
     def _start(self, want: Want, now: float) -> None:
-        scheme, want.connection = self._scheme, self._connection
-        if scheme is None:
+        """Without a connection, the site's caches are tried once if they may have all of it."""
+        scheme, is_offline = self._caches, self._scheme is None
+        if scheme is None or (
+            is_offline
+            and (want.connection == _OFFLINE or (scheme.needs_rounds and not scheme.tiered))
+        ):
             self._await_server(want, now)
-        elif want.lost_connections >= _MOST_LOST_CONNECTIONS:
+            return
+        want.connection = _OFFLINE if is_offline else self._connection
+        if want.lost_connections >= _MOST_LOST_CONNECTIONS and not is_offline:
             reason = "the connection keeps breaking"
             self._enter(want, Phase.FETCHING, FetchStripe(want.stripe, reason))
         elif scheme.tiered:
@@ -571,6 +591,7 @@ class Wants:
         """A predicted stripe gets its first reader. With tiers, the server counts that."""
         self.rides.read += want.rode
         self._end_prediction(want)
+        want.crosses = want.phase is Phase.ASKED and want.told
         tiered = bool(self._scheme and self._scheme.tiered)
         if want.phase is Phase.PARKED or (want.phase is Phase.ASKED and not want.told):
             self._enter(want, Phase.NEW)
@@ -590,9 +611,9 @@ class Wants:
             self._remove(want)
 
     def _look(self, want: Want) -> None:
-        assert self._scheme
+        assert self._caches
         self._enter(want, Phase.LOOKING, ReadCaches(want.stripe, expected=want.whole))
-        want.local = whole_key(want.stripe.digest) in self._scheme.cached
+        want.local = whole_key(want.stripe.digest) in self._caches.cached
 
     def _ask(self, want: Want) -> None:
         self._enter(want, Phase.ASKED)
@@ -653,6 +674,7 @@ class Wants:
             want.unsettled = False
             self._settle(want.stripe.digest)
         want.presumed &= phase is Phase.DECODING
+        want.crosses |= phase is Phase.ASKED or phase is Phase.FETCHING
         self.is_due |= want.phase is Phase.LOOKING and not want.local
         want.phase, want.job, want.deadline, want.patchworks = phase, job, None, {}
         want.made_from, want.waiting_since = set(), math.inf

@@ -2,18 +2,24 @@
 
 import asyncio
 import contextlib
+import math
 import statistics
 import time
 from collections import deque
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Sequence
+from dataclasses import dataclass, field
+from enum import Enum, auto
 from functools import partial
+from typing import NamedTuple
 
 from sppda.errors import Unavailable
-from sppda.wire.bodies import Manifest
+from sppda.wire.bodies import Listing, Manifest
 from sppda.wire.names import shown
-from sppda_client.core.reading import ByteRange
+from sppda_client.core.reading import WHOLE_FILE, ByteRange
+from sppda_client.driver.reachability import LinkDown, Reachability
 from sppda_client.driver.runner import Runner
 from sppda_client.driver.server_api import MID_BODY_SECONDS, ServerApi
+from sppda_client.driver.site import Site, Version
 from sppda_client.prediction.playlists import MOST_PLAYLIST_BYTES, may_be_playlist, read_playlist
 
 _LEAST_PIECE_BYTES, _MOST_PIECE_BYTES, _ALL_PIECES_BYTES = 32 << 10, 256 << 10, 12 << 20
@@ -25,9 +31,52 @@ _MOST_UNREAD_BYTES, _ENTRY_BYTES = 2 * MOST_PLAYLIST_BYTES, 16 << 10
 Read = Callable[[Sequence[ByteRange]], AsyncGenerator[memoryview]]
 
 
+class Request(NamedTuple):
+    name: bytes
+    likely: Sequence[ByteRange]
+    """What will probably be read. It sets out while the version is being confirmed."""
+    ranges_of: Callable[[Manifest], Sequence[ByteRange]]
+    """What the answer is about, if this is the version."""
+    keep: bool = True
+    """See `Wants.hold`. A read that may not be kept is not predicted from, either."""
+    reads: bool = True
+    """Otherwise only the version is asked for."""
+    max_age: float = math.inf
+    only_cached: bool = False
+
+
+class Source(Enum):
+    FRESH = auto()
+    """The server was not asked."""
+    STALE = auto()
+    """It could not be."""
+    CONFIRMED = auto()
+    """It only confirmed the version."""
+    LINK = auto()
+
+
+@dataclass
+class Reading:
+    manifest: Manifest
+    source: Source
+    """This is final once the first bytes have been read."""
+    age: float = 0
+    read: Read = field(init=False)
+    """Gives verified bytes of some ranges, and raises Unavailable. Close what it returns."""
+
+
 class Files:
-    def __init__(self, server: ServerApi, runner: Runner, *, keeps: bool = True) -> None:
+    def __init__(
+        self,
+        server: ServerApi,
+        runner: Runner,
+        link: Reachability,
+        site: Site,
+        *,
+        keeps: bool = True,
+    ) -> None:
         """Unless it `keeps` them, no stripe is served again from memory."""
+        self._link, self._site, self.freshness = link, site, site.freshness
         self._keeps = runner.core.wants.keeps_predicted = keeps
         self._waits: deque[float] = deque(maxlen=_RECENT_READERS)
         self._playlists: dict[bytes, bytes] = {}
@@ -40,57 +89,137 @@ class Files:
         """The median of the recent readers' waits, or 0 if there has been none."""
         return statistics.median(self._waits or [0])
 
-    async def describe(self, name: bytes) -> Manifest:
-        """The file's present version. Raises Unavailable."""
-        async with self._opened(name, [], ranged=False, keep=False) as (_, manifest):
-            return manifest
+    async def listing(self, folder: bytes) -> tuple[Listing, Source]:
+        """In an outage it has only what can be read. Raises Unavailable."""
+        caches = self._runner.caches
+        try:
+            if self._link.is_down and (listing := await self._site.listing(folder)).files:
+                return listing, Source.STALE
+            async with self._link.patience():
+                user = caches.scheme.user if caches else 0
+                return await self._server.listing(folder, user), Source.LINK
+        except LinkDown as error:
+            if (listing := await self._site.listing(folder)).files:
+                return listing, Source.STALE
+            raise self._refusal(error, f"Nothing in /{shown(folder)} is") from None
+
+    async def may_have(self, name: bytes) -> bool:
+        """False where an outage is known to keep this file from being served."""
+        is_alone = self._link.is_down and self.freshness.stale_if_error > 0
+        return not is_alone or await self._site.stale(name) is not None
 
     @contextlib.asynccontextmanager
-    async def open(
-        self, name: bytes, likely: Sequence[ByteRange], *, ranged: bool, keep: bool
-    ) -> AsyncIterator[tuple[Manifest, Read]]:
-        """The file's present version, and a function that gives verified bytes of its ranges.
-
-        Both raise Unavailable. The caller closes what the function returns. See `Downloads.open`
-        for the arguments. A read that may not be kept is not predicted from, either.
-        """
-        asked_at = time.monotonic()
+    async def open(self, request: Request) -> AsyncIterator[Reading]:
+        """The version to serve, with its bytes. Raises Unavailable."""
+        asked_at, runner = time.monotonic(), self._runner
         self.downloads += 1
         try:
-            async with self._opened(name, likely, ranged=ranged, keep=keep) as (number, found):
-                yield found, partial(self._read, number, found, asked_at)
+            number, reading = await self._version(request)
+            try:
+                if reading.source is Source.CONFIRMED and (
+                    request.only_cached or not request.reads
+                ):
+                    await self._check_source(number, request, reading)
+                if request.only_cached and reading.source is Source.LINK:
+                    name = shown(request.name)
+                    raise Unavailable(504, f"{name} is not whole in this site's caches.")
+                reading.read = partial(self._read, number, request, reading, asked_at)
+                yield reading
+            finally:
+                runner.feed(self._core.close, number)
         finally:
             self.downloads -= 1
 
-    @contextlib.asynccontextmanager
-    async def _opened(
-        self, name: bytes, likely: Sequence[ByteRange], *, ranged: bool, keep: bool
-    ) -> AsyncIterator[tuple[int, Manifest]]:
-        runner, asked_at = self._runner, time.monotonic()
-        number = runner.feed(self._core.open, name, likely, ranged, keep and self._keeps, keep)
+    async def _version(self, request: Request) -> tuple[int, Reading]:
+        """With the number of a download that is open."""
+        site, name = self._site, request.name
+        if found := await self._unasked(request, site.fresh(name, request.max_age), Source.FRESH):
+            return found
+        if self._link.is_down and (found := await self._stale(request)):
+            return found
         try:
-            manifest = await runner.reply(number, Manifest)
-            runner.measured(time.monotonic() - asked_at)
-            yield number, manifest
-        finally:
+            return await self._ask(request)
+        except LinkDown as error:
+            if found := await self._stale(request):
+                return found
+            refusal = self._refusal(error, f"{shown(name)} is not")
+            raise Unavailable(504, str(refusal)) if request.only_cached else refusal from None
+
+    async def _stale(self, request: Request) -> tuple[int, Reading] | None:
+        return await self._unasked(request, await self._site.stale(request.name), Source.STALE)
+
+    async def _unasked(
+        self, request: Request, version: Version | None, source: Source
+    ) -> tuple[int, Reading] | None:
+        """If bytes have to cross the link anyway, confirming the version costs no more time."""
+        if version is None:
+            return None
+        manifest, keep = version.manifest, request.keep and self._keeps
+        ranges, needs_bytes = request.ranges_of(manifest), request.reads or request.only_cached
+        if (needs_bytes or source is Source.STALE) and not await self._site.holds(
+            manifest, ranges, keep=keep
+        ):
+            return None
+        number = self._runner.feed(self._core.open_version, manifest, keep, request.keep)
+        return number, Reading(manifest, source, version.age)
+
+    async def _ask(self, request: Request) -> tuple[int, Reading]:
+        runner, asked_at, keep = self._runner, time.monotonic(), request.keep and self._keeps
+        likely = request.likely if request.reads and not request.only_cached else []
+        shape = (likely, likely is not WHOLE_FILE, keep, request.keep and not request.only_cached)
+        number = runner.feed(self._core.open, request.name, *shape)
+        try:
+            async with self._link.patience():
+                manifest = await runner.reply(number, Manifest)
+        except BaseException:
             runner.feed(self._core.close, number)
+            raise
+        runner.measured(seconds := time.monotonic() - asked_at)
+        self._link.answered(seconds)
+        return number, Reading(manifest, Source.CONFIRMED)
+
+    async def _check_source(self, number: int, request: Request, reading: Reading) -> None:
+        manifest, keep = reading.manifest, request.keep and self._keeps
+        is_held = not self._core.crosses(number) and await self._site.holds(
+            manifest, request.ranges_of(manifest), keep=keep
+        )
+        if not is_held or self._core.crosses(number):
+            reading.source = Source.LINK
+
+    def _refusal(self, error: LinkDown, absent: str) -> LinkDown:
+        if not self.freshness.stale_if_error:
+            return error
+        return LinkDown(
+            f"{error} {absent} whole in this site's caches, or else --stale-if-error has run out."
+        )
 
     async def _read(
-        self, number: int, manifest: Manifest, asked_at: float, ranges: Sequence[ByteRange]
+        self,
+        number: int,
+        request: Request,
+        reading: Reading,
+        asked_at: float,
+        ranges: Sequence[ByteRange],
     ) -> AsyncGenerator[memoryview]:
         """The pieces are copies, so that a reader who stalls keeps no stripe in memory."""
-        runner, core, left = self._runner, self._core, deque(ranges)
+        runner, core, left, manifest = self._runner, self._core, deque(ranges), reading.manifest
         is_first, playlist = True, list[memoryview]()
         runner.feed(core.read, number, manifest, ranges)
         while left:
             try:
-                await runner.reply(number, memoryview)
+                if is_first and reading.source is Source.STALE:  # a cache may fail its check
+                    async with self._link.patience():
+                        await runner.reply(number, memoryview)
+                else:
+                    await runner.reply(number, memoryview)
             except Unavailable as error:
                 if error.status != 410:
                     raise
                 manifest = await self._cut_anew(manifest)
                 runner.feed(core.read, number, manifest, [*left])
                 continue
+            if is_first and reading.source is Source.CONFIRMED:
+                await self._check_source(number, request, reading)
             while piece := memoryview(core.take(number, self._piece_bytes, time.monotonic())):
                 if is_first:
                     self._waits.append(time.monotonic() - asked_at)

@@ -5,18 +5,24 @@ import contextlib
 import logging
 from collections.abc import Callable, Sequence
 
+import aiohttp
+
 from sppda.daemon.tasks import wait_for_event
 from sppda.errors import SppdaError
 from sppda.wire.auth import Access
-from sppda.wire.bodies import Assist, Hot, Suspect
-from sppda.wire.dial import Backoff, explain, explain_status
-from sppda.wire.messages import API, HelperCheck
-from sppda.wire.packing import pack
+from sppda.wire.bodies import Assist, Holds, Hot, Kept, Lookup, Suspect
+from sppda.wire.dial import NETWORK_ERRORS, Backoff, explain, explain_status, silence
+from sppda.wire.fields import MOST_DIGESTS
+from sppda.wire.messages import API, HelperCheck, ProtocolError
+from sppda.wire.packing import pack, unpack
 from sppda_client.driver.bulk import BulkClient, Rejected
 
 log = logging.getLogger("sppda")
 
 _SILENCE_SECONDS = 5
+_LOOKUP_SECONDS = 3
+_EXCUSED = {"hot": 200, "holds": 404}
+"""An entry that was cut short comes with another length, and an earlier helper lacks a route."""
 _CHECK_SECONDS, _RECHECK_SECONDS = 5, 0.5
 
 
@@ -57,14 +63,38 @@ class HelperLink:
         """Fill the buffer with a stripe, if the helper has it whole. Raises CacheMiss."""
         return self.usable and await self._read("hot", Hot(digest), [buffer])
 
-    async def _read(self, route: str, request: Assist | Hot, buffers: Sequence[memoryview]) -> bool:
+    async def holds(self, scheme: bytes, digests: list[bytes]) -> list[tuple[bytes, int]]:
+        """What the helper has of each stripe, as `Holds` says, and as far as it answers."""
+        found: list[tuple[bytes, int]] = []
+        for start in range(0, len(digests), MOST_DIGESTS):
+            held = bytearray(len(part := digests[start : start + MOST_DIGESTS]))
+            try:
+                await self._read("holds", Holds(scheme, part), [memoryview(held)])
+            except CacheMiss:
+                break
+            found += zip(part, held, strict=True)
+        return found
+
+    async def look_up(self, http: aiohttp.ClientSession, asked: Lookup) -> Kept | None:
+        """The manifests that the helper keeps, if it answers."""
+        if self._client and self._user:
+            with contextlib.suppress(*NETWORK_ERRORS, ProtocolError):
+                url, timeout = f"{self._url}{API}/manifests", silence(_LOOKUP_SECONDS)
+                async with http.post(url, data=pack(asked), timeout=timeout) as reply:
+                    kept = unpack(await reply.read(), Kept)
+                self._found(self._client, None)
+                return kept
+        return None
+
+    async def _read(
+        self, route: str, request: Assist | Hot | Holds, buffers: Sequence[memoryview]
+    ) -> bool:
         if (client := self._client) is None or not self.usable:
             raise CacheMiss(f"{self._label} is down")
         try:
             return await client.post(f"{API}/{route}", pack(request), buffers)
         except (Rejected, OSError) as error:
-            # An entry that was cut short comes with 200 and another length.
-            if isinstance(error, Rejected) and error.status in (409, 200 if route == "hot" else 0):
+            if isinstance(error, Rejected) and error.status in (409, _EXCUSED.get(route)):
                 raise CacheMiss(f"{self._label} lacks some of its blocks") from None
             if self.usable:
                 self._found(client, error)

@@ -4,12 +4,15 @@ import asyncio
 import logging
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar, TypeVarTuple
+from typing import Any, NamedTuple, TypeVar, TypeVarTuple
 
 from sppda.coding.layout import Blocks
+from sppda.daemon.cache_manager import CacheManager
+from sppda.daemon.compat import ServerAdapter
 from sppda.errors import SppdaError
 from sppda.wire.absence import Absence
 from sppda.wire.bodies import Manifest
+from sppda.wire.channel import Channel
 from sppda.wire.messages import Demand, Open
 from sppda_client.core.actions import (
     Cancel,
@@ -22,8 +25,8 @@ from sppda_client.core.actions import (
 )
 from sppda_client.core.budget import Budget
 from sppda_client.core.downloads import Downloads
+from sppda_client.driver.caches import Caches
 from sppda_client.driver.server_api import ServerApi
-from sppda_client.driver.session import Session
 
 log = logging.getLogger("sppda")
 
@@ -34,11 +37,20 @@ _REPAIRED_AT_ONCE = 4
 _LEAST_LINGER_SECONDS, _MOST_LINGER_SECONDS = 0.002, 0.03
 
 
+class Session(NamedTuple):
+    """What lasts for one connection."""
+
+    channel: Channel
+    server: ServerAdapter
+    manager: CacheManager
+
+
 class Runner:
     def __init__(self, server: ServerApi, budget: Budget | None = None) -> None:
         self._loop, self._server = asyncio.get_running_loop(), server
         self.core = Downloads(self._loop.time(), budget)
         self.session: Session | None = None
+        self.caches: Caches | None = None
         self._jobs: dict[Job, asyncio.Task[None]] = {}
         self._replies: dict[int, asyncio.Future[Manifest | memoryview | SppdaError]] = {}
         self._is_soon = False
@@ -72,9 +84,13 @@ class Runner:
             linger = min(_MOST_LINGER_SECONDS, round_trip / 20)
             self.session.channel.linger = linger if linger >= _LEAST_LINGER_SECONDS else 0
 
-    def connect(self, session: Session) -> None:
-        self.session = session
-        self.feed(self.core.connected, session.scheme, session.server.answers_open)
+    def restore(self, caches: Caches) -> None:
+        self.caches = caches
+        self.feed(self.core.wants.restored, caches.scheme)
+
+    def connect(self, session: Session, caches: Caches) -> None:
+        self.session, self.caches = session, caches
+        self.feed(self.core.connected, caches.scheme, session.server.answers_open)
 
     def disconnect(self) -> None:
         self._act()  # what is due belongs to the session that ends
@@ -99,7 +115,7 @@ class Runner:
                     if task := self._jobs.pop(job, None):
                         task.cancel()
                 case _:
-                    self._jobs[action] = asyncio.create_task(self._run(action, self.session))
+                    self._jobs[action] = asyncio.create_task(self._run(action, self.caches))
         if (wake_at := self.core.wake_at) < (self._timer.when() if self._timer else math.inf):
             if self._timer:
                 self._timer.cancel()
@@ -109,10 +125,10 @@ class Runner:
         self._timer = None
         self._act()
 
-    async def _run(self, job: Job, session: Session | None) -> None:
+    async def _run(self, job: Job, caches: Caches | None) -> None:
         result: Any
         try:
-            result = await self._work(job, session)
+            result = await self._work(job, caches)
         except SppdaError as error:
             result = error
         except Exception as error:  # a reader must not wait for ever because of a bug
@@ -129,7 +145,7 @@ class Runner:
         else:
             self.feed(self.core.wants.succeeded, job, result)
 
-    async def _work(self, job: Job, session: Session | None) -> Manifest | memoryview | Blocks:
+    async def _work(self, job: Job, caches: Caches | None) -> Manifest | memoryview | Blocks:
         if isinstance(job, FetchManifest):
             return await self._server.manifest(job.name)
         if isinstance(job, FetchStripe):
@@ -138,9 +154,9 @@ class Runner:
                 log.info("repairing a stripe from the server: %s", job.reason)
             async with self._repairing:
                 return await self._server.stripe(job.stripe)
-        assert session
+        assert caches
         if isinstance(job, DecodeSpans):
-            return await session.decode_spans(job)
-        data = await (session.read(job) if isinstance(job, ReadCaches) else session.decode(job))
+            return await caches.decode_spans(job)
+        data = await (caches.read(job) if isinstance(job, ReadCaches) else caches.decode(job))
         self._last_reason = ""
         return data

@@ -31,8 +31,9 @@ class ServerApi:
     async def manifest(self, name: bytes, patience: float = NEW_REQUEST_SECONDS) -> Manifest:
         return read_manifest(await self._get(f"manifest?name={name.hex()}", patience))
 
-    async def listing(self, prefix: bytes, patience: float = NEW_REQUEST_SECONDS) -> Listing:
-        return unpack(await self._get(f"listing?prefix={prefix.hex()}", patience), Listing)
+    async def listing(self, prefix: bytes, user: int) -> Listing:
+        route = f"listing?prefix={prefix.hex()}&user={user}"
+        return unpack(await self._get(route, NEW_REQUEST_SECONDS), Listing)
 
     async def stripe(self, stripe: Stripe) -> memoryview:
         data = await self._get(f"stripe?digest={stripe.digest.hex()}", MID_BODY_SECONDS)

@@ -42,10 +42,6 @@ def likely_ranges(headers: Mapping[str, str]) -> Sequence[ByteRange]:
     return WHOLE_FILE if asked is None else asked
 
 
-def may_keep(headers: Mapping[str, str]) -> bool:
-    return "no-store" not in _TAG.findall(headers.get("Cache-Control", "").lower())
-
-
 def wants_json(headers: Mapping[str, str]) -> bool:
     weights = {}
     for item in headers.get("Accept", "").lower().split(","):

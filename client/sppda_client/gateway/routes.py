@@ -10,6 +10,7 @@ import logging
 import re
 import time
 from collections.abc import AsyncIterator, Mapping
+from functools import cache
 from urllib.parse import quote, unquote_to_bytes
 
 from aiohttp import web
@@ -17,20 +18,20 @@ from aiohttp import web
 from sppda.coding.layout import digest_of
 from sppda.daemon.web import allow_links
 from sppda.errors import SppdaError, Unavailable
+from sppda.wire.bodies import Manifest
 from sppda.wire.names import as_name, is_safe, shown, without_dots
 from sppda.wire.tcp import set_option
 from sppda_client.core.reading import WHOLE_FILE
-from sppda_client.driver.files import Files
-from sppda_client.driver.server_api import ServerApi
+from sppda_client.driver.files import Files, Reading, Request, Source
 from sppda_client.gateway import listing
+from sppda_client.gateway.cache_control import cache_headers, directives
 from sppda_client.gateway.conditional_requests import (
     Version,
     likely_ranges,
-    may_keep,
     precondition,
     wants_json,
 )
-from sppda_client.gateway.responses import plan_response
+from sppda_client.gateway.responses import Planned, plan_response
 
 log = logging.getLogger("sppda")
 
@@ -42,8 +43,8 @@ _PREFIX = re.compile(r"(?:/[\w.~%!$&'()*+,;=:@-]+)*", re.ASCII)
 
 
 class Gateway:
-    def __init__(self, server: ServerApi, files: Files, *, index_pages: bool) -> None:
-        self._server, self._files, self._index_pages = server, files, index_pages
+    def __init__(self, files: Files, *, index_pages: bool) -> None:
+        self._files, self._index_pages = files, index_pages
 
     def add_routes(self, app: web.Application) -> None:
         app.router.add_get("/", _to_files)
@@ -67,7 +68,7 @@ class Gateway:
             if status == 422:
                 last = request.rel_url.raw_path.rpartition("/")[2]
                 return _redirect(request, f"./{last}/")
-            headers = {"X-Content-Type-Options": "nosniff"}
+            headers = {"X-Content-Type-Options": "nosniff"} | cache_headers(Source.LINK)
             headers |= {"Retry-After": "2"} if status == 503 else {}
             return web.Response(status=status, text=f"{error}\n", headers=headers)
 
@@ -77,21 +78,25 @@ class Gateway:
         as_json = "json" in request.query or wants_json(asked)
         if self._index_pages and not as_json and len(page := folder + b"index.html") <= 4096:
             try:
-                return await self._file(request, asked, page)
+                if await self._files.may_have(page):
+                    return await self._file(request, asked, page)
             except Unavailable as error:
-                if error.status not in (404, 422):
+                if error.status not in (404, 422) and await self._files.may_have(page):
                     raise
-        files = await self._server.listing(folder)
+        files, source = await self._files.listing(folder)
         if folder and not files.files:
             raise Unavailable(404, f"The library has no files in {shown(folder)}.")
-        headers = {"Vary": "Accept", "Cache-Control": "no-cache"}
+        headers = {"Vary": "Accept", "Cache-Control": "no-cache"} | cache_headers(source)
         if as_json:
             prefix = asked.get("X-Forwarded-Prefix", "").rstrip("/")
             found = listing.as_json(files, folder, prefix if _PREFIX.fullmatch(prefix) else "")
             text, kind = json.dumps(found), "application/json"
         else:
             headers["Content-Security-Policy"] = "default-src 'none'; style-src 'unsafe-inline'"
-            text, kind = listing.as_html(files, folder), "text/html"
+            text, kind = (
+                listing.as_html(files, folder, is_partial=source is Source.STALE),
+                "text/html",
+            )
         headers["ETag"] = etag = f'"{digest_of(text.encode()).hex()}"'
         status = precondition(asked, Version(etag), int(time.time()))
         if status != 200:
@@ -101,17 +106,22 @@ class Gateway:
     async def _file(
         self, request: web.Request, asked: Mapping[str, str], name: bytes
     ) -> web.StreamResponse:
-        site = self._index_pages
-        if request.method != "GET":
-            return plan_response(asked, await self._files.describe(name), site=site).response
-        likely, keep = likely_ranges(asked), may_keep(asked)
-        ranged = likely is not WHOLE_FILE
-        async with self._files.open(name, likely, ranged=ranged, keep=keep) as (manifest, read):
-            response, ranges, several = plan_response(asked, manifest, site=site)
-            if ranges:
-                async with contextlib.aclosing(read(ranges)) as pieces:
-                    framed = several.frame(pieces) if several else pieces
-                    await _stream(request, response, framed, name, ranged=ranged)
+        @cache
+        def plan(manifest: Manifest) -> Planned:
+            return plan_response(asked, manifest, site=self._index_pages)
+
+        likely, (keep, max_age, only_cached) = likely_ranges(asked), directives(asked)
+        how = (keep, request.method == "GET", max_age, only_cached)
+        async with self._files.open(
+            Request(name, likely, lambda one: plan(one).ranges, *how)
+        ) as reading:
+            response, ranges, several = plan(reading.manifest)
+            if not (ranges and request.method == "GET"):
+                response.headers.update(cache_headers(reading.source, reading.age))
+                return response
+            async with contextlib.aclosing(reading.read(ranges)) as pieces:
+                framed = several.frame(pieces) if several else pieces
+                await _stream(request, response, framed, reading, ranged=likely is not WHOLE_FILE)
             return response
 
 
@@ -128,7 +138,7 @@ async def _stream(
     request: web.Request,
     response: web.StreamResponse,
     pieces: AsyncIterator[memoryview],
-    name: bytes,
+    reading: Reading,
     *,
     ranged: bool,
 ) -> None:
@@ -143,7 +153,9 @@ async def _stream(
     written, seconds = 0, 0.0
     try:
         async for piece in pieces:
-            await response.prepare(request)
+            if not response.prepared:
+                response.headers.update(cache_headers(reading.source, reading.age))
+                await response.prepare(request)
             began = time.monotonic()
             async with asyncio.timeout(_STALLED_SECONDS):
                 await response.write(piece)
@@ -157,7 +169,8 @@ async def _stream(
         if not response.prepared:
             raise
         if not isinstance(error, ConnectionError):
-            log.warning("broke off %s: %s", shown(name), str(error) or "its reader stalled")
+            name = shown(reading.manifest.name)
+            log.warning("broke off %s: %s", name, str(error) or "its reader stalled")
         if request.transport:
             request.transport.abort()
 

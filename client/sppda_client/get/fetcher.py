@@ -84,7 +84,9 @@ class Fetcher:
             await self._check(reply)
             try:
                 files = (await reply.json())["files"]
-                items = [Item(as_name(file["name"]), int(file["size"])) for file in files]
+                items = [
+                    Item(as_name(one["name"]), int(one["size"]), one.get("cached")) for one in files
+                ]
             except (*NETWORK_ERRORS, ValueError, LookupError, TypeError, AttributeError):
                 raise SppdaError(f"{self._url} did not send an sppda listing.") from None
         for item in items:

@@ -1,15 +1,16 @@
 """The files of a listing that a name, a folder or a glob means. No I/O."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 from sppda.wire.globs import NameIndex
 
 
-class Item(NamedTuple):
+@dataclass(frozen=True, order=True)
+class Item:
     name: bytes
     size: int
-    cached: float | None = None
+    cached: float | None = field(default=None, compare=False)
     """The share of it that need not cross the link, if the user daemon tells that."""
 
 

@@ -1,7 +1,7 @@
 """A node's copy of the packed array.
 
 Its neighbours can get it without crossing the link. A node with a cache also stores it, with the
-Welcome that it came in, for a server that has lost its state.
+Welcome that it came in, for a server that has lost its state and for a start without the link.
 """
 
 import asyncio
@@ -15,14 +15,20 @@ from aiohttp import web
 from msgspec.structs import replace
 
 from sppda.atomic import write_atomically
-from sppda.coding.layout import digest_of
+from sppda.coding.layout import Layout, digest_of
 from sppda.daemon.tasks import in_background
 from sppda.wire.dial import NETWORK_ERRORS, silence
 from sppda.wire.messages import ARRAY_ROUTE, ProtocolError, Welcome
-from sppda.wire.packing import pack, unpack
+from sppda.wire.packing import pack, unpack, unpack_array
 
 _WAIT_SECONDS = 3
 """For the neighbour's own copy: all nodes connect again at about the same moment."""
+
+
+def layout_of(welcome: Welcome, body: bytes) -> Layout:
+    """May take seconds. Raises ProtocolError."""
+    array = unpack_array(welcome.profile, welcome.subfiles, welcome.helper_rows, body)
+    return Layout(array, welcome.stripe_size)
 
 
 class ArrayCopy:
@@ -46,6 +52,15 @@ class ArrayCopy:
                 data = await in_background(lambda: zlib.decompress(path.read_bytes()))
                 self.welcomed = unpack(data, tuple[Welcome, bytes])
                 self.keep(self.welcomed[1])
+
+    async def stored_scheme(self) -> tuple[Welcome, Layout] | None:
+        """That by which the cache was filled, for a node that has not reached the server yet."""
+        if not self.welcomed:
+            await self.load()
+        if self.welcomed:
+            with contextlib.suppress(ProtocolError):
+                return self.welcomed[0], await asyncio.to_thread(layout_of, *self.welcomed)
+        return None
 
     async def store(self, welcome: Welcome) -> None:
         welcomed = replace(welcome, session=b"", group=None), self.body

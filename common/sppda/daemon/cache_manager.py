@@ -57,15 +57,21 @@ class CacheManager:
 
     @classmethod
     async def open(
-        cls, state: Path, rows: Ints, disk: Disk, connection: Connection, send: Send
+        cls,
+        state: Path,
+        rows: Ints,
+        disk: Disk,
+        connection: Connection,
+        send: Send,
+        manifests: list[bytes],
     ) -> Self:
-        """Open the cache of these rows, and tell the server what it holds."""
+        """Open the cache of these rows, and tell the server of it and of the kept `manifests`."""
         subfiles, capacity = connection.layout.subfiles, connection.welcome.capacity
         cache = await disk.call(Cache, state, subfiles, rows, capacity)
         held = cache.keys()
-        for start in range(0, len(held) + 1, MOST_DIGESTS):
-            part = held[start : start + MOST_DIGESTS]
-            send(Holding(part, last=len(part) < MOST_DIGESTS))
+        for start in range(0, (most := max(len(held), len(manifests))) + 1, MOST_DIGESTS):
+            part = slice(start, start + MOST_DIGESTS)
+            send(Holding(held[part], part.stop > most, manifests[part]))
         return cls(cache, len(rows), disk, send, connection.round_trip)
 
     def metrics(self) -> list[Metric]:

@@ -29,6 +29,7 @@ class Downlink:
         dial_stream: Callable[[], AbstractAsyncContextManager[Channel]],
     ) -> None:
         self._channel, self._hello, self._dial_stream = channel, hello, dial_stream
+        self.heard_at = time.monotonic()
         self._joiner = Joiner()
         self._heard: dict[Channel, Arrivals] = {}
         self._heard_in_all = 0
@@ -39,6 +40,7 @@ class Downlink:
         """The connection's next message that is not about the link itself."""
         while True:
             message, body = await self._channel.receive()
+            self.heard_at = time.monotonic()
             if isinstance(message, Ping):
                 now, got = clock(time.monotonic()), self._joiner.got
                 self._channel.send(Pong(message.clock, now, got, self._count_heard() or got))

@@ -13,7 +13,7 @@ import aiohttp
 from msgspec.structs import replace
 
 from sppda.coding.layout import Layout
-from sppda.daemon.array_copy import ArrayCopy
+from sppda.daemon.array_copy import ArrayCopy, layout_of
 from sppda.daemon.downlink import Downlink
 from sppda.daemon.tasks import alongside
 from sppda.daemon.web import Metric
@@ -34,7 +34,6 @@ from sppda.wire.messages import (
     Refused,
     Welcome,
 )
-from sppda.wire.packing import unpack_array
 from sppda.wire.signals import MOST_STREAMS
 
 log = logging.getLogger("sppda")
@@ -145,10 +144,7 @@ class Uplink:
         if not isinstance(answer, Welcome):
             raise ProtocolError("the server sent no welcome")
         self.copy.keep(body := body or self.copy.body)
-        shape = (answer.profile, answer.subfiles, answer.helper_rows)
-        layout = await asyncio.to_thread(
-            lambda: Layout(unpack_array(*shape, body), answer.stripe_size)
-        )
+        layout = await asyncio.to_thread(layout_of, answer, body)
         await self.copy.store(answer)
         url = self.url + STREAM_ROUTE
         dial_stream = partial(dial, self._http, url, _STREAM_HEARTBEAT_SECONDS, _MOST_DIAL_SECONDS)

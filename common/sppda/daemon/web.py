@@ -6,6 +6,7 @@ import errno
 import logging
 import os
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 from aiohttp import web
@@ -125,8 +126,13 @@ def _worth_logging(record: logging.LogRecord) -> bool:
 
 
 @contextlib.asynccontextmanager
-async def serve(app: web.Application, listen: Address, access: Access) -> AsyncIterator[str]:
-    """Listen until the block ends. Yields the URL, with the real port if `listen` gave 0."""
+async def serve(
+    app: web.Application, listen: Address, access: Access, preferred: int = 0
+) -> AsyncIterator[str]:
+    """Listen until the block ends. Yields the URL.
+
+    If `listen` has the port 0, the `preferred` one is tried before any other.
+    """
     tls, loop = access.server_tls(), asyncio.get_running_loop()
     logging.getLogger("aiohttp.server").addFilter(_worth_logging)
     runner = web.AppRunner(
@@ -152,9 +158,16 @@ async def serve(app: web.Application, listen: Address, access: Access) -> AsyncI
         app[_MUTE][handler] = loop.call_later(_SECONDS_TO_SPEAK, cut, handler)
         return handler
 
+    async def bind() -> asyncio.Server:
+        on_port = partial(loop.create_server, new_connection, listen.host, ssl=tls, backlog=1024)
+        if preferred and not listen.port:
+            with contextlib.suppress(OSError):
+                return await on_port(preferred)
+        return await on_port(listen.port)
+
     try:
         try:
-            server = await loop.create_server(new_connection, *listen, ssl=tls, backlog=1024)
+            server = await bind()
         except OSError as error:
             raise _cannot_listen(listen, error) from None
         with contextlib.closing(server):

@@ -57,11 +57,20 @@ class Cache:
     Methods may run in several threads, as long as only one at a time changes the cache.
     """
 
-    def __init__(self, state: Path, subfiles: int, rows: Ints, capacity: int | None = None) -> None:
+    def __init__(
+        self,
+        state: Path,
+        subfiles: int,
+        rows: Ints,
+        capacity: int | None = None,
+        *,
+        tidy: bool = True,
+    ) -> None:
+        """It is `tidy` to remove what is left of other schemes and of unfinished writes."""
         self._subfiles, self._held = subfiles, len(rows)
         placement = digest_of(as_bytes(np.array([subfiles, *rows], "<i4").view(np.uint8)))
         folder = state / "cache" / f"rows-{placement[:8].hex()}"
-        for other in folder.parent.glob("*"):
+        for other in folder.parent.glob("*") if tidy else ():
             if other != folder and _PLACEMENT.fullmatch(other.name):
                 shutil.rmtree(other, ignore_errors=True)
         self._folders = str(folder), str(folder.with_name("whole"))
@@ -71,7 +80,7 @@ class Cache:
             if found and (key := _key(found[1], whole)) not in self._entries:
                 size = 0 if capacity is None else file.stat().st_size
                 self._entries[key] = _Entry(bytes.fromhex(found[2]), whole, size)
-            elif found or file.name.endswith(TEMPORARY_SUFFIX):
+            elif tidy and (found or file.name.endswith(TEMPORARY_SUFFIX)):
                 Path(file).unlink(missing_ok=True)
         taken = sum(entry.size for entry in self._entries.values())
         self._room = math.inf if capacity is None else capacity - taken

@@ -7,12 +7,14 @@ import json
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from urllib.parse import urlsplit
 
 from sppda.atomic import write_atomically
 from sppda.errors import InputError, SppdaError
 
 STATE_FORMAT = 1
 MARKER = "sppda-state.json"
+_HELPER_URL = "helper-url"
 
 
 @contextlib.contextmanager
@@ -57,3 +59,17 @@ def _check_marker(marker: Path, owner: str) -> None:
         raise InputError(
             f"{marker.parent} holds the state of {previous}, not of {owner}; give another --state."
         )
+
+
+def read_helper_url(state: Path) -> str:
+    """Where the helper last listened, or where a user last found it. Empty if that is unknown."""
+    with contextlib.suppress(OSError, ValueError):
+        if (parts := urlsplit(url := (state / _HELPER_URL).read_text().strip())).hostname:
+            return url if parts.port != 0 else ""
+    return ""
+
+
+def store_helper_url(state: Path, url: str) -> None:
+    with contextlib.suppress(OSError):  # a daemon outlasts a full disk
+        if url != read_helper_url(state):
+            write_atomically(state / _HELPER_URL, f"{url}\n".encode())

@@ -83,13 +83,13 @@ class ManifestChanges(Tagged, frozen=True):
 
 
 class Holds(Tagged, frozen=True):
-    """Asks a helper which of these entries it has. The answer is a byte for each, 1 or 0.
+    """Asks a helper what it has of these stripes.
 
-    It has no rows but those of that `scheme`.
+    The answer is a byte for each: KEEP_ALL, or KEEP for its rows under that `scheme`, or 0.
     """
 
     scheme: Token
-    keys: Digests
+    digests: Digests
 
 
 class Lookup(Tagged, frozen=True):

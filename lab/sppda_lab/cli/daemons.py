@@ -113,6 +113,14 @@ def client(
     memory: Annotated[
         str | None, option("memory", "SIZE", "The most memory to use; 640MiB if unset.")
     ] = None,
+    max_age: Annotated[
+        str | None,
+        option("max-age", "TIME", "Serve a version for so long without asking again, such as 5m."),
+    ] = None,
+    stale_if_error: Annotated[
+        str | None,
+        option("stale-if-error", "TIME", "Serve cached files for so long while the link is down."),
+    ] = None,
     no_recent: Annotated[bool, option("no-recent", None, "For replays.", hidden=True)] = False,
     interface: InterfaceName = None,
     no_offload: NoOffload = False,
@@ -128,8 +136,9 @@ def client(
     from sppda.daemon.process import run_daemon
     from sppda_client.core.budget import DEFAULT_MEMORY, Budget
     from sppda_client.daemon import run_client
+    from sppda_client.driver.site import Freshness
     from sppda_client.driver.user import UserSettings
-    from sppda_lab.config.units import parse_cache_size
+    from sppda_lab.config.units import parse_cache_size, parse_time
 
     node, address = _node(node), parse_address(listen or "8702")
     access = access_of(address, insecure, allow_host, tls_cert, tls_key, tls_ca)
@@ -142,6 +151,10 @@ def client(
         interface or "",
         not no_offload,
         keeps_recent=not no_recent,
+        freshness=Freshness(
+            parse_time(max_age or "0", "--max-age"),
+            parse_time(stale_if_error or "0", "--stale-if-error"),
+        ),
         budget=Budget.of(DEFAULT_MEMORY if memory is None else parse_cache_size(memory, "memory")),
     )
     main = run_client(settings, address, access, index_pages=index_pages)

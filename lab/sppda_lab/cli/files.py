@@ -35,7 +35,9 @@ def ls(
     patterns = [os.fsencode(name) for name in names or [""]]
     items = asyncio.run(list_files(_client_url(client), access, patterns))
     if json:
-        files = [{"name": as_text(item.name), "size": item.size} for item in items]
+        files = [
+            {"name": as_text(item.name), "size": item.size, "cached": item.cached} for item in items
+        ]
         print_json({"ok": True, "files": files})
         return
     width = max((len(str(item.size)) for item in items), default=0)

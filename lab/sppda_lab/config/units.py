@@ -12,6 +12,18 @@ _MOST_DELAY_SECONDS, _MOST_QUEUE_SECONDS = 3, 10
 _MOST_BYTES = 1 << 56
 _MOST_DURATION_SECONDS = 7200
 _MOST_VIDEO_BITS = 100e9
+_SECONDS = {
+    unit: seconds
+    for units, seconds in {
+        "ms msec msecs": Fraction(1, 1000),
+        "s sec secs second seconds": Fraction(1),
+        "m min mins minute minutes": Fraction(60),
+        "h hr hrs hour hours": Fraction(3600),
+        "d day days": Fraction(86400),
+        "w week weeks": Fraction(7 * 86400),
+    }.items()
+    for unit in units.split()
+}
 
 
 def parse_size(text: str) -> int:
@@ -79,10 +91,19 @@ def as_duration(duration: str) -> float:
     return seconds
 
 
+def parse_time(text: str, flag: str) -> float:
+    """A bare number is seconds, as in the HTTP directives that these flags are named after."""
+    if (seconds := _seconds_of(f"{text}s" if text.strip().isdecimal() else text)) < 0:
+        raise InputError(f"{flag} {text!r} is not a time; write it like 5s, 10m, 1h or 7d.")
+    return seconds
+
+
 def _seconds_of(time: str | float) -> float:
     """From a number of them or from text, or -1. Text needs its unit: 600 could mean either."""
     if not isinstance(time, str):
         return float(time)
-    if found := re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*(m?s)(?:ecs?)?|0+", time.strip().lower()):
-        return float(found[1] or 0) / (1000 if found[2] == "ms" else 1)
-    return -1
+    text, part = time.strip().lower(), r"(\d{1,15}(?:\.\d{0,15})?|\.\d{1,15})\s*([a-z]+)\s*"
+    parts = re.findall(part, text) if re.fullmatch(f"(?:{part})+", text) else []
+    if parts and all(unit in _SECONDS for _, unit in parts):
+        return float(sum(Fraction(float(number)) * _SECONDS[unit] for number, unit in parts))
+    return 0 if re.fullmatch("0+", text) else -1

@@ -14,15 +14,13 @@ from sppda_server.library.snapshot import Snapshot
 class Pinned(NamedTuple):
     """At one helper."""
 
-    files: list[bytes]
-    """Those that fit."""
     stripes: dict[bytes, int]
-    """Their stripes' sizes."""
-    wanted: int
-    """The bytes of all that its pins match."""
+    """The sizes of those of the files that fit."""
+    problem: str = ""
+    """Says so if some do not fit."""
 
 
-NOTHING = Pinned([], {}, 0)
+NOTHING = Pinned({})
 
 
 def matching(patterns: Sequence[bytes], index: NameIndex) -> list[bytes]:
@@ -31,18 +29,17 @@ def matching(patterns: Sequence[bytes], index: NameIndex) -> list[bytes]:
 
 
 def pinned(
-    names: Sequence[bytes], snapshot: Snapshot, room: int, held: Collection[bytes]
+    helper: str, size: int, names: Sequence[bytes], snapshot: Snapshot, held: Collection[bytes]
 ) -> Pinned:
-    """If the files have outgrown the room, those stay whose first stripes are `held` already."""
+    """If the files have outgrown the helper's size, those stay whose first stripes are `held` already."""
     files = {name: dict(snapshot.stripes_of(snapshot.files[name])) for name in names}
-    kept, stripes = [], dict[bytes, int]()
+    stripes, room = dict[bytes, int](), size
     for name in sorted(files, key=lambda name: next(iter(files[name]), b"") not in held):
-        if (size := sum(n for one, n in files[name].items() if one not in stripes)) <= room:
-            room -= size
+        if (more := sum(n for one, n in files[name].items() if one not in stripes)) <= room:
+            room -= more
             stripes |= files[name]
-            kept.append(name)
-    wanted = {digest: size for own in files.values() for digest, size in own.items()}
-    return Pinned(kept, stripes, sum(wanted.values()))
+    wanted = {digest: n for own in files.values() for digest, n in own.items()}
+    return Pinned(stripes, misfit(helper, sum(wanted.values()), size) * (wanted != stripes))
 
 
 def misfit(helper: str, wanted: int, size: int) -> str:

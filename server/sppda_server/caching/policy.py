@@ -8,6 +8,7 @@ Stripes of files that have gone keep their place for the grace period, since a d
 again, and are the first to make way. Stripes that a new version of their file replaced go at once.
 """
 
+import logging
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
@@ -23,6 +24,8 @@ from sppda_server.caching.favourites import Favourites
 from sppda_server.caching.sizing import Sizing, Tier
 from sppda_server.caching.state import ORIGIN_BYTES, CacheSettings, Phase, State, Tiers, cache_names
 from sppda_server.library.snapshot import Snapshot
+
+log = logging.getLogger("sppda")
 
 _RESTORING_SECONDS = 60
 """How long after the first inventory the others are waited for, where the state was lost."""
@@ -282,7 +285,10 @@ class Policy:
         for n, size in enumerate(self.sizing.helpers(array.profile)):
             names = pins.matching(self.sizing.pins[n], index)
             held = self.pinned[n].stripes or self.holdings.whole[n].sizes
-            self.pinned[n] = pins.pinned(names, snapshot, size, held)
+            found = pins.pinned(self.start.seating.sites[n].name, size, names, snapshot, held)
+            if found.problem and not self.pinned[n].problem:
+                log.warning("%s It keeps the pinned files that fit.", found.problem)
+            self.pinned[n] = found
         self.holdings.reorder()
         if self.phase == Phase.RESTORING:
             return

@@ -60,7 +60,7 @@ def time_of_day() -> float:
 
 
 def waiting_for(server: Server) -> list[str]:
-    """A helper without users is not needed."""
+    """A helper that has no users, or holds nothing, is not needed."""
     core, waiting = server.driver.core, []
     if server.is_reloading:
         waiting.append("the network file is being taken up")
@@ -68,9 +68,9 @@ def waiting_for(server: Server) -> list[str]:
         waiting.append(READING_LIBRARY)
     elif core.reviews.is_stale:
         waiting.append("the tiers are being planned")
-    array = core.layout.array
-    needed = [Peer("helper", n) for n, users in enumerate(array.profile, 1) if users]
-    for peer in needed + [Peer("user", n) for n in range(1, array.users + 1)]:
+    for peer in (
+        one for one in core.policy.rows if one.role == "user" or one in core.policy.caches
+    ):
         if reason := _not_ready(core, peer):
             waiting.append(f"{core.nodes.label(*peer)} {reason}")
     return waiting
@@ -105,7 +105,7 @@ def _not_ready(core: Core, peer: Peer) -> str:
             problem = _helper_problem(core, node)
             return problem[0].lower() + problem[1:].removesuffix(".")
     if core.ledger.is_placed(peer):
-        return ""
+        return "" if core.manifests.is_sent(peer) else "is being told its files' names"
     paused = account.lacking and hours.until_open(time_of_day())
     return f"{AWAITS_HOURS} {hours}" if paused else "is being placed"
 
@@ -115,6 +115,8 @@ def _paths_of(core: Core, node: Node) -> Iterator[tuple[str, str]]:
     nodes, now = core.nodes, time.monotonic()
     if problem := core.ledger.accounts[node.peer].problem:
         yield "cache", problem
+    if node.hello.role == "helper" and (problem := core.policy.pinned[node.number - 1].problem):
+        yield "pins", problem
     by_relay = node.hello.relayed or not nodes.multicast or (node.advice and node.advice.relay)
     path, shared = nodes.path_name(node), "relay" if by_relay else "multicast"
     if path == "fallback" and (node.route.problem or now >= node.searching_until):
@@ -130,9 +132,8 @@ def _needed_helper(core: Core, node: Node) -> int:
     """The number of a user's helper, or 0 if that holds nothing."""
     if node.hello.role != "user":
         return 0
-    sizing, helper = core.policy.sizing, core.nodes.helper_of[node.number]
-    size = sizing.capacity(helper.number, core.layout.array.profile) if sizing else 0
-    return helper.number if size or core.policy.rows[helper] else 0
+    helper = core.nodes.helper_of[node.number]
+    return helper.number if helper in core.policy.caches else 0
 
 
 def _helper_of(core: Core, node: Node) -> Node | None:

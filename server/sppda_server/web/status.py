@@ -59,6 +59,7 @@ def status(server: Server) -> dict[str, Any]:
     helpers = [
         _cache_node(core, Peer("helper", number), causes)
         | {"users": list(array.users_of(number)), "empty_seats": seats}
+        | {"pinned_bytes": sum(core.policy.pinned[number - 1].stripes.values())}
         for number, seats in enumerate(empty, 1)
     ]
     users = [
@@ -176,6 +177,8 @@ def _cache_node(core: Core, peer: Peer, causes: dict[str, str]) -> dict[str, Any
         "placed": ledger.is_placed(peer),
         "cache_bytes": ledger.cache_bytes(peer),
         "full_cache_bytes": core.policy.full_bytes(peer),
+        "hot_bytes": core.policy.hot_bytes(peer),
+        "needed": peer.role == "user" or peer in core.policy.caches,
         "problem": causes.get(f"{peer.role} {peer.number}", node.route.problem) if node else "",
         "path": core.nodes.path_name(node) if node else None,
         "relay": node.relay.number if node and node.relay else None,

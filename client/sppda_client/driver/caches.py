@@ -1,8 +1,8 @@
-"""A user's caches under one connection: reading hot stripes from them, and decoding with them."""
+"""A user's cache and its helper's, under one scheme: reading from them, and decoding with them."""
 
 import asyncio
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import TypeVar
 
@@ -14,20 +14,20 @@ from sppda.coding.layout import (
     MISSING,
     PRIVATE,
     Blocks,
+    Layout,
     Member,
     Spans,
     Stripe,
     digest_of,
     whole_key,
 )
-from sppda.coding.plain import WHOLE
-from sppda.daemon.cache_manager import CacheManager
-from sppda.daemon.compat import ServerAdapter
+from sppda.coding.plain import KEEP, KEEP_ALL, WHOLE
 from sppda.daemon.disk import Disk
-from sppda.daemon.uplink import Connection
+from sppda.storage.cache import Cache
 from sppda.wire.bodies import Assist
 from sppda.wire.fields import MOST_DIGESTS
 from sppda.wire.members import list_members
+from sppda.wire.messages import Welcome
 from sppda_client.core.actions import Decode, DecodeSpans, ReadCaches
 from sppda_client.core.wants import Scheme
 from sppda_client.driver.helper_link import CacheMiss, HelperLink
@@ -37,39 +37,64 @@ _DECODED_AT_ONCE = 3
 T = TypeVar("T")
 
 
-class Session:
-    """Each job gives its result or raises CacheMiss, and calls the disk once at most."""
+class Caches:
+    """Each job gives its result or raises CacheMiss, and calls the disk once at most.
+
+    They outlast the connection, and may be opened by a stored scheme before there is any.
+    """
 
     def __init__(
         self,
-        connection: Connection,
-        server: ServerAdapter,
+        welcome: Welcome,
+        layout: Layout,
         decoder: Decoder,
-        manager: CacheManager,
+        cache: Cache,
         helper: HelperLink,
         disk: Disk,
     ) -> None:
-        welcome, self.channel = connection.welcome, connection.channel
-        self.server, self.manager = server, manager
         tiered = welcome.capacity is not None
-        self.scheme = Scheme(
-            connection.layout, welcome.number, tiered, manager.cache, welcome.predicts
-        )
-        self.needs_helper = tiered or len(decoder.helper_rows) > 0
-        self._decoder, self._helper, self._disk = decoder, helper, disk
+        self.scheme = Scheme(layout, welcome.number, tiered, cache, welcome.predicts)
+        self.needs_helper = (tiered and not welcome.alone) or len(decoder.helper_rows) > 0
+        self.suspect: Callable[[list[bytes]], None] = lambda keys: None
+        """Has the user's own entries checked."""
+        self._decoder, self._cache, self._helper, self._disk = decoder, cache, helper, disk
+        self._has_all_rows = not layout.lacking[welcome.number - 1]
         self._decoding = asyncio.Semaphore(_DECODED_AT_ONCE)
 
+    async def missing(self, digests: Iterable[bytes]) -> set[bytes]:
+        """Those of these stripes that the two caches cannot give whole."""
+        decoder, cache = self._decoder, self._cache
+        if not (self.scheme.tiered or self._has_all_rows):
+            return set(digests)
+        missing = {digest for digest in digests if whole_key(digest) not in cache}
+        with_rows = (
+            {one for one in missing if one in cache or not len(decoder.private_rows)}
+            if self._has_all_rows
+            else set()
+        )
+        if not len(decoder.helper_rows):
+            missing -= with_rows
+        if missing and self.needs_helper:
+            for digest, held in await self._helper.holds(self.scheme.layout.scheme_id, [*missing]):
+                if held == KEEP_ALL or (held == KEEP and digest in with_rows):
+                    missing.remove(digest)
+        return missing
+
     async def read(self, job: ReadCaches) -> memoryview:
-        key, is_suspect = whole_key(job.stripe.digest), True
+        stripe, layout = job.stripe, self.scheme.layout
+        key, is_suspect = whole_key(stripe.digest), True
         with contextlib.suppress(OSError, CacheMiss):
-            if key in self.manager.cache:
-                return await self._disk.call(self._read_own, job.stripe)
-            data = np.empty(job.stripe.size, np.uint8).data
-            if await self._helper.hot(job.stripe.digest, data):
-                return _verified(job.stripe, data)
+            if key in self._cache:
+                return await self._disk.call(self._read_own, stripe)
+            data = np.empty(stripe.size, np.uint8).data
+            if self.needs_helper and await self._helper.hot(stripe.digest, data):
+                return _verified(stripe, data)
             is_suspect = job.expected
         if is_suspect:
             await self._suspect([key])
+        if self._has_all_rows and not await self.missing([stripe.digest]):
+            nothing = np.empty((0, layout.width(stripe)), np.uint8)
+            return await self.decode(Decode(stripe, [], nothing, MISSING))
         raise CacheMiss("no cache has it whole")
 
     async def decode(self, job: Decode) -> memoryview:
@@ -99,7 +124,7 @@ class Session:
         members = [Member(self.scheme.user, spans), *others]
 
         def finish() -> T:
-            return check(decoder.finish(assembly, packets, self.manager.cache.read, groups))
+            return check(decoder.finish(assembly, packets, self._cache.read, groups))
 
         # A stripe that needs no cache does not wait behind those that a cache keeps waiting.
         async with self._decoding if is_helped or reads else contextlib.nullcontext():
@@ -116,12 +141,12 @@ class Session:
 
     def _read_own(self, stripe: Stripe) -> memoryview:
         data = np.empty(stripe.size, np.uint8).data
-        with self.manager.cache.open(whole_key(stripe.digest)) as file:
+        with self._cache.open(whole_key(stripe.digest)) as file:
             file.readinto(data)
         return _verified(stripe, data)
 
     async def _suspect(self, keys: list[bytes]) -> None:
-        self.manager.suspect(keys)
+        self.suspect(keys)
         if self._helper.usable:
             await self._helper.suspect(keys[:MOST_DIGESTS])
 
