@@ -29,12 +29,23 @@ from sppda.wire.fields import MOST_DIGESTS
 from sppda.wire.members import list_members
 from sppda.wire.messages import Welcome
 from sppda_client.core.actions import Decode, DecodeSpans, ReadCaches
+from sppda_client.core.budget import SMALL_BYTES
 from sppda_client.core.wants import Scheme
 from sppda_client.driver.helper_link import CacheMiss, HelperLink
 
-_DECODED_AT_ONCE = 3
+_DECODED_AT_ONCE, _READ_AT_ONCE, _FROM_HELPER_AT_ONCE = 3, 3, 8
 
 T = TypeVar("T")
+
+
+class _Queues:
+    """Short stripes have a queue of their own, so that a small file passes the large ones."""
+
+    def __init__(self, at_once: int) -> None:
+        self._short, self._long = asyncio.Semaphore(at_once), asyncio.Semaphore(at_once)
+
+    def of(self, *stripes: Stripe) -> asyncio.Semaphore:
+        return self._short if any(one.size < SMALL_BYTES for one in stripes) else self._long
 
 
 class Caches:
@@ -59,7 +70,8 @@ class Caches:
         """Has the user's own entries checked."""
         self._decoder, self._cache, self._helper, self._disk = decoder, cache, helper, disk
         self._has_all_rows = not layout.lacking[welcome.number - 1]
-        self._decoding = asyncio.Semaphore(_DECODED_AT_ONCE)
+        self._decoding = _Queues(_DECODED_AT_ONCE)
+        self._reading, self._asking = _Queues(_READ_AT_ONCE), _Queues(_FROM_HELPER_AT_ONCE)
 
     async def missing(self, digests: Iterable[bytes]) -> set[bytes]:
         """Those of these stripes that the two caches cannot give whole."""
@@ -67,11 +79,9 @@ class Caches:
         if not (self.scheme.tiered or self._has_all_rows):
             return set(digests)
         missing = {digest for digest in digests if whole_key(digest) not in cache}
-        with_rows = (
-            {one for one in missing if one in cache or not len(decoder.private_rows)}
-            if self._has_all_rows
-            else set()
-        )
+        with_rows: set[bytes] = set()
+        if self._has_all_rows:
+            with_rows = {one for one in missing if one in cache or not len(decoder.private_rows)}
         if not len(decoder.helper_rows):
             missing -= with_rows
         if missing and self.needs_helper:
@@ -85,10 +95,12 @@ class Caches:
         key, is_suspect = whole_key(stripe.digest), True
         with contextlib.suppress(OSError, CacheMiss):
             if key in self._cache:
-                return await self._disk.call(self._read_own, stripe)
-            data = np.empty(stripe.size, np.uint8).data
-            if self.needs_helper and await self._helper.hot(stripe.digest, data):
-                return _verified(stripe, data)
+                async with self._reading.of(stripe):
+                    return await self._disk.call(self._read_own, stripe)
+            async with self._asking.of(stripe):
+                data = np.empty(stripe.size, np.uint8).data
+                if self.needs_helper and await self._helper.hot(stripe.digest, data):
+                    return _verified(stripe, data)
             is_suspect = job.expected
         if is_suspect:
             await self._suspect([key])
@@ -127,7 +139,8 @@ class Caches:
             return check(decoder.finish(assembly, packets, self._cache.read, groups))
 
         # A stripe that needs no cache does not wait behind those that a cache keeps waiting.
-        async with self._decoding if is_helped or reads else contextlib.nullcontext():
+        queue = self._decoding.of(*(span.stripe for span in spans))
+        async with queue if is_helped or reads else contextlib.nullcontext():
             assembly = decoder.begin(spans, others)
             if is_helped:
                 own, *rest = list_members(layout, members)

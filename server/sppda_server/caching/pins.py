@@ -31,7 +31,7 @@ def matching(patterns: Sequence[bytes], index: NameIndex) -> list[bytes]:
 def pinned(
     helper: str, size: int, names: Sequence[bytes], snapshot: Snapshot, held: Collection[bytes]
 ) -> Pinned:
-    """If the files have outgrown the helper's size, those stay whose first stripes are `held` already."""
+    """If the files have outgrown the helper's size, those stay that are `held` already."""
     files = {name: dict(snapshot.stripes_of(snapshot.files[name])) for name in names}
     stripes, room = dict[bytes, int](), size
     for name in sorted(files, key=lambda name: next(iter(files[name]), b"") not in held):
