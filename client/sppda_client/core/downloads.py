@@ -137,6 +137,8 @@ class Downloads:
         """Whichever has waited longest since its last slice comes first."""
         self._small = Admission[_Download](budget.small, _MOST_SMALL_COMING)
         self._large = Admission[_Download](budget.large, _MOST_LARGE_COMING)
+        self._is_congested = False
+        """So many large files wait for the server that read-ahead would only grow old there."""
         self._numbers = itertools.count()
         self._fetching: dict[int, FetchManifest] = {}
         self._unsent: dict[int, _Lookup] = {}
@@ -337,13 +339,15 @@ class Downloads:
 
     def _blocked(self) -> list[bytes]:
         """Small files come first, since an earlier server takes the stripes in this order."""
-        blocked: list[bytes] = []
-        for kind, most in (self._small, _MOST_SMALL_BLOCKED), (self._large, _MOST_LARGE_BLOCKED):
-            digests = (
-                one.blocked_on() for one in self._downloads.values() if one.admission is kind
-            )
-            blocked += itertools.islice(filter(None, digests), most)
-        return blocked
+
+        def first(most: int, admission: Admission[_Download]) -> list[bytes]:
+            downloads = (one for one in self._downloads.values() if one.admission is admission)
+            digests = dict.fromkeys(filter(None, map(_Download.blocked_on, downloads)))
+            return [*itertools.islice(digests, most)]
+
+        large = first(_MOST_LARGE_BLOCKED, self._large)
+        self._is_congested = len(large) == _MOST_LARGE_BLOCKED
+        return first(_MOST_SMALL_BLOCKED, self._small) + large
 
     def _look_up(self, name: bytes) -> Open:
         request = Open(next(self._numbers), name, b"", 0, 0, 0, 0)
@@ -413,7 +417,7 @@ class Downloads:
     def _fill(self, download: _Download) -> None:
         """Hold the stripe that the reader is at once that is admitted, and read ahead of it.
 
-        Nobody reads ahead while others wait for room.
+        Nobody reads ahead while others wait for room, or while many wait for the server.
         """
         held, admission, self.wants.is_due = download.held, download.admission, True
         if (first := held[0][1] if held else download.upcoming) is None:
@@ -424,7 +428,9 @@ class Downloads:
         self._resize()
         reach = download.ahead.reach(download.stripe_size) - sum(part.size for _, part in held)
         while first and (part := download.upcoming) and reach > 0:
-            if held and (admission.waiting or not self.wants.fits(part.stripe)):
+            if held and (
+                admission.waiting or self._is_congested or not self.wants.fits(part.stripe)
+            ):
                 break
             held.append((self.wants.hold(part.stripe, keep=download.keep), part))
             reach -= part.size

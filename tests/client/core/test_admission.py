@@ -97,6 +97,17 @@ def test_a_stalled_reader_gives_its_stripe_to_one_who_waits_and_goes_on_where_it
     assert not world.readers and not stalled.left
 
 
+def test_nobody_reads_ahead_while_many_readers_wait_for_the_server():
+    world, _ = crowd(0, budget=Budget(ahead=1 << 30, ahead_stripes=500))
+    for n in range(60):
+        world.files[b"%d" % n] = manifest(b"%d" % n, [2 * n, 2 * n + 1])
+        world.core._learn(b"%d" % n, world.files[b"%d" % n])
+        world.open(b"%d" % n)
+        world.poll()
+    wanted = [len(one.wanted) for one in world.sent if isinstance(one, Demand)]
+    assert wanted == [2] * 48 + [1] * 12
+
+
 def test_a_stalled_reader_keeps_its_stripe_while_nobody_waits():
     world, (reader,) = crowd(1, budget=room_for(1))
     world.poll(100)
