@@ -210,5 +210,5 @@ def _version(node: dict[str, Any]) -> str:
 
 def _state(node: dict[str, Any]) -> str:
     if not node["connected"]:
-        return "offline"
+        return "offline" if node.get("needed", True) else "not needed"
     return "silent" if node["silent"] else "up" if node.get("placed", True) else "placing"

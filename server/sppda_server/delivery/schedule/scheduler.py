@@ -2,10 +2,12 @@
 
 First goes what a reader waits for, then read-ahead, then placement. `wants` says when users are
 served, `seats` how much each brings to a coded round, `transfers` keeps the plain rounds, and
-`placer` fills the time that is left.
+`placer` fills the time that is left. Among the stripes that readers wait for, those of small files
+have `precedence`, and then the oldest want goes first.
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Collection, Container
 from typing import NamedTuple
 
@@ -19,12 +21,16 @@ from sppda_server.caching.policy import Policy
 from sppda_server.delivery.nodes import Node, Nodes
 from sppda_server.delivery.path import Path
 from sppda_server.delivery.schedule.placer import LOOK_AGAIN_SECONDS, Placer
+from sppda_server.delivery.schedule.precedence import Precedence, is_small
 from sppda_server.delivery.schedule.seats import Seat, Seating, end_together
 from sppda_server.delivery.schedule.transfers import MOST_SPANS, PlainRound, Transfer, Transfers
 from sppda_server.delivery.schedule.wants import Queue, Wants
 
 _LEAST_PLAIN_BYTES = 256 << 10
 """A reader's plain rounds are no smaller, since it waits for the whole stripe anyway."""
+_MOST_PLAIN_AHEAD_BYTES = 4 << 20
+"""Of large files, in one user's transfers. More would use up what the user may have unsettled, and
+a small file would have to wait until one of them has crossed."""
 _MOST_REPAIR_GATHER_SECONDS = 0.25
 """Users whom one damaged entry fails find that out within moments of each other."""
 
@@ -38,6 +44,11 @@ class CodedRound(NamedTuple):
         if self.cuts_stripes:
             return cheapest_turns(members, payload_size)
         return stripe_by_stripe(members)
+
+
+class _Seats(NamedTuple):
+    seating: Seating
+    seats: list[Seat]
 
 
 class Scheduler(Circumstances):
@@ -60,6 +71,7 @@ class Scheduler(Circumstances):
         self._repair_gather = min(window, _MOST_REPAIR_GATHER_SECONDS)
         self._passed: Container[Peer] = ()
         """The caches on the path of the stripe that is being offered."""
+        self._on_link, self._in_queue = Precedence(), defaultdict[int, Precedence](Precedence)
 
     def next_round(self, now: float) -> CodedRound | PlainRound | None:
         placer, chosen = self.placer, None
@@ -67,8 +79,14 @@ class Scheduler(Circumstances):
         self.wake_at = placer.wake_at = now + LOOK_AGAIN_SECONDS if placing else math.inf
         if placing and placer.is_owed_a_turn and (chosen := placer.next_round(now)):
             return chosen
-        while not (chosen := self._plain_round(now)) and (users := self.wants.take(now)):
-            if coded := self._coded_round(users, now):
+        if (seats := self._seats(self._overtaking(now), now)) and (
+            coded := self._coded_round(seats, now)
+        ):
+            return coded
+        while not (chosen := self._plain_round(now)) and (
+            seats := self._seats(self.wants.take(now), now)
+        ):
+            if coded := self._coded_round(seats, now):
                 return coded
         if placing and not (chosen or placer.yields(self.wants.waiting(), now)):
             chosen = placer.next_round(now)
@@ -87,11 +105,59 @@ class Scheduler(Circumstances):
         others = [peer for peer, _ in keepers if peer not in self._passed]
         return sum(not peers.keys().isdisjoint(others) for peers in self.transfers.nodes.values())
 
-    def _coded_round(self, users: list[Queue], now: float) -> CodedRound | None:
+    def _is_small(self, stripe: Stripe) -> bool:
+        """Whether the stripe belongs to a small file."""
+        location = (
+            self._policy.snapshot.stripes.get(stripe.digest) if is_small(stripe.size) else None
+        )
+        return location is not None and is_small(location.file.signature.size)
+
+    def _overtaking(self, now: float) -> list[Queue]:
+        """The users to serve before a large file's transfer goes on, if a small file waits."""
+        if not (self.transfers.under_way and self._on_link.small_first):
+            return []
+        if (transfer := self._next_transfer(now)) is None or self._is_small(transfer.stripe):
+            return []
+        waiting = [
+            user
+            for user in map(self.wants.queues.__getitem__, self.wants.waiting())
+            if any(map(self._is_small, filter(None, map(user.queued.get, user.waits_for))))
+        ]
+        users = self.wants.take(now) if waiting else []
+        return users if any(user in waiting for user in users) else []
+
+    def _seats(self, users: list[Queue], now: float) -> _Seats | None:
+        """For those of these users who can bring anything."""
+        if not users:
+            return None
+        seating = Seating(self._layout, users, self.wants.predicting())
+        seats = [seat for user in users if (seat := self._seat(seating, user, now)).spans]
+        return _Seats(seating, seats) if seats else None
+
+    def _seat(self, seating: Seating, user: Queue, now: float) -> Seat:
+        stripes, awaited = list(user.queued.values()), set(user.waits_for)
+        if self._plain_ahead(user, now) >= _MOST_PLAIN_AHEAD_BYTES:
+            stripes = [
+                stripe
+                for stripe in stripes
+                if self._is_small(stripe) or not self._unusable(user, stripe.digest, now)
+            ]
+        blocked = [stripe for stripe in stripes if stripe.digest in awaited]
+        small_first = self._in_queue[user.node.number].small_first
+        blocked.sort(key=lambda stripe: self._is_small(stripe) != small_first)
+        return seating.seat(user, blocked, (one for one in stripes if one.digest not in awaited))
+
+    def _plain_ahead(self, user: Queue, now: float) -> int:
+        """The bytes of large files in the user's transfers that wait for nothing but their path."""
+        return sum(
+            one.stripe.size
+            for one in self.transfers.under_way.values()
+            if one.not_before <= now and user.node in one.readers and not self._is_small(one.stripe)
+        )
+
+    def _coded_round(self, seated: _Seats, now: float) -> CodedRound | None:
         """Serve these users. Whatever of their next wants cannot be coded starts a transfer."""
-        layout, predicting = self._layout, self.wants.predicting()
-        seating = Seating(layout, users, predicting)
-        seats = [seating.seat(user) for user in users]
+        layout, predicting, (seating, seats) = self._layout, self.wants.predicting(), seated
         if seating.cuts_stripes:
             width = seating.width(seats)
             for seat in seats:
@@ -108,7 +174,13 @@ class Scheduler(Circumstances):
             self._keep_cancellable(seats)
         digests = {span.stripe.digest for seat in seats for span in seat.spans}
         for seat in seats:
-            for stripe, _, end in seat.spans:
+            in_queue = self._in_queue[seat.user.node.number]
+            for stripe, start, end in plain.get(seat, ()):
+                in_queue.served((end - start) * layout.subfiles, small=self._is_small(stripe))
+            for stripe, start, end in seat.spans:
+                size, small = (end - start) * layout.subfiles, self._is_small(stripe)
+                in_queue.served(size, small=small)
+                self._on_link.served(size // len(seats), small=small)
                 seat.user.claim(stripe, end if end < layout.width(stripe) else None)
                 earlier = seat.user.coded_with.get(stripe.digest)
                 seat.user.coded_with[stripe.digest] = {*earlier, *digests} if earlier else digests
@@ -231,26 +303,35 @@ class Scheduler(Circumstances):
         user.claim(stripe)
         return transfers.join(stripe, [(node, need)])
 
-    def _plain_round(self, now: float) -> PlainRound | None:
+    def _next_transfer(self, now: float) -> Transfer | None:
         """For readers. Like a coded round, it waits for room on the path, but for no answer."""
-        chosen, queues = None, self.wants.queues
+        ready, queues = [], self.wants.queues
         for transfer in self.transfers.under_way.values():
-            if not (readers := transfer.readers):
+            if not transfer.readers:
                 continue
             if (due := max(transfer.not_before, transfer.path.room_at())) > now:
                 self.wake_at = min(self.wake_at, due)
-            elif any(transfer.stripe.digest in queues[node].waits_for for node in readers):
-                chosen = transfer
-                break
             else:
-                chosen = chosen or transfer
-        if chosen is None:
+                ready.append(transfer)
+
+        def rank(one: Transfer) -> int:
+            if not any(one.stripe.digest in queues[node].waits_for for node in one.readers):
+                return 2
+            return self._is_small(one.stripe) != self._on_link.small_first
+
+        return min(ready, key=rank, default=None)
+
+    def _plain_round(self, now: float) -> PlainRound | None:
+        if (chosen := self._next_transfer(now)) is None:
             return None
         self._board(chosen, now)
         size = self.transfers.piece_bytes(chosen.path)
         if small := self._small_with(chosen, size, now):
-            return self.transfers.cut([chosen, *small], math.inf, now)
-        return self.transfers.cut([chosen], max(_LEAST_PLAIN_BYTES, size), now)
+            plain = self.transfers.cut([chosen, *small], math.inf, now)
+        else:
+            plain = self.transfers.cut([chosen], max(_LEAST_PLAIN_BYTES, size), now)
+        self._on_link.served(plain.size, small=self._is_small(chosen.stripe))
+        return plain
 
     def _small_with(self, first: Transfer, size: float, now: float) -> list[Transfer]:
         """Other stripes for the same takers that fit one piece with the first.

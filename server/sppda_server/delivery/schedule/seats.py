@@ -5,6 +5,7 @@ readers wait for, then read-ahead, and last predictions. A stripe may begin in o
 another.
 """
 
+import itertools
 import math
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
@@ -60,20 +61,19 @@ class Seating:
         self._least = -(-max(_LEAST_ROUND_BYTES, _BYTES_A_MEMBER * len(members)) // packets)
         self._usual = int(max(self._least, min(self._widest, rate * seconds / packets)))
 
-    def seat(self, user: Queue) -> Seat:
-        """With as much of its wants as any round could take now."""
-        seat, queued = Seat(user, has_more=user.goes_on and not user.predicted), user.queued
-        blocked = {digest: queued[digest] for digest in user.waits_for if digest in queued}
+    def seat(self, user: Queue, blocked: list[Stripe], others: Iterable[Stripe]) -> Seat:
+        """With as much of these wants, in this order, as any round could take now."""
+        seat = Seat(user, has_more=user.goes_on and not user.predicted)
         room = 2 * self._usual
         if not self.cuts_stripes:
             room = -(-_WHOLE_STRIPES_BYTES // self._layout.subfiles)
-        for span in self._rests(user, (blocked | queued).values()):
+        for span in self._rests(user, itertools.chain(blocked, others)):
             if room <= 0 or len(seat.spans) == self._most_spans:
                 seat.has_more = True
                 break
             seat.spans.append(span)
             room -= span.end - span.start
-            seat.need += (span.end - span.start) * (span.stripe.digest in blocked)
+            seat.need += (span.end - span.start) * (len(seat.spans) <= len(blocked))
         return seat
 
     def width(self, seats: Collection[Seat]) -> int:

@@ -17,7 +17,7 @@ let shape, latest, chosen;
 let tiles = [];
 
 export function healthOf(node) {
-  if (!node.connected) return ["bad", "offline"];
+  if (!node.connected) return node.needed === false ? ["good", "not needed"] : ["bad", "offline"];
   if (node.silent) return ["warn", "silent"];
   if (node.problem) return ["warn", "problem"];
   return node.placed === false ? ["busy", "filling"] : ["good", "ready"];
