@@ -243,9 +243,14 @@ class Pacer:
         """There is nothing to send."""
         self._rested_at = now
 
-    def wait(self, now: float) -> float:
-        """Seconds until more may go, unless word comes sooner."""
-        if self._path.total - self._path.confirmed >= self.window and not self.blind:
+    def wait(self, now: float, *, lossy: bool = False) -> float:
+        """Seconds until more may go, unless word comes sooner.
+
+        On a long link the window holds seconds of data. So a `lossy` transport, which would send
+        all of that into an outage, also stops when word is overdue.
+        """
+        is_full = self._path.total - self._path.confirmed >= self.window
+        if (is_full or (lossy and self._is_word_overdue(now))) and not self.blind:
             # The window's end may be lost. Then only a later batch can bring word.
             silence = 1.25 * self._path.round_trip + 2 * self.gap + _BUSY_SECONDS
             return max(0.0, max(self._path.sent_at, self._path.confirmed_at) + silence - now)
@@ -318,6 +323,14 @@ class Pacer:
             self._settle_on(min(self.pace, max(floor, 0.9 * through)), _LEAST_STEP, now)
             self._ceiling, self._cut_at = self._ceiling and self.pace, now
         return congested is not None
+
+    def _is_word_overdue(self, now: float) -> bool:
+        """A short queue may have dropped the end of the first burst, so that much is excused."""
+        path = self._path
+        if self.starting or not path.flying or path.total - path.confirmed <= 2 * _MOST_BURST:
+            return False
+        due = max(path.confirmed_at, path.flying[0].at + path.round_trip)
+        return now - due > path.round_trip / 4 + 2 * self.gap + 2 * _BUSY_SECONDS
 
     def _see(self, delay: QueueDelay, sighting: Sighting) -> None:
         began, peak, measured = delay.began, delay.peak, delay.rate

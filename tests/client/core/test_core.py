@@ -3,6 +3,7 @@
 import pytest
 
 from sppda.coding.layout import whole_key
+from sppda.wire.absence import Absence
 from sppda.wire.messages import Demand, Open, Opened, ProtocolError
 from sppda_client.core.actions import Decode, FetchManifest, ReadCaches
 from sppda_client.core.budget import Budget
@@ -170,9 +171,54 @@ def test_what_was_lost_on_its_way_is_asked_for_again(loss):
     assert not reader.left and world.crossed.total() == 3 and not world.fetched
 
 
-def test_a_server_that_stays_away_is_asked_over_http():
+def away(absence):
     world, reader = asked(ONE)
     world.disconnect()
+    world.wants.dial_failed(absence, "It is away.", world.now)
+    world.poll()
+    return world, reader
+
+
+@pytest.mark.parametrize("returns", [True, False])
+@pytest.mark.parametrize(
+    ("absence", "seconds"), [(Absence.UNREACHABLE, 600), (Absence.STOPPED, 35)]
+)
+def test_a_server_that_is_away_is_waited_for_and_not_asked_over_http(absence, seconds, returns):
+    world, reader = away(absence)
+    world.poll(seconds - 0.1)
+    assert not world.jobs and world.wants.wake_at == pytest.approx(world.now + 0.1)
+    if returns:
+        world.connect()
+    world.run()
+    assert not world.fetched
+    assert not reader.left if returns else str(reader.error) == "It is away."
+
+
+def test_a_link_that_has_just_gone_silent_is_waited_for():
+    world, _ = asked(ONE)
+    world.disconnect()
+    world.poll(60)
+    world.wants.dial_failed(Absence.STOPPED, "It is away.", world.now)
+    world.poll()
+    assert not world.jobs and world.wants.wake_at == world.now + 35
+
+
+@pytest.mark.parametrize("outage", [True, False])
+def test_fetching_ends_when_the_link_goes_or_the_connection_returns(outage):
+    world, reader = away(Absence.REFUSING)
+    world.poll(5)
+    assert world.jobs
+    if outage:
+        world.wants.dial_failed(Absence.UNREACHABLE, "It is away.", world.now)
+        world.poll()
+        assert not world.jobs
+    world.connect()
+    world.run()
+    assert not reader.left and not world.fetched
+
+
+def test_a_server_that_refuses_the_connection_is_asked_over_http():
+    world, reader = away(Absence.REFUSING)
     world.poll(4.9)
     assert not world.jobs and world.wants.wake_at == pytest.approx(world.now + 0.1)
     world.run()
@@ -248,6 +294,7 @@ def test_under_random_events_every_read_ends_and_memory_stays_bounded(seed):
         lambda: world.is_connected and world.break_path(): 0.5,
         lambda: world.is_connected and world.disconnect(): 0.2,
         lambda: world.is_connected or world.connect(): 2,
+        lambda: world.is_connected or world.wants.dial_failed(dice.choice([*Absence]), "", -5): 1,
         lambda: world.wants.declined(digest(dice.randrange(60)), "", dice.random() < 0.5): 2,
         lambda: world.poll(dice.choice([0, 0, 0.004, 0.05])): 60,
         lambda: (moves := world.moves()) and dice.choice(moves)(): 120,

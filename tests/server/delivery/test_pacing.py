@@ -49,7 +49,7 @@ class Link:
                 sightings = sightings[:: -1 - len(sightings) // 8][::-1]
                 pacer.observe("user", sightings, self.now, lossy=True)
                 pacer.confirm(sightings[-1].sent, self.now)
-            if wait := pacer.wait(self.now) if self.passed < goal else 1:
+            if wait := pacer.wait(self.now, lossy=True) if self.passed < goal else 1:
                 self.now += max(1e-5, min(wait, words[0][0] - self.now if words else wait))
                 continue
             waits.append(max(0, self.free_at - self.now))
@@ -140,6 +140,11 @@ def test_an_outage_does_not_leave_the_pace_low(round_trip, after):
     """It takes 2 s of a delivery of 20."""
     link = Link(20e6, round_trip, outage=(100 + after, 102 + after))
     assert link.carry(48 * MIB).seconds < 1.5
+
+
+def test_a_long_link_loses_less_than_two_round_trips_of_data_to_an_outage():
+    dropped = Link(20e6, 0.6, outage=(105, 110)).carry(16 * MIB).dropped * 16 * MIB
+    assert dropped < 2 * 0.6 * 20e6 / 8
 
 
 @pytest.mark.parametrize("depth", [0.004, 0.02])

@@ -9,6 +9,7 @@ A node that fails alone is an outage by itself, and holds up nobody else.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from sppda.coding.plain import Peer
@@ -46,23 +47,14 @@ class Outages:
         self._of: dict[_Key, _Outage] = {}
         self._latest: _Outage | None = None
 
-    def missed(self, node: Node, now: float) -> None:
-        """The node is silent, or its connection has ended."""
-        if (outage := self._current(key := _key(node), now)) is None:
-            outage = self._latest
-            if outage is None or not outage.includes(node, now):
-                outage = self._latest = _Outage(node.heard_at)
-            self._of[key] = outage
-        outage.members[key] = node.hello.instance
-        outage.missing.add(key)
-        outage.round_trip = max(outage.round_trip, node.round_trip)
-        is_sharing = node.path is not node.connection or now < node.searching_until
-        if node.hello.role == "user" and is_sharing:
-            outage.sharing.add(key)
+    def check(self, connected: Iterable[Node], now: float) -> None:
+        """Call this about once a second."""
+        for node in connected:
+            (self._miss if node.is_silent(now) else self.heard)(node, now)
 
     def left(self, node: Node, now: float) -> None:
         if node.hello.role != "relay":
-            self.missed(node, now)
+            self._miss(node, now)
         elif outage := self._of.get(node):
             self._release(node, outage)
 
@@ -90,6 +82,20 @@ class Outages:
         until = outage.until if outage else -math.inf
         is_searching = user.searching_until > until and user.route == Route()
         return user.searching_until if is_searching else until
+
+    def _miss(self, node: Node, now: float) -> None:
+        """The node is silent, or its connection has ended."""
+        if (outage := self._current(key := _key(node), now)) is None:
+            outage = self._latest
+            if outage is None or not outage.includes(node, now):
+                outage = self._latest = _Outage(node.heard_at)
+            self._of[key] = outage
+        outage.members[key] = node.hello.instance
+        outage.missing.add(key)
+        outage.round_trip = max(outage.round_trip, node.round_trip)
+        is_sharing = node.path is not node.connection or now < node.searching_until
+        if node.hello.role == "user" and is_sharing:
+            outage.sharing.add(key)
 
     def _current(self, key: _Key, now: float) -> _Outage | None:
         if (outage := self._of.get(key)) and now >= outage.until:

@@ -160,7 +160,7 @@ class DatagramSender:
                 self._able[peer].channel.send(Watch(clock(pacer.gap)))
             if due:
                 await asyncio.sleep(0)  # so that they leave before the datagrams
-            if not (wait := pacer.wait(now)):
+            if not (wait := pacer.wait(now, lossy=True)):
                 return
             self._heard.clear()
             await wait_for_event(self._heard, wait)
