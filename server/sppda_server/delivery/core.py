@@ -192,9 +192,7 @@ class Core:
         self.ledger.take_moves()
         self.manifests.tick()
         self._transfers.expire(now)
-        for node in (*self.nodes.caching(), *self.nodes.relays.values()):
-            if node.is_silent(now):
-                self._outages.missed(node, now)
+        self._outages.check([*self.nodes.caching(), *self.nodes.relays.values()], now)
         return self._reroute(now)
 
     def next_round(self, now: float) -> list[Action]:

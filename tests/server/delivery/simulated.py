@@ -141,6 +141,7 @@ class World:
         """Returns the time that it took."""
         start, tick_at = self.now, 0
         while not until() and self.now < start + seconds:
+            self.relay.heard_at = self.now
             for peer, node in self.nodes.items():
                 node.heard_at = self.frozen.get(peer, self.now)
             if self.now >= tick_at:
