@@ -119,6 +119,13 @@ class Deployment:
     def nodes(self) -> tuple[str, ...]:
         return ("server", *self.relays, *self.helpers, *self.users)
 
+    def needs(self, node: str) -> bool:
+        """A network gets ready without its relay, and without a helper of size 0."""
+        role, _, number = node.partition("-")
+        if role == "helper" and self.sizing:
+            return self.sizing.capacity(int(number), self.array.profile) > 0
+        return role != "relay"
+
     def cache_sizes(self, library_bytes: int) -> tuple[tuple[int, ...], int]:
         """Of each helper, and of a user."""
         array = self.array

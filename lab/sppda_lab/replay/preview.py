@@ -20,6 +20,8 @@ from sppda_server.caching.state import CacheSettings, next_state
 from sppda_server.library.folder import Library
 from sppda_server.library.snapshot import FileEntry, Signature, Snapshot
 
+_ANY_DIGEST = bytes(32)
+
 
 class Preview(NamedTuple):
     array: UnevenSPPDA
@@ -36,7 +38,7 @@ def stand_in(sizes: Mapping[bytes, int], stripe_size: int) -> Snapshot:
     numbers, files = itertools.count(), {}
     for name, size in sizes.items():
         digests = (b"\1" + next(numbers).to_bytes(30) + b"\0" for _ in range(0, size, stripe_size))
-        files[name] = FileEntry(name, Signature(size, 0, 0, 0), b"?", b"".join(digests))
+        files[name] = FileEntry(name, Signature(size, 0, 0, 0), _ANY_DIGEST, b"".join(digests))
     return Snapshot(files, stripe_size)
 
 

@@ -126,7 +126,7 @@ class Network:
         Returns the status. Without `timeout`, it waits for as long as placement moves on.
         """
         for node in self.nodes:
-            if node != "relay" and node not in self._launcher.pids:
+            if node not in self._launcher.pids and self._deployment.needs(node):
                 raise SppdaError(f"The network cannot get ready without {node}; restart it.")
         return self._site.wait_ready(timeout, self._show, self._unattached)
 

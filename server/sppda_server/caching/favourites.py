@@ -150,10 +150,8 @@ class Favourites:
 
     def _table(self, digests: list[bytes]) -> Reals:
         joined = b"".join([self.records.get(one, self._none).tobytes() for one in digests])
-        return (
-            np.frombuffer(joined, np.float32).reshape(-1, len(self._none)).astype(float)
-            / self._unit
-        )
+        table: Reals = np.frombuffer(joined, np.float32).reshape(-1, len(self._none)).astype(float)
+        return table / self._unit
 
     def _worth(self, counts: Reals, sizes: Counts, caches: Counts) -> Worth:
         own, common, asked = [], [], []

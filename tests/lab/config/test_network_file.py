@@ -12,7 +12,7 @@ from sppda_lab.config.deployment import ServerOptions
 from sppda_lab.config.network_file import load_network
 from sppda_lab.config.network_writer import save_network
 from sppda_lab.config.scheme import example
-from tests.support import EXAMPLES
+from tests.support import EXAMPLES, make_library
 
 TEXT = (EXAMPLES / "network.toml").read_text()
 
@@ -115,3 +115,35 @@ def test_a_saved_network_loads_again(load, tmp_path):
 def test_a_damaged_file_loads_or_is_refused(load, at, cut, insert):
     with contextlib.suppress(InputError):
         assert load(TEXT[:at] + insert + TEXT[at + cut :]).array.users == 5
+
+
+PINNED = """[scheme]
+helper_size = "1kB"
+private_size = 0
+[[helpers]]
+name = "north"
+users = 1
+pin = ["./course/**", "/a b/"]
+[[helpers]]
+users = 1
+"""
+
+
+def test_pins_are_read_saved_and_refused_with_both_sizes(load, tmp_path):
+    deployment = load(PINNED)
+    save_network(deployment, tmp_path / "saved.toml")
+    assert load_network(tmp_path / "saved.toml").sizing == deployment.sizing
+    assert deployment.sizing.pins == ((b"course/**", b"a b"), ())
+    library = make_library(tmp_path / "files", {"course/a": bytes(900), "a b/c": bytes(101)})
+    deployment.check_pins(library, ["c"])
+    with pytest.raises(InputError, match="helper north match 1,001 bytes, but its size is 1,000"):
+        deployment.check_pins(library, [])
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [("./course", "../course", "not a file, a folder"), ("_size", "_memory", "size in bytes")],
+)
+def test_pins_that_cannot_work_are_refused(load, old, new, message):
+    with pytest.raises(InputError, match=message):
+        load(PINNED.replace(old, new))

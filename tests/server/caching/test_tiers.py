@@ -194,3 +194,12 @@ def test_a_larger_helper_holds_more_even_for_users_who_come_one_at_a_time(networ
             assert counts["repair"] == 0
             costs[user] += counts["link"]
     assert costs[1] < 0.6 * len(FILES) * SIZE and costs[3] < len(FILES) * SIZE
+
+
+def test_a_stripe_that_is_hot_at_one_site_is_still_cancelled_there_in_coded_rounds(network):
+    sizing = Sizing((5 * SIZE, 4 * SIZE), 4 * SIZE, EVEN, 3, pins=((b"f3",), ()))
+    net = network(FILES, PROFILE, sizing=sizing, window=2)
+    assert tiers(net) == (0, 12, 0) and net.status()["helpers"][0]["hot_bytes"] == SIZE
+    counts = net.assert_delivers(FILES)
+    assert (counts["cold"], counts["repair"]) == (0, 0) and counts["payload"] <= 0.34 * SIZE
+    assert net.assert_delivers({"f3": FILES["f3"]}, [1])["link"] < 1000

@@ -69,6 +69,7 @@ class World:
         self.core = Core(self.settings, state)
         self.ledger, self.policy, self.nodes = self.core.ledger, self.core.policy, {}
         self._events, self._patchworks, self._todo, self._asked = [], {}, {}, {}
+        self.core.tick(self.now, self.time_of_day)
         self.scan(self.sizes)
         self.relay = self._join("relay", 1)
 
