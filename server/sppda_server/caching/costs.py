@@ -46,6 +46,10 @@ class Split(NamedTuple):
     width: int = 0
     """The room for one row of all coded stripes. The rest of each cache is for hot ones."""
 
+    @property
+    def coded_room(self) -> int:
+        return self.width * self.array.subfiles
+
     def hot_rooms(self, sizing: Sizing) -> list[int]:
         """In each helper's cache, and then in each user's."""
         return [int(_room(one, np.array(self.width))) for one in sizing.limits(self.array)]
@@ -90,7 +94,8 @@ class Costs:
             widths = self._widest(user, helpers, hot, widths, most)
         if len(ends) > 1:  # the coded tier begins where it would for a site with the mean hits
             hot = np.maximum(hot, np.searchsorted(self._demand, hits + 1e-12, side="right") - 1)
-        end = _reach(row, hot, widths)
+        shared = np.min([_room(one, widths) for one in helpers], axis=0)
+        end = _reach(row, hot, widths * self._coded_worth(own, shared, widths * array.subfiles))
         degrees, packets = np.unique(np.bincount(array.cells.ravel())[1:], return_counts=True)
         shares = self._demand[end] - self._demand[hot]
         each = self._sent(shares[:, None], degrees) @ packets / array.subfiles
@@ -150,6 +155,18 @@ class Costs:
             for room, curve in ((own, worth[0]), (own, worth[1]), (own + shared, worth[1]))
         )
         return user, np.maximum(shared, both - site)
+
+    def _coded_worth(self, own: Counts | Reals, shared: Counts | Reals, coded: Counts) -> Reals:
+        """What a coded byte counts as beside this hot room, from 0 to 1.
+
+        The coded tier is common, so it gets only as many hits as a smaller room of a site's own.
+        """
+        if not self._forecast.worth:
+            return np.ones(len(coded))
+        spread = np.add(*self._worth(own, shared + coded)) / np.maximum(1, own + shared + coded)
+        more = self._worth(own, shared + coded / np.maximum(1, spread))[1]
+        worth: Reals = np.minimum(1, (more - self._worth(own, shared)[1]) / np.maximum(1, coded))
+        return worth
 
     def _hot_end(self, own: Counts, shared: Counts) -> Counts:
         end = np.zeros(len(own), np.intp)
@@ -219,7 +236,8 @@ class Costs:
         rate = np.clip(rate, 1 - total, self._users * (1 - total))
         own = hot * self._sizing.private / max(1, self._smallest + self._sizing.private)
         start = np.add(*self._worth(own, hot - own))
-        before, after = (np.interp(n, self._bytes, self._demand) for n in (start, start + coded))
+        end = start + coded * self._coded_worth(own, hot - own, coded)
+        before, after = (np.interp(n, self._bytes, self._demand) for n in (start, end))
         each = rate * self._sent(after - before, self._users * (1 - total) / rate)
         costs: Reals = each * (after - before) + 1 - after
         return costs

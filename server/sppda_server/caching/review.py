@@ -28,6 +28,8 @@ from sppda_server.library.snapshot import Snapshot
 
 _LEAST_GAIN, _LEAST_LEARNED_GAIN = 0.02, 0.04
 """Shares of the present cost. Less may be the error of the forecast."""
+_DOUBT_OF_SITES = 2
+"""Where sites differ, the forecast is rougher. A larger coded tier then has to promise more."""
 _TRUST = 0.5
 _VOUCHED_LIBRARIES = 8
 _FIRST_REQUESTS, _LEAST_PAUSE = 48, 2000
@@ -170,6 +172,8 @@ class Reviews:
 
         def profit(rated: Rated) -> float:
             gain = present.cost - rated.cost
+            if forecast.worth and rated.split.coded_room > present.split.coded_room:
+                gain /= _DOUBT_OF_SITES
             return gain * horizon - self._moved(rated) if gain > least else -1
 
         options = [costs.rate(policy.split.array)]
