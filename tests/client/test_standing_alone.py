@@ -38,6 +38,16 @@ def site(network, *flags, array=None, sizing=SIZING):
     return net
 
 
+def restart_alone(net, user):
+    """The server stops, and then a user and its helper do. The helper has chosen its own port."""
+    wait_until((net.state(user) / "helper-url").exists)
+    for node in ("server", user, "helper-1"):
+        net.stop(node)
+    net.start("helper-1")
+    net.restart(user)
+    wait_until(lambda: net.log("helper-1").count("listening on") == 2)
+
+
 def status_of(net, name, headers=PLAIN, method="GET", user=1):
     reply = net.get(user, name, headers, method)
     assert reply.status != 200 or method == "HEAD" or same(reply.body, FILES[name])
@@ -84,9 +94,7 @@ def test_answers_and_listings_say_what_is_cached(network):
 def test_a_site_serves_its_whole_files_through_an_outage_and_a_restart(network):
     net = site(network, "--stale-if-error", "1h", "--max-age", "1h")
     assert status_of(net, "course/goes") == status_of(net, "course/changes") == (200, "fwd=stale")
-    wait_until(lambda: (net.state("user-2") / "helper-url").exists())
-    net.stop("server")
-    net.restart("helper-1", "user-2")
+    restart_alone(net, "user-2")
     assert listed(net, 2) == dict.fromkeys(WHOLE, 1)
     for name in WHOLE:
         assert status_of(net, name, user=2) == (200, "hit; detail=link-down")
@@ -132,9 +140,7 @@ def test_what_is_not_there_is_refused_and_nothing_stale_is_served_unasked(networ
 def test_shares_that_add_up_to_the_whole_library_serve_it_in_an_outage(network, memories):
     array = plan("2,1", helper_memory=memories[0], private_memory=memories[1]).array
     net = site(network, "--stale-if-error", "1h", array=array, sizing=None)
-    wait_until(lambda: (net.state("user-1") / "helper-url").exists())
-    net.stop("server")
-    net.restart("helper-1", "user-1")
+    restart_alone(net, "user-1")
     assert listed(net, 1) == dict.fromkeys(FILES, 1)
     assert {status_of(net, name) for name in FILES} == {(200, "hit; detail=link-down")}
 

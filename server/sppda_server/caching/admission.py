@@ -107,6 +107,10 @@ class Admission:
             if lead > 0 and (lead := lead - now.copies(holdings.row_keepers)) > 0:
                 self._code(stripe, max(0, lead - _chance(count)) * unit, now)
 
+    def is_padding(self, stripe: Stripe) -> bool:
+        """Whether a stripe is so short that it would cost more coded than cold."""
+        return self._missing_rows * self._layout.width(stripe) > stripe.size
+
     def _keep_order(self) -> None:
         """Scores fall when an era of the counts ends, and when the favourites are estimated."""
         self._offers_left -= 1
@@ -188,10 +192,8 @@ class Admission:
 
     def _code(self, stripe: Stripe, below: float, now: Circumstances) -> None:
         holdings, digest = self.holdings, stripe.digest
-        if digest in holdings.coded.sizes or not holdings.coded.room:
+        if digest in holdings.coded.sizes or not holdings.coded.room or self.is_padding(stripe):
             return
-        if self._missing_rows * self._layout.width(stripe) > stripe.size:
-            return  # it is mostly padding, and would cost more coded than cold
         if digest in holdings.hot and not holdings.without(digest):
             return
         may_oust = self.may_place or not now.copies(holdings.row_keepers)

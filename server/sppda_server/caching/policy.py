@@ -243,7 +243,8 @@ class Policy:
             location = self.snapshot.placed.get(digest)
             if location and location.stripe.size < refused and digest not in known:
                 admission.by_weight(location.stripe, PLACEMENT)
-                refused = refused if digest in holdings else location.stripe.size
+                if digest not in holdings and not admission.is_padding(location.stripe):
+                    refused = location.stripe.size
 
     def _restore(self, tiers: Tiers) -> None:
         sites = self.start.seating.sites

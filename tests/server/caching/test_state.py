@@ -115,7 +115,10 @@ def test_a_cache_that_was_lost_with_the_state_or_stays_away_takes_nothing_from_t
     world.connect(*world.policy.rows.keys() - {user(1), user(5)})
     world.run(seconds=41)
     world.scan(FILES)
-    assert world.core.reviews.is_due and world.tiers == tiers
+    assert world.core.reviews.is_due
+    world.review()
+    world.run(seconds=10)
+    assert world.tiers == tiers
     assert user(1) in world.placed and world.held[user(1)]
 
 
