@@ -134,8 +134,12 @@ class Readers:
 def _deployment(caches: str, library: Path) -> Deployment:
     if caches == "shares":
         flags = Flags(None, "2", "1/4", "1/4")
+    elif caches == "cold":
+        flags = Flags(None, "1", None, None, "0", "1MB")
     else:
-        flags = Flags(None, "1", None, None, "0", "4GB" if caches == "hot" else "1MB")
+        weights = library.with_name("weights.csv")
+        weights.write_text("".join(f"{file.name},1\n" for file in library.iterdir()))
+        flags = Flags(None, "1", None, None, "0", "4GB", weights)
     return replace(choose(flags), library=library)
 
 
@@ -154,10 +158,12 @@ def measure(score: Score, name: str, library: Path, seconds: float, memory: int)
     with network:
         os.sync()  # writing back the caches would compete for the processor
         network.shape(case.bits)
+        before = network.sent_bytes()
         readers = Readers(f"{network.site.url('user-1')}/files", library)
         with network.site.hosts.inside("user-1"):
             asyncio.run(readers.run(case, seconds, network.pids["user-1"]))
         peak = peak_megabytes(network, "user-1")
+        crossed = network.sent_bytes() - before
     waits, sizes, served = readers.small_waits, readers.megabytes, readers.large_bytes
     detail = f"median {np.median(waits):.2f} s, most {max(waits):.2f} s, of {len(waits)}"
     worst = float(np.percentile(waits, 99))
@@ -167,7 +173,7 @@ def measure(score: Score, name: str, library: Path, seconds: float, memory: int)
     third = len(sizes) // 3
     growth = max(sizes[-third:]) / max(sizes[third:-third])
     score.at_most(f"{name}: memory, last third / second third", growth, 1.1)
-    detail = f"{8 * sum(served) / seconds / 1e6:.0f} Mbit/s together"
+    detail = f"{8 * sum(served) / seconds / 1e6:.0f} Mbit/s; link {8 * crossed / seconds / 1e6:.0f}"
     score.show(f"{name}: large readers that got bytes", sum(map(bool, served)), detail)
 
 

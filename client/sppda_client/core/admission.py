@@ -13,6 +13,8 @@ from sppda.coding.layout import Stripe
 
 STALLED_SECONDS = 3.0
 """A reader that takes nothing for so long gives its stripe up, if another waits for the room."""
+_LEAST_STALLED_SECONDS, _QUEUE_SECONDS = 1.0, 10.0
+"""It gets less time where the queue would take so long if all in it were to stall as well."""
 
 
 class Reader(Protocol):
@@ -83,9 +85,11 @@ class Admission(Generic[R]):
         if not self.waiting or self._has_room_for(next(iter(self.waiting))):
             return []
         idlest = min(self.admitted.values(), key=_idle_since)
-        if (due := _idle_since(idlest) + STALLED_SECONDS) <= now:
+        share = _QUEUE_SECONDS * len(self.admitted) / len(self.waiting)
+        patience = max(_LEAST_STALLED_SECONDS, min(STALLED_SECONDS, share))
+        if (due := _idle_since(idlest) + patience) <= now:
             return [*idlest]
-        self.wake_at = min(due, now + STALLED_SECONDS)  # a reader may be given bytes right after
+        self.wake_at = min(due, now + patience)  # a reader may be given bytes right after
         return []
 
     def _has_room_for(self, stripe: Stripe) -> bool:

@@ -314,7 +314,9 @@ class Downloads:
         while self._observed:
             self.predictions.predictor.observe(self._observed.pop(0), now)
         self._admit(now)
-        further_on = filter(None, map(_Download.further_on, downloads))
+        further_on = filter(
+            None, map(_Download.further_on, () if self._is_congested else downloads)
+        )
         unknown = self.predictions.update(itertools.islice(further_on, _MOST_FURTHER_ON), now)
         actions, self._actions = self._actions + self.wants.poll(now), []
         for number, download in self._downloads.items():

@@ -37,7 +37,7 @@ log = logging.getLogger("sppda")
 
 _STALLED_SECONDS = 600
 _UNSENT_BYTES = 128 << 10
-_FAST_RATE, _FAST_BYTES = 20e6, 1 << 20
+_FAST_RATE, _FAST_BYTES = 20e6, 2 << 20
 """Bytes a second, and so many bytes. No player keeps that rate up for so long."""
 _PREFIX = re.compile(r"(?:/[\w.~%!$&'()*+,;=:@-]+)*", re.ASCII)
 

@@ -108,6 +108,15 @@ def test_nobody_reads_ahead_while_many_readers_wait_for_the_server():
     assert wanted == [2] * 48 + [1] * 12
 
 
+def test_a_long_queue_of_readers_that_stall_moves_on_sooner():
+    world, readers = crowd(30, stripes=1, budget=room_for(5))
+    began, count = world.now, sum(reader.has_reply for reader in readers)
+    world.poll(world.core.wake_at - world.now)
+    world.run(readers=False)
+    assert sum(reader.has_reply for reader in readers) > count
+    assert world.now - began < STALLED_SECONDS
+
+
 def test_a_stalled_reader_keeps_its_stripe_while_nobody_waits():
     world, (reader,) = crowd(1, budget=room_for(1))
     world.poll(100)
