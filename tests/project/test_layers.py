@@ -29,7 +29,8 @@ LAYERS = {
     "sppda_server.web": "routes > dashboard > status > savings > health",
     "sppda_server.delivery": "core transport > schedule > nodes sites > path > congestion"
     " > arrivals",
-    "sppda_server.delivery.schedule": "scheduler > seats placer > transfers wants > outages",
+    "sppda_server.delivery.schedule": "scheduler > seats placer precedence > transfers wants"
+    " > outages",
     "sppda_server.delivery.transport": "multicast > udp > tcp > streams link",
     "sppda_server.caching": "manifests > placement review > policy > admission"
     " > state costs holdings pins > forecast > contents demand favourites hours membership sizing",

@@ -518,11 +518,6 @@ class Wants:
         whole = [want.stripe.digest for want in asking if want.whole]
         withdrawn = [digest for digest in dict.fromkeys(self._withdrawn) if digest not in wanted]
         settled, hits, needed, messages = self._settled, self._hits, self._needed, []
-        while len(settled) > MOST_DEMANDS or len(hits) > MOST_DEMANDS:
-            messages.append(
-                Demand(settled[:MOST_DEMANDS], [], *self._told, hits=hits[:MOST_DEMANDS])
-            )
-            settled, hits = settled[MOST_DEMANDS:], hits[MOST_DEMANDS:]
         has_changed = state != self._told or self._has_fallen_behind
         if settled or asking or withdrawn or hits or needed or has_changed:
             self._told_ahead = self.is_ahead
