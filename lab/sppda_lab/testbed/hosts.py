@@ -10,6 +10,7 @@ and its addresses mean something only `inside` it.
 """
 
 import contextlib
+import itertools
 import json
 import os
 import shutil
@@ -114,6 +115,7 @@ class SealedHosts(Hosts):
         self._namespaces, self._hosts, self._line = namespaces, list(namespaces), line
         self._loss = self._round_trip = 0.0
         self._has_modem = False
+        self._burst, self._handles = 0, itertools.count(1)
         self._wire()
         self.shape(None)
 
@@ -199,11 +201,19 @@ class SealedHosts(Hosts):
         return node if node in self._hosts else _EDGE
 
     def _limit_at_server(self, bits: float | None) -> None:
-        queue = "pfifo limit 10000"
+        """A batch that waits in the queue may be larger than a smaller bucket, and would block it
+        for ever. So a smaller bucket gets a new queue."""
+        queue, burst, limit = "pfifo limit 10000", 0, 0
         if bits is not None:
             burst = int(max(16 << 10, min(bits / 8 * 0.02, 80 << 10), bits / 8 * 0.004))
-            queue = f"tbf rate {bits:.0f}bit burst {burst} limit {int(bits / 8 * 0.05) + (1 << 20)}"
+            limit = int(bits / 8 * 0.05) + (1 << 20)
+            queue = f"tbf rate {bits:.0f}bit burst {burst} limit {limit}"
         self.run("server", f"tc qdisc replace dev {LINK} root {queue}")
+        if 0 < burst < self._burst:
+            root = json.loads(self.run("server", f"tc -j qdisc show dev {LINK}"))[0]["handle"]
+            fresh = f"parent {root}1 handle {next(self._handles):x}: bfifo limit {limit}"
+            self.run("server", f"tc qdisc replace dev {LINK} {fresh}")
+        self._burst = burst
 
     def _lose(self, share: float) -> None:
         """Make every other host drop this share of the server's packets, each by its own dice."""
