@@ -21,7 +21,6 @@ from sppda.wire.packing import unpack
 from sppda_client.core.actions import Action, Cancel, FetchManifest, Reply
 from sppda_client.core.admission import Admission
 from sppda_client.core.budget import SMALL_BYTES, Budget
-from sppda_client.core.demands import within_limits
 from sppda_client.core.predictions import Predictions
 from sppda_client.core.reading import WHOLE_FILE, ByteRange, ReadAhead, Slice, slices
 from sppda_client.core.versions import Answer, Versions
@@ -335,8 +334,7 @@ class Downloads:
         if self.wants.is_due or asking:  # the server must know the wants before it pushes more
             upcoming = (one.upcoming.stripe.digest for one in downloads if one.upcoming)
             more = not all(map(self.wants.has_come, upcoming))
-            for demand in self.wants.demands(self._blocked(), more):
-                actions += within_limits(demand)
+            actions += self.wants.demands(self._blocked(), more)
         return [*actions, *map(self._ask, asking), *map(self._look_up, unknown)]
 
     def _blocked(self) -> list[bytes]:

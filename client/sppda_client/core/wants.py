@@ -50,6 +50,7 @@ from sppda_client.core.actions import (
     StripeJob,
 )
 from sppda_client.core.budget import Budget
+from sppda_client.core.demands import within_limits
 from sppda_client.core.lru import Lru
 
 _MOST_EARLY_BYTES = 32 << 20
@@ -517,25 +518,14 @@ class Wants:
         predicted = [(one.stripe.digest, round(100 * one.chance)) for one in asking if one.chance]
         whole = [want.stripe.digest for want in asking if want.whole]
         withdrawn = [digest for digest in dict.fromkeys(self._withdrawn) if digest not in wanted]
-        settled, hits, needed, messages = self._settled, self._hits, self._needed, []
+        settled, hits, needed = self._settled, self._hits, self._needed
         has_changed = state != self._told or self._has_fallen_behind
-        if settled or asking or withdrawn or hits or needed or has_changed:
-            self._told_ahead = self.is_ahead
-            messages.append(
-                Demand(
-                    settled,
-                    wanted,
-                    *state,
-                    whole,
-                    withdrawn,
-                    hits,
-                    predicted,
-                    needed,
-                    self.is_ahead,
-                )
-            )
         self._settled, self._withdrawn, self._hits, self._needed, self._told = [], [], [], [], state
-        return messages
+        if not (settled or asking or withdrawn or hits or needed or has_changed):
+            return []
+        self._told_ahead = self.is_ahead
+        more_lists = (whole, withdrawn, hits, predicted, needed)
+        return within_limits(Demand(settled, wanted, *state, *more_lists, self.is_ahead))
 
     # A want's phases
 

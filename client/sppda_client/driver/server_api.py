@@ -1,6 +1,7 @@
 """What a user daemon asks of the server over HTTP: manifests, listings and repair."""
 
 import time
+from collections.abc import Callable
 
 import aiohttp
 
@@ -22,8 +23,9 @@ _OWN_TYPE = "application/octet-stream"
 
 
 class ServerApi:
-    def __init__(self, http: aiohttp.ClientSession, url: str) -> None:
-        self.url = url
+    def __init__(self, http: aiohttp.ClientSession, url: str, heard: Callable[[], None]) -> None:
+        """`heard` is called as an answer comes in, since a long one shows the link to be up."""
+        self.url, self._heard = url, heard
         self.round_trip = 0.0
         """As the latest question found it, with whatever queue there was."""
         self._http = http
@@ -50,7 +52,11 @@ class ServerApi:
                 async with self._http.get(f"{self.url}{API}/{route}", timeout=timeout) as reply:
                     if reply.status in (502, 504) or reply.headers.get("Content-Type") != _OWN_TYPE:
                         reply.raise_for_status()
-                    body = await reply.read()
+                    parts = []
+                    async for part in reply.content.iter_any():
+                        parts.append(part)
+                        self._heard()
+                    body = b"".join(parts)
             except NETWORK_ERRORS as error:
                 # Time spent on a slow transfer is not time for which the server was away.
                 silent = isinstance(error, TimeoutError)

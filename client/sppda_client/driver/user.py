@@ -62,12 +62,12 @@ class User:
     """It is the `Requester` of each connection's `Recipient`."""
 
     def __init__(self, http: aiohttp.ClientSession, access: Access, settings: UserSettings) -> None:
-        self.server = ServerApi(http, settings.server)
+        self._link = Reachability(http, settings.server)
+        self.server = ServerApi(http, settings.server, self._link.heard)
         self.helper = HelperLink(access, self._helper_checked)
         self._runner = Runner(self.server, settings.budget)
         self._reading, self._upkeep = Disk(), Disk(UPKEEP_THREADS)
         self._manifests = KeptManifests(settings.state, self._upkeep)
-        self._link = Reachability(http, settings.server)
         site = Site(settings.freshness, self._runner, self._manifests, self.helper, http)
         self.files = Files(self.server, self._runner, self._link, site, keeps=settings.keeps_recent)
         self._core, self._wants = self._runner.core, self._runner.core.wants

@@ -169,7 +169,10 @@ class Holdings:
             self.hot[digest] = caches
         for changed, kept in ((before & ~caches, False), (caches & ~before, True)):
             for cache in numbers_in(changed):
-                self.whole[cache].add(digest, size) if kept else self.whole[cache].remove(digest)
+                if kept:
+                    self.whole[cache].add(digest, size)
+                else:
+                    self.whole[cache].remove(digest)
             if changed:
                 self._moved(Move(digest, self._whole_keepers(changed), kept))
         self._count(digest, 1)

@@ -155,7 +155,10 @@ class Policy:
                 if (before := old.files.get(name)) and before.stripes != entry.stripes:
                     self._renew(old.stripes_of(before), snapshot.stripes_of(entry))
             self.holdings.note_gone(snapshot.placed, now + self._grace)
-            self._pin() if self.sizing else self._code_all()
+            if self.sizing:
+                self._pin()
+            else:
+                self._code_all()
         gone = self.holdings.gone.items()
         self.holdings.drop([digest for digest, until in gone if until <= now and readable])
         if now >= self._restored_at:
@@ -221,7 +224,8 @@ class Policy:
             admission.by_pin(stripe, now)
             if digest in admission.weights:
                 admission.by_weight(stripe, now)
-        if digest not in admission.weights and (self._arranged_for or not self.is_weighted):
+        is_ranked = digest in admission.weights or (self.is_weighted and not self._arranged_for)
+        if not is_ranked and self.holdings.changes == changes:
             admission.by_count(stripe, self.coded_cost, now)
         return self.holdings.changes != changes
 
@@ -294,9 +298,8 @@ class Policy:
         if self.phase == Phase.RESTORING:
             return
         self._is_put_off |= not self.admission.may_place
-        if self.admission.may_place and self.split.width > (
-            most := self.unpinned.most_width(array)
-        ):
+        most = self.unpinned.most_width(array)
+        if self.admission.may_place and self.split.width > most:
             self.divide(most)
         for digest in dict.fromkeys(digest for one in self.pinned for digest in one.stripes):
             self.admission.by_pin(snapshot.placed[digest].stripe, PLACEMENT)
