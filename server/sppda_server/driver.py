@@ -51,6 +51,7 @@ log = logging.getLogger("sppda")
 _KEPT_STRIPES = 8
 """In memory, between the plain rounds that carry their spans."""
 _MOST_SLACK_SECONDS = 20
+_PLACING = (wire.Drop, wire.Manifests)
 
 
 class Driver:
@@ -194,7 +195,7 @@ class Driver:
             if not isinstance(action, Tell):
                 return action
             if connection := self._connections.get(action.node):
-                count = self._placement if isinstance(action.message, wire.Drop) else None
+                count = self._placement if isinstance(action.message, _PLACING) else None
                 connection.tell(action.message, action.body, count)
         return None
 

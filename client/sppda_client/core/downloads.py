@@ -124,7 +124,7 @@ class Downloads:
     """A reader calls `open`, `read`, `advance` for each slice, and `close` at any time.
 
     Each call but `close` leads to one `Reply`, except the `advance` after the last slice. A reader
-    that may stall does not keep the slice, but copies it piece by piece with `take`.
+    that may stall does not keep the slice, but `take`s it piece by piece.
     """
 
     def __init__(self, now: float, budget: Budget | None = None) -> None:
@@ -215,7 +215,7 @@ class Downloads:
             is_whole = ranges[0] == (0, manifest.size)
             self._observed.append(Segment(download.name, *(() if is_whole else ranges[0])))
 
-    def take(self, number: int, most: int, now: float) -> bytes:
+    def take(self, number: int, most: int, now: float) -> memoryview:
         """The next bytes of the slice that the reader was given. No action follows from this.
 
         There are none at its end, or if the reader has stalled and lost the stripe to another.
@@ -223,12 +223,12 @@ class Downloads:
         """
         download = self._downloads[number]
         if not download.held:
-            return b""
+            return memoryview(b"")
         want, part = download.held[0]
         assert isinstance(want.result, memoryview)
         start = part.first + download.taken
         download.taken, download.idle_since = min(part.size, download.taken + most), now
-        return bytes(want.result[start : part.first + download.taken])
+        return want.result[start : part.first + download.taken]
 
     def advance(self, number: int) -> None:
         """The reader has finished with the slice that it was given."""

@@ -24,7 +24,7 @@ from sppda_client.prediction.playlists import MOST_PLAYLIST_BYTES, may_be_playli
 
 _LEAST_PIECE_BYTES, _MOST_PIECE_BYTES, _ALL_PIECES_BYTES = 32 << 10, 256 << 10, 12 << 20
 """A connection's buffers hold about two pieces, so pieces shrink where there are many readers."""
-_RECENT_READERS = 64
+_FEW_READERS, _RECENT_READERS = 4, 64
 _MOST_UNREAD_BYTES, _ENTRY_BYTES = 2 * MOST_PLAYLIST_BYTES, 16 << 10
 """For playlists that wait to be read."""
 
@@ -201,7 +201,6 @@ class Files:
         asked_at: float,
         ranges: Sequence[ByteRange],
     ) -> AsyncGenerator[memoryview]:
-        """The pieces are copies, so that a reader who stalls keeps no stripe in memory."""
         runner, core, left, manifest = self._runner, self._core, deque(ranges), reading.manifest
         is_first, playlist = True, list[memoryview]()
         runner.feed(core.read, number, manifest, ranges)
@@ -220,7 +219,7 @@ class Files:
                 continue
             if is_first and reading.source is Source.CONFIRMED:
                 await self._check_source(number, request, reading)
-            while piece := memoryview(core.take(number, self._piece_bytes, time.monotonic())):
+            while piece := self._take(number):
                 if is_first:
                     self._waits.append(time.monotonic() - asked_at)
                 if playlist or (is_first and _is_playlist(manifest, ranges, piece)):
@@ -237,9 +236,11 @@ class Files:
                     left.appendleft((start + len(piece), end))
             runner.feed(core.advance, number)
 
-    @property
-    def _piece_bytes(self) -> int:
-        return max(_LEAST_PIECE_BYTES, min(_MOST_PIECE_BYTES, _ALL_PIECES_BYTES // self.downloads))
+    def _take(self, number: int) -> memoryview:
+        """Among many readers a piece is a copy, so that one who stalls keeps no stripe."""
+        size = max(_LEAST_PIECE_BYTES, min(_MOST_PIECE_BYTES, _ALL_PIECES_BYTES // self.downloads))
+        piece = self._core.take(number, size, time.monotonic())
+        return piece if self.downloads <= _FEW_READERS else memoryview(bytes(piece))
 
     def _learn(self) -> None:
         """Playlists are read in a thread, and only once the user has company to ride with."""

@@ -145,17 +145,18 @@ async def _stream(
     """The status waits for the first stripe. A later failure breaks the connection.
 
     Bytes in the socket's buffer are not yet read, and would make a player seem to be in a hurry. So
-    the socket takes few, unless a reader of the whole file has shown that it is fast.
+    the socket takes few, unless nothing crosses the link, or a reader of the whole file has shown
+    that it is fast.
     """
     own, is_paced = request.get_extra_info("socket"), (response.content_length or 0) > _UNSENT_BYTES
-    if is_paced:
-        set_option(own, "TCP_NOTSENT_LOWAT", _UNSENT_BYTES)
     written, seconds = 0, 0.0
     try:
         async for piece in pieces:
             if not response.prepared:
                 response.headers.update(cache_headers(reading.source, reading.age))
                 await response.prepare(request)
+                if is_paced := is_paced and reading.source is Source.LINK:
+                    set_option(own, "TCP_NOTSENT_LOWAT", _UNSENT_BYTES)
             began = time.monotonic()
             async with asyncio.timeout(_STALLED_SECONDS):
                 await response.write(piece)

@@ -36,7 +36,7 @@ from sppda_client.get.target import Target, etag_of, hash_file
 _ATTEMPTS = 3
 _AWAY_SECONDS = 10
 # Longer than the daemon's own waits, so that its clearer error comes first.
-_LOOKUP_SECONDS, _DOWNLOAD_SECONDS = 40, 400
+_LOOKUP_SECONDS, _DOWNLOAD_SECONDS = 40, 660
 
 OnProgress = Callable[[int], None]
 """Is given the bytes of the file that are there so far."""

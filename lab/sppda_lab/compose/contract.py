@@ -12,6 +12,7 @@ from urllib.parse import quote, unquote_to_bytes
 
 from sppda import SPPDA, InputError, UnevenPDA, UnevenSPPDA, format_array, parse_array
 from sppda_lab.config.deployment import Deployment, ServerOptions
+from sppda_server.caching.forecast import FileWeights
 from sppda_server.caching.sizing import Sizing
 
 PORT = 8700
@@ -45,14 +46,16 @@ def to_environment(deployment: Deployment) -> dict[str, str]:
     }
     weights = ""
     if sizing := deployment.sizing:
-        network["sizing"] = {key: one for key, one in vars(sizing).items() if key != "weights"}
+        sizes = {key: one for key, one in vars(sizing).items() if key not in ("weights", "pins")}
+        network["sizing"], network["only_files"] = sizes, isinstance(sizing.weights, FileWeights)
+        network["pins"] = tuple([*map(quote, patterns)] for patterns in sizing.pins)
         weights = " ".join(f"{quote(name)} {weight}" for name, weight in sizing.weights.items())
         if len(text) + len(weights) > _MOST_ARRAY_BYTES:
             raise InputError(
                 f"The weights of {len(sizing.weights):,} files are too many for a Compose file; "
                 "give only the most popular, or none."
             )
-    given = {key: value for key, value in network.items() if value not in ((), {})}
+    given = {key: value for key, value in network.items() if value not in ((), {}, False)}
     rows = text.splitlines(keepends=True)
     step = _MOST_VARIABLE_BYTES // len(rows[0])
     parts = {
@@ -76,13 +79,18 @@ def from_environment(environment: Mapping[str, str]) -> Deployment:
         cells, rows = parse_array(joined(_ARRAY), uneven=True), network["helper_rows"]
         words = joined(_WEIGHTS).split()
         weights = dict(zip(map(unquote_to_bytes, words[::2]), map(float, words[1::2]), strict=True))
+        weights = FileWeights(weights) if network.get("only_files") else weights
+        pins = tuple(tuple(map(unquote_to_bytes, one)) for one in network.get("pins", ()))
+        sizing = (
+            Sizing(**network["sizing"], weights=weights, pins=pins) if "sizing" in network else None
+        )
         return Deployment(
             (SPPDA if isinstance(rows, int) else UnevenSPPDA)(cells, network["profile"], rows),
             helper_names=tuple(network.get("helper_names", ())),
             user_names=tuple(network.get("user_names", ())),
             demands=tuple(network.get("demands", ())),
             server=ServerOptions(**network.get("server", {})),
-            sizing=Sizing(**network["sizing"], weights=weights) if "sizing" in network else None,
+            sizing=sizing,
         )
     except (LookupError, TypeError, json.JSONDecodeError):
         raise InputError(

@@ -156,7 +156,9 @@ class Admission:
                     gains += gain
                     by_users |= found
             gain, found = bid(helper, rate)
-            victims |= found if found and gain >= gains else by_users
+            # With equal hits the users take it, which leaves the helper's room for any stripe.
+            is_better = not by_users or gain > gains + len(users) * headers
+            victims |= found if found and is_better else by_users
         return victims
 
     def _room_in(

@@ -8,6 +8,7 @@ from sppda.wire.fields import MOST_DEMANDS
 from sppda.wire.messages import Demand, Open
 from sppda_client.core.admission import STALLED_SECONDS
 from sppda_client.core.budget import DEFAULT_MEMORY, LEAST_MEMORY, SMALL_BYTES, Budget
+from sppda_client.core.versions import Answer
 from tests.client.core.simulated import SIZE, World, content, digest, manifest
 from tests.support import MIB
 
@@ -101,7 +102,7 @@ def test_nobody_reads_ahead_while_many_readers_wait_for_the_server():
     world, _ = crowd(0, budget=Budget(ahead=1 << 30, ahead_stripes=500))
     for n in range(60):
         world.files[b"%d" % n] = manifest(b"%d" % n, [2 * n, 2 * n + 1])
-        world.core._learn(b"%d" % n, world.files[b"%d" % n])
+        world.core.versions.note(b"%d" % n, Answer(world.files[b"%d" % n], 0))
         world.open(b"%d" % n)
         world.poll()
     wanted = [len(one.wanted) for one in world.sent if isinstance(one, Demand)]

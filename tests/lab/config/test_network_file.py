@@ -133,6 +133,7 @@ def test_pins_are_read_saved_and_refused_with_both_sizes(load, tmp_path):
     deployment = load(PINNED)
     save_network(deployment, tmp_path / "saved.toml")
     assert load_network(tmp_path / "saved.toml").sizing == deployment.sizing
+    assert from_environment(to_environment(deployment)).sizing == deployment.sizing
     assert deployment.sizing.pins == ((b"course/**", b"a b"), ())
     library = make_library(tmp_path / "files", {"course/a": bytes(900), "a b/c": bytes(101)})
     deployment.check_pins(library, ["c"])
