@@ -24,7 +24,8 @@ from sppda_client.prediction.playlists import MOST_PLAYLIST_BYTES, may_be_playli
 
 _LEAST_PIECE_BYTES, _MOST_PIECE_BYTES, _ALL_PIECES_BYTES = 32 << 10, 256 << 10, 12 << 20
 """A connection's buffers hold about two pieces, so pieces shrink where there are many readers."""
-_FEW_READERS, _RECENT_READERS = 4, 64
+_FEW_READERS, _WHOLE_PIECE_BYTES = 4, 1 << 20
+_RECENT_READERS = 64
 _MOST_UNREAD_BYTES, _ENTRY_BYTES = 2 * MOST_PLAYLIST_BYTES, 16 << 10
 """For playlists that wait to be read."""
 
@@ -237,10 +238,11 @@ class Files:
             runner.feed(core.advance, number)
 
     def _take(self, number: int) -> memoryview:
-        """Among many readers a piece is a copy, so that one who stalls keeps no stripe."""
+        """Among many readers a piece is a short copy, so that one who stalls keeps no stripe."""
+        if self.downloads <= _FEW_READERS:
+            return self._core.take(number, _WHOLE_PIECE_BYTES, time.monotonic())
         size = max(_LEAST_PIECE_BYTES, min(_MOST_PIECE_BYTES, _ALL_PIECES_BYTES // self.downloads))
-        piece = self._core.take(number, size, time.monotonic())
-        return piece if self.downloads <= _FEW_READERS else memoryview(bytes(piece))
+        return memoryview(bytes(self._core.take(number, size, time.monotonic())))
 
     def _learn(self) -> None:
         """Playlists are read in a thread, and only once the user has company to ride with."""
