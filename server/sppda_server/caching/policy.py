@@ -95,7 +95,8 @@ class Policy:
         if not any(one.stripes for one in self.pinned):
             return self.sizing
         sizes = zip(self.sizing.helpers(self.layout.array.profile), self.pinned, strict=True)
-        return replace(self.sizing, helper=tuple(n - sum(one.stripes.values()) for n, one in sizes))
+        left = tuple(max(0, size - sum(one.stripes.values())) for size, one in sizes)
+        return replace(self.sizing, helper=left)
 
     def entries(self, peer: Peer) -> Iterator[tuple[bytes, int]]:
         """Each stripe that a cache is to hold, with KEEP or KEEP_ALL. The pinned ones are first."""
@@ -142,7 +143,9 @@ class Policy:
         sizes = {digest: n for one in holdings.whole for digest, n in one.sizes.copy().items()}
         hot = [(one, sizes[one], masks[one].to_bytes(width)) for one in masks if one in sizes]
         learned = (popularity.dump(), popularity.totals(), self.overlap.dump())
-        own = (cache_names(self.start.seating.sites), hot, self.favourites.dump())
+        sites = self.start.seating.sites
+        pinned = {site.name: [*one.stripes] for site, one in zip(sites, self.pinned, strict=True)}
+        own = (cache_names(sites), hot, self.favourites.dump(), pinned)
         tiers = Tiers(self.split.width, self.coded_cost, coded, *learned, *own)
         return replace(self.start, tiers=tiers, phase=self.phase)
 
@@ -260,6 +263,10 @@ class Policy:
                 self.holdings.set_coded(Stripe(digest, size), True)
         for stripe, caches in tiers.hot_stripes(sites):
             self.holdings.set_hot(stripe, caches)
+        for n, patterns in enumerate(self.sizing.pins if self.sizing else ()):
+            held = self.holdings.whole[n].sizes
+            kept = tiers.pinned.get(sites[n].name, []) if patterns else []
+            self.pinned[n] = pins.Pinned({one: held[one] for one in kept if one in held})
         if self.sizing and self.phase != Phase.RESTORING:
             self.divide(tiers.width)  # the caches may have shrunk
 

@@ -88,6 +88,8 @@ class Tiers(Struct, frozen=True):
     hot: list[tuple[Digest, Count, bytes]] = []
     """Each with a bit for every cache that has it whole, as a big-endian integer."""
     favourites: tuple[list[Digest], bytes, list[float]] = ([], b"", [])
+    pinned: dict[str, list[Digest]] = {}
+    """By helper. They are safe from the start, before the library has been read."""
 
     def __post_init__(self) -> None:
         digests, counts, moments = self.favourites

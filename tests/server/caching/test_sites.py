@@ -89,8 +89,14 @@ def test_pins_that_outgrow_their_helper_keep_what_is_there_and_say_so():
     assert "match 480,000 bytes, but its size is 420,000" in world.policy.pinned[0].problem
 
 
-def test_pins_take_their_room_from_the_coded_tier():
-    policy, _ = policy_of([SIZE] * 30, Sizing(6 * SIZE, 2 * SIZE, pins=((b"f1", b"f2", b"f3"), ())))
+def test_pins_outlast_a_new_array_and_take_their_room_from_the_coded_tier():
+    policy, stripes = policy_of(
+        [SIZE] * 30, Sizing(6 * SIZE, 2 * SIZE, pins=((b"f1", b"f2", b"f3"), ()))
+    )
+    ask(policy, stripes[10:20] * 3)
+    smaller = with_array(policy, example(), SIZE)
+    assert all(move.kept for move in smaller.holdings.moves if move.digest in dict(stripes[1:4]))
+    policy.holdings.drop(list(policy.holdings.hot))
     policy = with_array(policy, example(), 2 * SIZE)
     assert policy.split.width == SIZE and policy.full_bytes(helper(1)) == 3 * SIZE
 
