@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+from functools import partial
 
 import pytest
 
@@ -117,7 +118,7 @@ def test_a_site_serves_its_whole_files_through_an_outage_and_a_restart(network):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("how", [signal.SIGSTOP, signal.SIGKILL], ids=["silent", "gone"])
-def test_what_is_not_there_is_refused_and_nothing_stale_is_served_unasked(network, how):
+def test_what_is_not_there_is_refused_and_nothing_stale_is_served_unasked(network, how, tmp_path):
     net = site(network)
     for user, flags in (("user-1", "1h"), ("user-3", "1s")):
         net.flags[user] += ["--stale-if-error", flags]
@@ -129,7 +130,20 @@ def test_what_is_not_there_is_refused_and_nothing_stale_is_served_unasked(networ
         replies = together(lambda one: net.get(*one), asked)
         assert [reply.status for reply in replies] == [200, 503, 503, 503, 503]
         assert all(reply.body.startswith(b"The link is down.") for reply in replies[1:])
-        assert status_of(net, "cold", ONLY_CACHED)[0] == 504
+        get = partial(run_sppda, "get", "--client", net.url("user-1"), "-o", tmp_path)
+        missing, found, cached = together(
+            lambda job: job(),
+            [
+                partial(get, "cold"),
+                partial(get, "course/g*"),
+                partial(net.get, 1, "cold", ONLY_CACHED),
+            ],
+        )
+        assert "The link is down" in missing.stderr and (found.returncode, cached.status) == (
+            0,
+            504,
+        )
+        assert (tmp_path / "course/goes").read_bytes() == FILES["course/goes"]
         wait_until(lambda: net.get(3, "favourite").status == 503)
     finally:
         net.stop("server", how=signal.SIGKILL)

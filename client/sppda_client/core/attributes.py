@@ -7,6 +7,8 @@ from datetime import UTC
 from email.utils import parsedate_to_datetime
 from typing import NamedTuple, Self
 
+PROBLEM = "Sppda-Problem"
+"""The percent-encoded text of a 503 to a HEAD request. Asking again would take seconds more."""
 _MODIFIED, _EXECUTABLE = "Sppda-Modified", "Sppda-Executable"
 
 

@@ -21,6 +21,7 @@ from sppda.errors import SppdaError, Unavailable
 from sppda.wire.bodies import Manifest
 from sppda.wire.names import as_name, is_safe, shown, without_dots
 from sppda.wire.tcp import set_option
+from sppda_client.core.attributes import PROBLEM
 from sppda_client.core.reading import WHOLE_FILE
 from sppda_client.driver.files import Files, Reading, Request, Source
 from sppda_client.gateway import listing
@@ -70,6 +71,8 @@ class Gateway:
                 return _redirect(request, f"./{last}/")
             headers = {"X-Content-Type-Options": "nosniff"} | cache_headers(Source.LINK)
             headers |= {"Retry-After": "2"} if status == 503 else {}
+            if status == 503 and request.method == "HEAD":
+                headers[PROBLEM] = quote(str(error)[:1000], safe=" ,:/'", errors="replace")
             return web.Response(status=status, text=f"{error}\n", headers=headers)
 
     async def _folder(

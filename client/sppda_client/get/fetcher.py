@@ -11,7 +11,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import BinaryIO, Protocol
-from urllib.parse import quote
+from urllib.parse import quote, unquote_to_bytes
 
 import aiohttp
 from blake3 import blake3
@@ -29,7 +29,7 @@ from sppda.wire.dial import (
 )
 from sppda.wire.globs import fixed_folder, is_glob
 from sppda.wire.names import as_name, is_safe, shown
-from sppda_client.core.attributes import Attributes
+from sppda_client.core.attributes import PROBLEM, Attributes
 from sppda_client.get.selection import Item, select
 from sppda_client.get.target import Target, etag_of, hash_file
 
@@ -70,8 +70,10 @@ class Fetcher:
             raise SppdaError(f"{shown(name)} is not in the library.")
         for method in ("HEAD", "GET"):  # only the second tells the reason for a failure
             async with await self._request(method, name) as reply:
-                if reply.status == 302 or (reply.status == 404 and is_glob(name)):
+                if reply.status == 302 or (reply.status in (404, 503) and is_glob(name)):
                     return None
+                if problem := reply.headers.get(PROBLEM):
+                    raise SppdaError(shown(unquote_to_bytes(problem)))
                 if reply.status == 200 or method == "GET":
                     await self._check(reply)
                     break

@@ -179,9 +179,7 @@ class Reviews:
         options = [costs.rate(policy.split.array)]
         overlaps = any(chance for chance, _ in forecast.concurrency)
         may_plan = policy.requests >= self._plan_at or (vouched and self.is_stale)
-        if may_plan and (
-            overlaps or policy.split.width or self._sizing.is_uneven(policy.layout.array.profile)
-        ):
+        if may_plan and (overlaps or policy.split.width or self._sizing.pooled):
             promise = costs.promise(*options[0].split) + present.cost - options[0].cost
             worth = promise * horizon > holdings.coded.bytes + self._hot_bytes() / 2
             fresh = vouched and self.last is None
