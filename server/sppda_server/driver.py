@@ -51,7 +51,6 @@ log = logging.getLogger("sppda")
 _KEPT_STRIPES = 8
 """In memory, between the plain rounds that carry their spans."""
 _MOST_SLACK_SECONDS = 20
-_PLACING = (wire.Drop, wire.Manifests)
 
 
 class Driver:
@@ -195,7 +194,7 @@ class Driver:
             if not isinstance(action, Tell):
                 return action
             if connection := self._connections.get(action.node):
-                count = self._placement if isinstance(action.message, _PLACING) else None
+                count = self._placement if isinstance(action.message, wire.Drop) else None
                 connection.tell(action.message, action.body, count)
         return None
 

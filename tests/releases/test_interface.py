@@ -109,7 +109,8 @@ def offered_by_daemons(net, release, folder):
     ]:
         reply, what = net.request(node, route, headers), f"{node} {route}"
         found |= {f"{what} {one}" for one in (reply.status, *reply.headers)}
-        fixed = {"Content-Type", "ETag"}.intersection(reply.headers)
+        is_listing = route.partition("?")[0].endswith("deep/")  # its tag follows its added keys
+        fixed = {"Content-Type", *["ETag"] * (not is_listing)}.intersection(reply.headers)
         found |= {f"{what} {key}: {reply.headers[key]}" for key in fixed}
         if reply.headers.get_content_type() == "application/json":
             found |= shape(json.loads(reply.body), what)

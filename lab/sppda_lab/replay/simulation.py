@@ -246,7 +246,7 @@ class Simulation:
             changes, kept = unpack(told.body, ManifestChanges), self._manifests[told.node.peer]
             kept.difference_update(changes.forget)
             kept.update(manifest.fingerprint for manifest in changes.keep)
-            self._placement += _DROP + len(told.body)
+            self._link += _DROP + len(told.body)
         elif isinstance(told.message, wire.Declined):  # it has become hot
             self._link += _DECLINED
             self._ask(told.node.number, [told.message.digest], declined=True)
