@@ -134,11 +134,13 @@ class Admission:
 
         def bid(cache: int, rate: float) -> tuple[float, _Victims]:
             step = steps[cache]
-            lead = rate - headers - step * rise
-            if lead <= 0 or whole[cache].price(size) >= lead * unit:
+            if (lead := rate - headers - step * rise) <= 0:
                 return 0, {}
+            margin = step * (_chance(rate / step) + refill)
+            if (price := whole[cache].price(size)) >= 0 and price >= (lead - margin) * unit:
+                return 0, {}  # as for most stripes, so the rest need not be worked out
             lead -= not now.reaches(holdings.peers[cache])
-            below = max(0, lead - step * (_chance(rate / step) + refill)) * unit
+            below = max(0, lead - margin) * unit
             if lead <= 0 or not (found := self._room_in([cache], stripe, below, now)):
                 return 0, {}
             return lead - max([0, *(self._score_hot(cache, n) for n in found[cache])]) / unit, found
