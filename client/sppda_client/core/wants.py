@@ -524,8 +524,11 @@ class Wants:
         if not (settled or asking or withdrawn or hits or needed or has_changed):
             return []
         self._told_ahead = self.is_ahead
-        more_lists = (whole, withdrawn, hits, predicted, needed)
-        return within_limits(Demand(settled, wanted, *state, *more_lists, self.is_ahead))
+        return within_limits(
+            Demand(
+                settled, wanted, *state, whole, withdrawn, hits, predicted, needed, self.is_ahead
+            )
+        )
 
     # A want's phases
 

@@ -145,8 +145,16 @@ class Policy:
         learned = (popularity.dump(), popularity.totals(), self.overlap.dump())
         sites = self.start.seating.sites
         pinned = {site.name: [*one.stripes] for site, one in zip(sites, self.pinned, strict=True)}
-        own = (cache_names(sites), hot, self.favourites.dump(), pinned)
-        tiers = Tiers(self.split.width, self.coded_cost, coded, *learned, *own)
+        tiers = Tiers(
+            self.split.width,
+            self.coded_cost,
+            coded,
+            *learned,
+            caches=cache_names(sites),
+            hot=hot,
+            favourites=self.favourites.dump(),
+            pinned=pinned,
+        )
         return replace(self.start, tiers=tiers, phase=self.phase)
 
     def follow(self, snapshot: Snapshot, now: float, *, readable: bool = True) -> None:
