@@ -47,7 +47,8 @@ def to_environment(deployment: Deployment) -> dict[str, str]:
     weights = ""
     if sizing := deployment.sizing:
         sizes = {key: one for key, one in vars(sizing).items() if key not in ("weights", "pins")}
-        network["sizing"], network["only_files"] = sizes, isinstance(sizing.weights, FileWeights)
+        network["sizing"] = sizes
+        network |= {"only_files": True} if isinstance(sizing.weights, FileWeights) else {}
         network["pins"] = tuple([*map(quote, patterns)] for patterns in sizing.pins)
         weights = " ".join(f"{quote(name)} {weight}" for name, weight in sizing.weights.items())
         if len(text) + len(weights) > _MOST_ARRAY_BYTES:
@@ -55,7 +56,7 @@ def to_environment(deployment: Deployment) -> dict[str, str]:
                 f"The weights of {len(sizing.weights):,} files are too many for a Compose file; "
                 "give only the most popular, or none."
             )
-    given = {key: value for key, value in network.items() if value not in ((), {}, False)}
+    given = {key: value for key, value in network.items() if value not in ((), {})}
     rows = text.splitlines(keepends=True)
     step = _MOST_VARIABLE_BYTES // len(rows[0])
     parts = {

@@ -106,8 +106,8 @@ def test_a_given_array_is_extended_too_but_only_by_a_server_that_has_it(network)
     site = Named(network, FILES, scheme=f'array = "{EXAMPLES / "example1.txt"}"')
     site.start(north="abc", south="de")
     assert change(site, ["f"], north="abc", south="fde")["rate"] == 0.5
+    site.net.stop("server")  # first, or it might store its state again
     (site.net.state("server") / "array").write_bytes(b"damaged")
-    site.net.stop("server")
     site.net.start("server")
     assert wait_until(site.net.ended) == {"server": 2}
     assert "adds up to 6 users, but the array has 5 columns" in site.net.log("server")
