@@ -41,6 +41,7 @@ def hanging(folder):
         (folder / "hang").unlink()
 
 
+@pytest.mark.slow
 def test_hot_stripes_are_read_off_the_loop(network, tmp_path):
     weights = {name.encode(): 1 / rank**2 for rank, name in enumerate(FILES, 1)}
     net = network(
@@ -84,6 +85,7 @@ def test_nodes_code_off_the_loop_and_work_on_while_their_disks_hang(network, tmp
     assert calls_on_the_loop(tmp_path) == {}
 
 
+@pytest.mark.slow
 def test_the_server_reads_off_the_loop_and_answers_while_its_library_hangs(network, tmp_path):
     net = network(FILES, window=2, start=False)
     start(net, tmp_path, ["server"])

@@ -49,6 +49,7 @@ def test_long_files_stay_in_step_to_their_last_stripe():
     assert demo["payload_bytes"] == pytest.approx(demo["rate"] * (8 << 20), rel=0.001)
 
 
+@pytest.mark.slow
 def test_demo_measure_and_plan_reach_the_rate_of_the_same_shares(tmp_path):
     library = make_library(tmp_path, distinct_files(3, 120_000))
     demo = run_json("demo", *SIZES, "--library", library)

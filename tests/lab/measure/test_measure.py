@@ -71,6 +71,7 @@ def test_the_page_states_every_named_link():
         assert f"| `{name}` | {link.bits / 1e6:g} Mbit/s | {times} |" in page
 
 
+@pytest.mark.slow
 def test_without_privilege_a_sweep_says_so_and_measures_on_loopback(tmp_path):
     drop = [] if why_not_sealed() else ["setpriv", "--bounding-set=-all"]
     arguments = ["measure", *PAIR, "--private-memory", "0,1/2", "--file-size", "1000", "--json"]

@@ -139,6 +139,7 @@ def test_larger_stripes_for_long_traces_change_little(tmp_path, monkeypatch, act
     )
 
 
+@pytest.mark.slow
 def test_learning_from_empty_beats_lru(tmp_path):
     sizes, shape = heavy_tailed(400, 50_000, 2_000_000), {"users": 5, "active": 1, "rounds": 6000}
     results = []

@@ -95,6 +95,7 @@ def test_a_download_outlasts_a_bad_file_a_newcomer_and_another_scheme(network):
     assert net.metrics(site.nodes["b"])["sppda_connections_total"] == connections
 
 
+@pytest.mark.slow
 def test_a_spare_seat_is_taken_at_the_planned_rate(network):
     site = Named(network, FILES, "direct")
     site.scheme += "\nspare_seats = [1, 0]"

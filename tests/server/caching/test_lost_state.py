@@ -46,6 +46,7 @@ def test_a_grown_array_comes_back_from_nodes_that_were_restarted_too(network):
     )
 
 
+@pytest.mark.slow
 def test_both_tiers_come_back_from_the_inventories(network, tmp_path):
     site = sized(network, tmp_path)
     tiers = site.start(north="ab", south="c")["tiers"]

@@ -24,6 +24,7 @@ def net(tmp_path_factory):
 
 
 @shared
+@pytest.mark.slow
 def test_only_what_changed_is_placed_again(net):
     data, before = bytearray(random_bytes(4 * STRIPE)), net.cache_files("helper-1")
 
