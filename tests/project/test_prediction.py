@@ -48,9 +48,11 @@ def test_viewers_who_never_wait_together_share_rounds(network, transport):
     with net.counting() as counts:
         play(net, range(3, COUNT + 1))
     assert counts["repair"] == 0 and counts["payload"] < 0.5 * counts["uncoded"]
-    wait_until(lambda: net.status()["predicted_read_share"] == 1)
+    served = sum(map(len, FILES.values()))  # each user's last beat brings its other counts too
+    wait_until(lambda: net.status()["no_cache_bytes"] == served)
     status, metrics = net.status(), net.metrics("server")
-    assert status["predicted_bytes"] > sum(map(len, FILES.values())) / 3
+    assert status["predicted_read_share"] == 1
+    assert status["predicted_bytes"] > served / 3
     assert status["gain"] > 1.4 and status["first_byte_seconds"] > 0
     assert metrics["sppda_predicted_bytes_total"] == status["predicted_bytes"]
 
