@@ -7,7 +7,7 @@ import pytest
 from sppda import SPPDA, man
 from sppda_lab.config.scheme import example
 from tests.network import behind_proxy
-from tests.support import MIB, distinct_files, same, together
+from tests.support import MIB, distinct_files, random_bytes, same, together
 
 SIZE = 16 * MIB
 BLOCKS = -(-SIZE // 6)
@@ -38,14 +38,19 @@ def test_link_bytes_are_what_a_proxy_counts(network, transport, blocks):
 def test_users_who_start_apart_still_share_the_link(network):
     """The benchmark `staggered` does this at 20 s. Here the link is faster and the gaps shorter."""
     files = distinct_files(5, 2 * SIZE)
-    net = network(files, example(), start=False)
+    earlier = {f"e{user}": random_bytes(2 * MIB, 10 + user) for user in range(1, 6)}
+    net = network(files | earlier, example(), start=False)
 
     def download(user):
         time.sleep(0.1 * user)  # the scenario, not a wait
         return net.get(user, f"f{user}").body
 
-    with behind_proxy(net, rate=2 * MIB), net.counting() as counts:
-        assert same(together(download, range(1, 6)), list(files.values()))
+    with behind_proxy(net, rate=2 * MIB):
+        # Placement had no limit. Until a delivery shows the server that the link has slowed, it may
+        # send the first user megabytes at once.
+        net.assert_delivers(earlier)
+        with net.counting() as counts:
+            assert same(together(download, range(1, 6)), list(files.values()))
     assert counts["link"] <= 1.1 * SIZE
 
 
