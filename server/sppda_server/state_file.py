@@ -8,8 +8,9 @@ from pathlib import Path
 
 from sppda.atomic import write_atomically
 from sppda.errors import InputError, SppdaError
-from sppda_server.caching.state import DAMAGE, SIZED, NewerFormat, State, decode, encode
+from sppda_server.caching.state import DAMAGE, SIZED, State, decode, encode
 from sppda_server.compat.state import TIERS_FILE, decode_tiers
+from sppda_server.versioned import NewerFormat
 
 log = logging.getLogger("sppda")
 

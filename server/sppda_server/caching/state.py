@@ -34,6 +34,7 @@ from sppda_server.caching.membership import (
     sites_of,
 )
 from sppda_server.caching.sizing import STRIPE_BYTES, Sizing, Tier, bare_array
+from sppda_server.versioned import Versioned, decode_known
 
 log = logging.getLogger("sppda")
 
@@ -248,10 +249,6 @@ def _by_sizes(
     return replace(earlier, seating=bare).with_array(bare.array)
 
 
-class NewerFormat(Exception):
-    """It is left alone."""
-
-
 class StoredArray(Struct, array_like=True):
     """As in a Welcome, with each helper's name, users and memory."""
 
@@ -276,11 +273,7 @@ class StoredArray(Struct, array_like=True):
         return unpack_array(self.profile, self.subfiles, self.helper_rows, self.cells), tuple(sites)
 
 
-class _Versioned(Struct):
-    format: int
-
-
-class _Stored(_Versioned):
+class _Stored(Versioned):
     key: str
     stripe_size: Count
     served: StoredArray
@@ -308,7 +301,4 @@ def decode(data: bytes) -> State:
 
 
 def unwrap(data: bytes, kind: type[_Kind]) -> _Kind:
-    data = zlib.decompress(data)
-    if msgspec.msgpack.decode(data, type=_Versioned).format > FORMAT:
-        raise NewerFormat
-    return msgspec.msgpack.decode(data, type=kind)
+    return decode_known(msgspec.msgpack.decode, zlib.decompress(data), kind, FORMAT)

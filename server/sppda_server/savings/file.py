@@ -7,7 +7,8 @@ import threading
 from pathlib import Path
 
 from sppda.atomic import TEMPORARY_SUFFIX, write_atomically
-from sppda_server.savings.record import NewerFormat, Record, decode, encode
+from sppda_server.savings.record import Record, decode, encode
+from sppda_server.versioned import NewerFormat
 
 log = logging.getLogger("sppda")
 

@@ -8,6 +8,7 @@ import msgspec
 from msgspec import Struct
 
 from sppda.wire.fields import Count
+from sppda_server.versioned import decode_known
 
 FORMAT = 1
 KEPT_DAYS = 400
@@ -86,14 +87,6 @@ def _plus(counts: BySite, gained: BySite) -> dict[str, Bytes]:
     return {**counts, **sums}
 
 
-class NewerFormat(Exception):
-    """A later release wrote the record."""
-
-
-class _Header(Struct):
-    format: int
-
-
 def encode(record: Record) -> bytes:
     return msgspec.json.encode(record) + b"\n"
 
@@ -101,8 +94,6 @@ def encode(record: Record) -> bytes:
 def decode(data: bytes) -> Record:
     """Raises NewerFormat, or ValueError if the data is damaged."""
     try:
-        if msgspec.json.decode(data, type=_Header).format > FORMAT:
-            raise NewerFormat
-        return msgspec.json.decode(data, type=Record)
+        return decode_known(msgspec.json.decode, data, Record, FORMAT)
     except (msgspec.MsgspecError, RecursionError) as error:
         raise ValueError(str(error)) from None
