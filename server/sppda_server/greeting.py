@@ -49,8 +49,9 @@ class Greeter:
 
     def welcome(self, node: Node, channel: Channel) -> None:
         hello, layout = node.hello, self._policy.layout
-        peer = Peer("user", 1) if hello.role == "relay" else node.peer
-        helper = Peer("helper", layout.array.helper_of(peer.number) if peer.role == "user" else 0)
+        alone = hello.role == "user" and not self._policy.needs(
+            Peer("helper", layout.array.helper_of(node.number))
+        )
         listens = hello.role == "user" or (hello.role == "helper" and node.shares_plain)
         welcome = Welcome(
             node.number,
@@ -60,11 +61,11 @@ class Greeter:
             plain=True,
             timed=True,
             checks=True,
-            capacity=self._policy.capacity(peer),
+            capacity=None if hello.role == "relay" else self._policy.capacity(node.peer),
             stripe_size=layout.stripe_size,
             memo=b"" if hello.role == "relay" else self._policy.start.memo,
             predicts=self._predicts,
-            alone=helper not in self._policy.caches,
+            alone=alone,
         )
         channel.send(welcome, b"" if hello.array == self.digest else self._body, self._count)
 

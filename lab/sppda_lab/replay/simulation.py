@@ -162,7 +162,7 @@ class Simulation:
         self._core = core = Core(self._settings, state)
         self._payloads, link = Payloads(core.layout), Path()
         link.estimate.rate = math.inf
-        hellos = [("relay", 1), *(peer for peer in core.policy.rows if _is_needed(core, peer))]
+        hellos = [("relay", 1), *filter(core.policy.needs, core.policy.rows)]
         for role, number in hellos:
             hello = wire.Hello(role, str(number), b"r", relayed=True, spans=True)  # type: ignore[arg-type]
             connection = link if role == "relay" else Path()
@@ -295,7 +295,3 @@ def _with_stripes(locations: dict[bytes, Location], stripe_size: int) -> Snapsho
     snapshot = Snapshot({}, stripe_size)
     snapshot.placed.update(locations)
     return snapshot
-
-
-def _is_needed(core: Core, peer: Peer) -> bool:
-    return peer.role == "user" or peer in core.policy.caches

@@ -43,7 +43,7 @@ class Contents:
 
     def price(self, size: int) -> float:
         """The lowest score that a stripe of this size would oust: -1 if it fits as things are."""
-        short = self.used - size // -self.subfiles - self.room
+        short = self.used + block_size(size, self.subfiles) - self.room
         if not 0 < short <= self.used:
             return -1 if short <= 0 else math.inf
         heap = self._heap = self._heap or sorted([(self._score(one), one) for one in self.sizes])

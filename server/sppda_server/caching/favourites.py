@@ -111,8 +111,7 @@ class Favourites:
         Each request is ranked as its stripe would have been without it, once by the cache's own
         estimate and once by all requests. The two rankings are then matched by their quantiles.
         """
-        digests = [digest for digest in list(self.records) if digest in sizes]
-        if not (self.differ and digests):
+        if not (self.differ and (digests := [one for one in list(self.records) if one in sizes])):
             return None
         counts, lengths = self._table(digests), np.array([sizes[one] for one in digests])
         busiest = np.argsort(self._totals[:_ALL])[::-1]

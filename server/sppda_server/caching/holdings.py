@@ -31,7 +31,7 @@ class Move(NamedTuple):
     """Whether these entries come, or go."""
 
 
-class Site(NamedTuple):
+class SiteCaches(NamedTuple):
     helper: int
     users: range
 
@@ -51,7 +51,7 @@ class Holdings:
         """That each cache keeps of a coded stripe."""
         first = len(array.profile) - 1
         self.sites = [
-            Site(n, range(first + users[0], first + users[-1] + 1))
+            SiteCaches(n, range(first + users[0], first + users[-1] + 1))
             for n in range(len(array.profile))
             if (users := array.users_of(n + 1))
         ]

@@ -58,7 +58,7 @@ class Policy:
             for peer in (holdings.peers[n] for n in (site.helper, *site.users))
             if self.rows[peer] or self.capacity(peer)
         }
-        """Those that hold anything. A helper that is not among them need not run."""
+        """Those that hold anything."""
         self._unheard, self._restored_at = set(self.caches), math.inf
         self._grace, self._largest = settings.grace, 0
         self._arranged_for: Split | None = None
@@ -70,6 +70,10 @@ class Policy:
     def changes(self) -> tuple[object, ...]:
         """This changes whenever the state does, but for its counts of requests."""
         return self.phase, self.split.width, self.holdings.changes if self.sizing else 0
+
+    def needs(self, peer: Peer) -> bool:
+        """Whether a node has to run. A helper that has no users, or holds nothing, need not."""
+        return peer.role == "user" or peer in self.caches
 
     def capacity(self, peer: Peer) -> int | None:
         """The most that a cache may ever hold. Shares set no such limit."""
@@ -227,7 +231,7 @@ class Policy:
             self.favourites.count(self.holdings.numbers[user], digest, ageing, not location.start)
 
     def offer(self, stripe: Stripe, now: Circumstances = ON_ONE_PATH) -> bool:
-        """A reader is about to get this stripe. Says whether any cache is to take it."""
+        """A reader is about to get this stripe. Says whether that changes what caches hold."""
         digest, admission, changes = stripe.digest, self.admission, self.holdings.changes
         if not self.may_move or digest not in self.snapshot.placed:
             return False

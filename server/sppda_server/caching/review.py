@@ -57,17 +57,17 @@ class Reviews:
         self.last: Verdict | None = None
         self._policy = policy
         self._due_at, self._plan_at, self._gone = _FIRST_REQUESTS, 0, False
-        self._was_off_hours = False
 
     @property
     def is_stale(self) -> bool:
         """Whether given weights have yet to be applied to the library as it is."""
         policy, last = self._policy, self.last
-        changed = last is None or last.snapshot is not policy.snapshot
-        changed |= self._gone != bool(policy.holdings.gone) or (
-            self._was_off_hours and policy.admission.may_place
+        return policy.is_weighted and (
+            last is None
+            or last.snapshot is not policy.snapshot
+            or self._gone != bool(policy.holdings.gone)
+            or (policy.admission.may_place and not last.in_hours)
         )
-        return policy.is_weighted and changed
 
     @property
     def is_due(self) -> bool:
@@ -122,11 +122,7 @@ class Reviews:
         self._due_at = policy.requests + max(_FIRST_REQUESTS, min(policy.requests // 2, pause))
         if last and verdict.planned and policy.split.array == split.array:
             self._plan_at = policy.requests + min(policy.requests, _MOST_DOUBT)
-        self.last, self._gone, self._was_off_hours = (
-            verdict,
-            bool(policy.holdings.gone),
-            not verdict.in_hours,
-        )
+        self.last, self._gone = verdict, bool(policy.holdings.gone)
 
     def _concurrency(self, snapshot: Snapshot, files: dict[bytes, float]) -> Concurrency:
         sizes = np.array([snapshot.files[name].signature.size for name in files], float)

@@ -60,7 +60,6 @@ def time_of_day() -> float:
 
 
 def waiting_for(server: Server) -> list[str]:
-    """A helper that has no users, or holds nothing, is not needed."""
     core, waiting = server.driver.core, []
     if server.is_reloading:
         waiting.append("the network file is being taken up")
@@ -68,9 +67,7 @@ def waiting_for(server: Server) -> list[str]:
         waiting.append(READING_LIBRARY)
     elif core.reviews.is_stale:
         waiting.append("the tiers are being planned")
-    for peer in (
-        one for one in core.policy.rows if one.role == "user" or one in core.policy.caches
-    ):
+    for peer in filter(core.policy.needs, core.policy.rows):
         if reason := _not_ready(core, peer):
             waiting.append(f"{core.nodes.label(*peer)} {reason}")
     return waiting
@@ -133,7 +130,7 @@ def _needed_helper(core: Core, node: Node) -> int:
     if node.hello.role != "user":
         return 0
     helper = core.nodes.helper_of[node.number]
-    return helper.number if helper in core.policy.caches else 0
+    return helper.number if core.policy.needs(helper) else 0
 
 
 def _helper_of(core: Core, node: Node) -> Node | None:

@@ -178,7 +178,7 @@ def _cache_node(core: Core, peer: Peer, causes: dict[str, str]) -> dict[str, Any
         "cache_bytes": ledger.cache_bytes(peer),
         "full_cache_bytes": core.policy.full_bytes(peer),
         "hot_bytes": core.policy.hot_bytes(peer),
-        "needed": peer.role == "user" or peer in core.policy.caches,
+        "needed": core.policy.needs(peer),
         "problem": causes.get(f"{peer.role} {peer.number}", node.route.problem) if node else "",
         "path": core.nodes.path_name(node) if node else None,
         "relay": node.relay.number if node and node.relay else None,
