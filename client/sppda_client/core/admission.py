@@ -30,7 +30,7 @@ class Reader(Protocol):
 R = TypeVar("R", bound=Reader)
 
 
-class Admission(Generic[R]):
+class AdmissionControl(Generic[R]):
     def __init__(self, most_bytes: int, most_coming: int) -> None:
         """Of the admitted stripes, only `most_coming` may be still to come."""
         self.most_bytes, self._most_coming = most_bytes, most_coming

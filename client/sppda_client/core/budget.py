@@ -8,8 +8,6 @@ from sppda.wire.reach import MOST_AHEAD_BYTES
 DEFAULT_MEMORY = 640 << 20
 """It lets 200 readers hold a stripe of 2 MiB each. Only what readers need is ever taken."""
 LEAST_MEMORY = 128 << 20
-SMALL_BYTES = 1 << 20
-"""A file below this size is small."""
 _PROGRAM_BYTES = 96 << 20
 """For the interpreter and its libraries, and for the rounds that are being received or decoded."""
 

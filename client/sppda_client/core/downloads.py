@@ -9,18 +9,15 @@ import math
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
-from msgspec.structs import replace
-
-from sppda.coding.layout import DIGEST_BYTES, Stripe
 from sppda.errors import SppdaError, Unavailable
 from sppda.wire.bodies import Manifest
-from sppda.wire.messages import Open, Opened, Progress, ProtocolError
-from sppda.wire.packing import unpack
+from sppda.wire.fields import SMALL_FILE_BYTES
+from sppda.wire.messages import Open, Opened, Progress
 from sppda_client.core.actions import Action, Cancel, FetchManifest, Reply
-from sppda_client.core.admission import Admission
-from sppda_client.core.budget import SMALL_BYTES, Budget
+from sppda_client.core.admission import AdmissionControl
+from sppda_client.core.budget import Budget
+from sppda_client.core.lookups import Lookups
 from sppda_client.core.predictions import Predictions
 from sppda_client.core.reading import WHOLE_FILE, ByteRange, ReadAhead, Slice, slices
 from sppda_client.core.versions import Answer, Versions
@@ -29,7 +26,6 @@ from sppda_client.prediction.predictor import Prediction
 from sppda_client.prediction.segments import Segment
 
 _LEAST_PUSHED_BYTES = 128 << 10
-_MOST_UNANSWERED = 128
 _MOST_SMALL_COMING, _MOST_LARGE_COMING = 128, 288
 """With read-ahead, predictions and what it pushes, a server then has under 1,024 wants."""
 _MOST_SMALL_BLOCKED, _MOST_LARGE_BLOCKED = 128, 48
@@ -46,31 +42,13 @@ _MOST_STRIPES_FURTHER, _FURTHER_CHANCE = 4, 0.75
 """A long read is predicted one stripe beyond its read-ahead, and one more for each that is read."""
 
 
-def read_manifest(body: bytes) -> Manifest:
-    manifest = unpack(body, Manifest)
-    if len(manifest.stripes) != -(-manifest.size // manifest.stripe_size) * DIGEST_BYTES:
-        raise ProtocolError("a manifest has the wrong number of stripes")
-    return manifest
-
-
-class _Lookup(NamedTuple):
-    """A question about a file's version. One that has been sent outlives its download.
-
-    One that is asked for a prediction has none.
-    """
-
-    request: Open
-    known: Manifest | None
-    asked_at: float = 0.0
-
-
 @dataclass(eq=False)
 class _Download:
     name: bytes
     ahead: ReadAhead
     keep: bool
     predicts: bool
-    admission: "Admission[_Download]"
+    admission: "AdmissionControl[_Download]"
     """That of small files or that of large ones."""
     size: int = 0
     position: int = 0
@@ -134,18 +112,15 @@ class Downloads:
         """To the server, as the driver last measured it."""
         self._downloads: dict[int, _Download] = {}
         """Whichever has waited longest since its last slice comes first."""
-        self._small = Admission[_Download](budget.small, _MOST_SMALL_COMING)
-        self._large = Admission[_Download](budget.large, _MOST_LARGE_COMING)
+        self._small = AdmissionControl[_Download](budget.small, _MOST_SMALL_COMING)
+        self._large = AdmissionControl[_Download](budget.large, _MOST_LARGE_COMING)
         self._is_congested = False
         """So many large files wait for the server that read-ahead would only grow old there."""
         self._numbers = itertools.count()
-        self._fetching: dict[int, FetchManifest] = {}
-        self._unsent: dict[int, _Lookup] = {}
-        self._unanswered: dict[int, _Lookup] = {}
+        self._lookups = Lookups()
         self.versions, self._now = Versions(), now
         self.predictions = Predictions(self.wants, self.versions.known)
         self._observed: list[Segment] = []
-        self._sends_open = False
         self._stripe_size = 1
         self._actions: list[Action] = []
 
@@ -185,8 +160,7 @@ class Downloads:
             most = (stripes + 1) * size
             stripes += ahead.is_exact  # such a range may begin anywhere in a stripe
         fingerprint = known.fingerprint if known else b""
-        request = Open(number, name, fingerprint, start, end, stripes, most)
-        self._unsent[number] = _Lookup(request, known)
+        self._lookups.add(Open(number, name, fingerprint, start, end, stripes, most), known)
         return number
 
     def open_version(self, manifest: Manifest, keep: bool, predicts: bool) -> int:
@@ -253,39 +227,24 @@ class Downloads:
     def close(self, number: int) -> None:
         download = self._downloads.pop(number)
         self._replace(download, [])
-        self._unsent.pop(number, None)
-        if job := self._fetching.pop(number, None):
+        if job := self._lookups.end(number):
             self._actions.append(Cancel(job))
 
     # The server
 
     def connected(self, scheme: Scheme, sends_open: bool = True) -> None:
-        self._sends_open, self._stripe_size = sends_open, scheme.layout.stripe_size
+        self._lookups.sends_open, self._stripe_size = sends_open, scheme.layout.stripe_size
         self.wants.connected(scheme)
         self.versions.connected(math.nextafter(self._now, math.inf))
 
     def disconnected(self, now: float) -> None:
-        self._unsent |= {n: one for n, one in self._unanswered.items() if n in self._downloads}
-        self._unanswered, self._sends_open = {}, False
+        self._lookups.disconnected(self._downloads)
         self.wants.disconnected(now)
         self.predictions.disconnected()
 
     def opened(self, answer: Opened, body: bytes) -> None:
         """Raises ProtocolError."""
-        if answer.number not in self._unanswered:
-            raise ProtocolError("an answer to a question that was not asked")
-        request, known, asked_at = self._unanswered[answer.number]
-        result: Manifest | SppdaError
-        pushed: list[Stripe] = []
-        if answer.status == 200:
-            result = read_manifest(body)
-            numbers = result.stripes_in(request.start, request.end)
-            pushed = [*map(result.stripe, numbers[: min(answer.pushed, request.stripes)])]
-        elif answer.status == 304 and known:
-            result = known
-        else:
-            result = Unavailable(answer.status, body[:1000].decode(errors="replace"))
-        del self._unanswered[answer.number]
+        (request, known, asked_at), result, pushed = self._lookups.opened(answer, body)
         self._learn(request.name, result, asked_at)
         if isinstance(result, Manifest):
             self.predictions.has_company = answer.company
@@ -329,8 +288,7 @@ class Downloads:
                     if isinstance(result, memoryview):
                         result = result[part.first : part.first + part.size]
                     actions.append(Reply(number, result))
-        room = max(0, _MOST_UNANSWERED - len(self._unanswered) - len(self._fetching))
-        asking = [*itertools.islice(self._unsent, room)]
+        asking = self._lookups.due
         if self.wants.is_due or asking:  # the server must know the wants before it pushes more
             upcoming = (one.upcoming.stripe.digest for one in downloads if one.upcoming)
             more = not all(map(self.wants.has_come, upcoming))
@@ -340,7 +298,7 @@ class Downloads:
     def _blocked(self) -> list[bytes]:
         """Small files come first, since an earlier server takes the stripes in this order."""
 
-        def first(most: int, admission: Admission[_Download]) -> list[bytes]:
+        def first(most: int, admission: AdmissionControl[_Download]) -> list[bytes]:
             downloads = (one for one in self._downloads.values() if one.admission is admission)
             digests = dict.fromkeys(filter(None, map(_Download.blocked_on, downloads)))
             return [*itertools.islice(digests, most)]
@@ -350,31 +308,24 @@ class Downloads:
         return first(_MOST_SMALL_BLOCKED, self._small) + large
 
     def _look_up(self, name: bytes) -> Open:
-        request = Open(next(self._numbers), name, b"", 0, 0, 0, 0)
-        self._unanswered[request.number] = _Lookup(request, None, self._now)
-        return request
+        return self._lookups.for_prediction(next(self._numbers), name, self._now)
 
     def _ask(self, number: int) -> Open | FetchManifest:
-        request, known, _ = self._unsent.pop(number)
-        if not self._sends_open:
-            self._fetching[number] = FetchManifest(number, request.name, self._now)
-            return self._fetching[number]
-        if request.stripes:
-            request = replace(request, most=min(request.most, self._room_for_a_push()))
+        question = self._lookups.send(number, self._room_for_a_push(), self._now)
+        if isinstance(question, Open) and question.stripes:
             self.wants.opening(number)
-        self._unanswered[number] = _Lookup(request, known, self._now)
-        return request
+        return question
 
     def _room_for_a_push(self) -> int:
         """A small file may come with its answer even while large ones fill their part."""
-        promised = sum(one.request.most for one in self._unanswered.values())
+        promised = self._lookups.promised
         large = min(self.wants.room, self._large.room) - promised
-        small = min(SMALL_BYTES - 1, self._small.room - promised)
+        small = min(SMALL_FILE_BYTES - 1, self._small.room - promised)
         return max(_LEAST_PUSHED_BYTES, small, large // 2)
 
     def _answer(self, number: int, result: Manifest | SppdaError) -> None:
         download = self._downloads[number]
-        self._fetching.pop(number, None)
+        self._lookups.end(number)
         if isinstance(result, Manifest):
             download.size = result.size
         self._actions.append(Reply(number, result))
@@ -397,7 +348,7 @@ class Downloads:
         self._replace(download, [], slices(manifest, ranges))
 
     def _classify(self, download: _Download, manifest: Manifest) -> None:
-        admission = self._small if manifest.size < SMALL_BYTES else self._large
+        admission = self._small if manifest.size < SMALL_FILE_BYTES else self._large
         if admission is not download.admission:
             download.admission.leave(download)
             download.admission = admission

@@ -52,6 +52,7 @@ from sppda_client.core.actions import (
 from sppda_client.core.budget import Budget
 from sppda_client.core.demands import within_limits
 from sppda_client.core.lru import Lru
+from sppda_client.core.patience import Patience
 
 _MOST_EARLY_BYTES = 32 << 20
 _OFFERS_IN_HAND = 3
@@ -60,10 +61,6 @@ _ENTRY_BYTES = 1024
 _MOST_LOST_CONNECTIONS = 3
 _LINGER_SECONDS = 0.005
 """A settled stripe is mostly followed by a new want, and one message can carry both."""
-_PATIENCE_SECONDS = {Absence.REFUSING: 5, Absence.STOPPED: 35, Absence.UNREACHABLE: 600}
-"""How long stripes wait for a connection. Then they fail, or try HTTP if the server answers."""
-_LEAST_PATIENCE_SECONDS = 5
-"""For a stripe that is wanted when the others have given up. The server may just be back."""
 _OFFLINE = -1
 """The `connection` of a want that was looked for in the caches while there was none."""
 _NOT_CONNECTED = "the server is not connected"
@@ -190,9 +187,9 @@ class Wants:
     def _reset(self, now: float) -> None:
         """Set all that lasts for one connection."""
         self._scheme: Scheme | None = None
-        self._absence = Absence.UNREACHABLE if self._connection else Absence.REFUSING
-        self._absent_since = {self._absence: now}
-        self._problem = "The server cannot be reached."
+        self._patience = Patience(
+            Absence.UNREACHABLE if self._connection else Absence.REFUSING, now
+        )
         self._helperless = False
         self._settled: list[bytes] = []
         self._withdrawn: list[bytes] = []
@@ -322,9 +319,8 @@ class Wants:
         Until there has been a connection, every file's version has come over HTTP, so that works.
         """
         if self._connection:
-            self._absence, self._problem = absence, problem
-            self._absent_since.setdefault(absence, now)
-            if absence is not Absence.REFUSING:
+            self._patience.dial_failed(absence, problem, now)
+            if not self._patience.ends_in_http:
                 self._stop_fetching()
 
     def disconnected(self, now: float) -> None:
@@ -483,7 +479,7 @@ class Wants:
                 self._remove(want)
                 continue
             if want.phase is Phase.NEW:
-                self.wake_at = min(self.wake_at, self._gives_up_at(want))
+                self.wake_at = min(self.wake_at, self._patience.ends_at(want.waiting_since))
             elif want.phase is not Phase.FETCHING and want.phase is not Phase.DONE:
                 if want.deadline is None:
                     want.deadline = now + (
@@ -555,19 +551,13 @@ class Wants:
 
     def _await_server(self, want: Want, now: float) -> None:
         want.waiting_since = min(want.waiting_since, now)
-        if now < self._gives_up_at(want):
+        if now < self._patience.ends_at(want.waiting_since):
             return
-        if self._absence is Absence.REFUSING:
+        if self._patience.ends_in_http:
             self._enter(want, Phase.FETCHING, FetchStripe(want.stripe, _NOT_CONNECTED))
         else:
-            want.result = Unavailable(503, self._problem)
+            want.result = Unavailable(503, self._patience.problem)
             self._remove(want)
-
-    def _gives_up_at(self, want: Want) -> float:
-        at = self._absent_since[self._absence] + _PATIENCE_SECONDS[self._absence]
-        if self._absence is Absence.REFUSING:
-            return at
-        return max(at, want.waiting_since + _LEAST_PATIENCE_SECONDS)
 
     def _stop_fetching(self, reason: str | None = None) -> None:
         """Stripes that are being fetched, for this reason or for any, start again."""

@@ -25,11 +25,10 @@ from sppda.coding.plain import KEEP, KEEP_ALL, WHOLE
 from sppda.daemon.disk import Disk
 from sppda.storage.cache import Cache
 from sppda.wire.bodies import Assist
-from sppda.wire.fields import MOST_DIGESTS
+from sppda.wire.fields import MOST_DIGESTS, SMALL_FILE_BYTES
 from sppda.wire.members import list_members
 from sppda.wire.messages import Welcome
 from sppda_client.core.actions import Decode, DecodeSpans, ReadCaches
-from sppda_client.core.budget import SMALL_BYTES
 from sppda_client.core.wants import Scheme
 from sppda_client.driver.helper_link import CacheMiss, HelperLink
 
@@ -45,7 +44,7 @@ class _Queues:
         self._short, self._long = asyncio.Semaphore(at_once), asyncio.Semaphore(at_once)
 
     def of(self, *stripes: Stripe) -> asyncio.Semaphore:
-        return self._short if any(one.size < SMALL_BYTES for one in stripes) else self._long
+        return self._short if any(one.size < SMALL_FILE_BYTES for one in stripes) else self._long
 
 
 class Caches:

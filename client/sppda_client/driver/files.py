@@ -19,7 +19,7 @@ from sppda_client.core.reading import WHOLE_FILE, ByteRange
 from sppda_client.driver.reachability import LinkDown, Reachability
 from sppda_client.driver.runner import Runner
 from sppda_client.driver.server_api import MID_BODY_SECONDS, ServerApi
-from sppda_client.driver.site import Site, Version
+from sppda_client.driver.site import SiteFiles, Version
 from sppda_client.prediction.playlists import MOST_PLAYLIST_BYTES, may_be_playlist, read_playlist
 
 _LEAST_PIECE_BYTES, _MOST_PIECE_BYTES, _ALL_PIECES_BYTES = 32 << 10, 256 << 10, 12 << 20
@@ -72,7 +72,7 @@ class Files:
         server: ServerApi,
         runner: Runner,
         link: Reachability,
-        site: Site,
+        site: SiteFiles,
         *,
         keeps: bool = True,
     ) -> None:

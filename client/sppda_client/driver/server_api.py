@@ -11,7 +11,7 @@ from sppda.wire.bodies import Listing, Manifest
 from sppda.wire.dial import NETWORK_ERRORS, Backoff, silence, unreachable
 from sppda.wire.messages import API
 from sppda.wire.packing import unpack
-from sppda_client.core.downloads import read_manifest
+from sppda_client.core.lookups import read_manifest
 
 NEW_REQUEST_SECONDS = 5
 """How long a new request waits for a server that is away."""

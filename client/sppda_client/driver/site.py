@@ -34,7 +34,7 @@ class Version(NamedTuple):
     """The seconds since it was last known to be the server's."""
 
 
-class Site:
+class SiteFiles:
     def __init__(
         self,
         freshness: Freshness,

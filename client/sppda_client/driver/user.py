@@ -40,7 +40,7 @@ from sppda_client.driver.helper_link import HelperLink
 from sppda_client.driver.reachability import Reachability
 from sppda_client.driver.runner import Runner, Session
 from sppda_client.driver.server_api import ServerApi
-from sppda_client.driver.site import Freshness, Site
+from sppda_client.driver.site import Freshness, SiteFiles
 
 log = logging.getLogger("sppda")
 
@@ -68,7 +68,7 @@ class User:
         self._runner = Runner(self.server, settings.budget)
         self._reading, self._upkeep = Disk(), Disk(UPKEEP_THREADS)
         self._manifests = KeptManifests(settings.state, self._upkeep)
-        site = Site(settings.freshness, self._runner, self._manifests, self.helper, http)
+        site = SiteFiles(settings.freshness, self._runner, self._manifests, self.helper, http)
         self.files = Files(self.server, self._runner, self._link, site, keeps=settings.keeps_recent)
         self._core, self._wants = self._runner.core, self._runner.core.wants
         self._http, self._settings = http, settings

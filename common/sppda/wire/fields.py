@@ -10,6 +10,8 @@ MOST_DEMANDS = 256
 """Stripes in one list of a Demand. A server without `timed` allows no more to be unsettled."""
 MOST_DIGESTS = 8192
 """Digests in one message."""
+SMALL_FILE_BYTES = 1 << 20
+"""A file below this size goes before larger ones, both in the server and in a user daemon."""
 
 Count = Annotated[int, Meta(ge=0, lt=1 << 62)]
 Percent = Annotated[int, Meta(ge=0, le=100)]

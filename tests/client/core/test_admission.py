@@ -4,10 +4,10 @@ import pytest
 
 from sppda.errors import InputError
 from sppda.wire.bodies import Manifest
-from sppda.wire.fields import MOST_DEMANDS
+from sppda.wire.fields import MOST_DEMANDS, SMALL_FILE_BYTES
 from sppda.wire.messages import Demand, Open
 from sppda_client.core.admission import STALLED_SECONDS
-from sppda_client.core.budget import DEFAULT_MEMORY, LEAST_MEMORY, SMALL_BYTES, Budget
+from sppda_client.core.budget import DEFAULT_MEMORY, LEAST_MEMORY, Budget
 from sppda_client.core.versions import Answer
 from tests.client.core.simulated import SIZE, World, content, digest, manifest
 from tests.support import MIB
@@ -48,7 +48,7 @@ def test_the_default_carries_200_large_readers_and_a_small_file_beside_them():
     assert world.wants.size <= 200 * SIZE + Budget().ahead
     start(world, b"small", run=False)
     world.poll()
-    assert [one for one in world.sent if isinstance(one, Open)][-1].most == SMALL_BYTES - 1
+    assert [one for one in world.sent if isinstance(one, Open)][-1].most == SMALL_FILE_BYTES - 1
 
 
 def test_a_budget_adds_up_and_only_the_part_of_large_readers_grows_beyond_the_default():
@@ -57,7 +57,7 @@ def test_a_budget_adds_up_and_only_the_part_of_large_readers_grows_beyond_the_de
     for memory in (LEAST_MEMORY, 200 * MIB, 8 << 30):
         budget = Budget.of(memory)
         assert budget.beside(budget.small + budget.large, 0).total == memory - 96 * MIB
-        assert budget.large > 4 * SIZE and budget.small > 2 * SMALL_BYTES
+        assert budget.large > 4 * SIZE and budget.small > 2 * SMALL_FILE_BYTES
     with pytest.raises(InputError, match="128MiB or more"):
         Budget.of(LEAST_MEMORY - 1)
 

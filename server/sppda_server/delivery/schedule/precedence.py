@@ -1,6 +1,7 @@
 """Small files go before large ones, but not all the time."""
 
-_SMALL_BYTES = 1 << 20
+from sppda.wire.fields import SMALL_FILE_BYTES
+
 _BURST_BYTES = 4 << 20
 """So much of small files may go in a row while a large one waits."""
 _SMALL_A_LARGE_BYTE = 3
@@ -9,7 +10,7 @@ _SMALL_A_LARGE_BYTE = 3
 
 def is_small(size: int) -> bool:
     """Whether a file of this size is."""
-    return size < _SMALL_BYTES
+    return size < SMALL_FILE_BYTES
 
 
 class Precedence:
@@ -24,4 +25,4 @@ class Precedence:
 
     def served(self, size: int, *, small: bool) -> None:
         lead = self._lead + (size if small else -_SMALL_A_LARGE_BYTE * size)
-        self._lead = max(0, min(lead, _BURST_BYTES + _SMALL_BYTES))
+        self._lead = max(0, min(lead, _BURST_BYTES + SMALL_FILE_BYTES))
