@@ -60,7 +60,6 @@ def reset_streams(net, count):
 
 
 @pytest.mark.root
-@pytest.mark.timeout(600)  # a pacer can take a busy processor for a queue, and then places slowly
 @pytest.mark.parametrize(
     ("transport", "control", "queue"),
     [

@@ -4,7 +4,8 @@ On a short link, rounds go down the connection itself. A ping follows them, so i
 them. On a long link they go by `streams`.
 
 Whatever is written to the connection cannot be taken back. So a large round waits while the path
-is being timed, and for streams that are on their way.
+is being timed, and for streams that are on their way. While the round trip is in doubt, small
+rounds go one at a time, so that a ping between them meets no queue of their making.
 """
 
 import math
@@ -68,6 +69,8 @@ class TcpPath(Path):
             return math.inf
         if self.streams.are_in_use:
             return self.streams.room_at()
+        if self._followed and self.estimate.is_in_doubt:
+            return math.inf
         return 0.0 if early else self.estimate.room_at()
 
     def send_coded(self, rounds: Sequence[Coded], users: Sequence[Peer]) -> int:
@@ -118,12 +121,14 @@ class TcpPath(Path):
         while self._followed and self._followed[0][0] <= pong.ping:
             self.estimate.confirm(self._followed.popleft()[1], now)
             self._link.changed.set()
+            if not self._followed:
+                self._time_again()
 
     def adapt(self, most_streams: int, *, quiet: bool) -> None:
         """After a pong: time the path again if that left a doubt, and give a long one streams."""
         round_trip = self.estimate.round_trip
-        if self.estimate.is_in_doubt and not self._quiet_ping and (quiet or self._held):
-            self.ping(quiet=True)
+        if quiet or self._held:
+            self._time_again()
         wanted = min(most_streams, math.ceil(round_trip / _SECONDS_A_STREAM))
         if round_trip >= LONG_SECONDS and wanted > max(1, self.streams.asked):
             self.streams.asked, self._widened_at = wanted, time.monotonic()
@@ -145,6 +150,10 @@ class TcpPath(Path):
     def _may_widen(self) -> bool:
         opening = time.monotonic() - self._widened_at < _OPENING_ROUND_TRIPS * self.latest
         return not self.streams.are_in_use and (self._quiet_ping is not None or opening)
+
+    def _time_again(self) -> None:
+        if self.estimate.is_in_doubt and not self._quiet_ping:
+            self.ping(quiet=True)
 
     def _send(self, message: Message, body: memoryview, count: Tally) -> int:
         if self._held or (len(body) > _FULL_BYTES and self._may_widen):
