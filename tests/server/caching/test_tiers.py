@@ -162,9 +162,11 @@ def test_downloads_stay_right_and_caches_within_their_sizes_while_all_moves(netw
     files = {f"f{n}": random_bytes(200_000 + 1001 * n, n) for n in range(1, 25)}
     sizing = Sizing(1_500_000, 1_800_000, active=3, max_subfiles=24)
     net = network(files, PROFILE, transport, sizing=sizing, window=0.02)
+    dice = {user: random.Random(user) for user in (1, 2, 3)}
 
     def browse(user, names, count):
-        for name in random.Random(user).choices(names, k=count):
+        """The draws go on. If they were repeated, each cache would do better with its own few."""
+        for name in dice[user].choices(names, k=count):
             assert same(net.get(user, name).body, files[name]), name
 
     def codes():
