@@ -63,6 +63,7 @@ class Stack:
 
     def __init__(self, compose, **settings):
         self.name = unique_name()
+        self._own = f"--filter=label=com.docker.compose.project={self.name}"
         self.command = [*compose, "-p", self.name, "-f", str(ROOT / "docker-compose.yml")]
         # An empty variable gives the default, whatever a developer's .env file says.
         self.settings = dict.fromkeys(["SPPDA_TRANSPORT", "SPPDA_LIBRARY", "SPPDA_TOKEN"], "")
@@ -74,10 +75,9 @@ class Stack:
 
     def __exit__(self, *failure):
         logs = self.compose("logs", "--no-color", check=False).stdout
-        self.compose("down", "--volumes", "--remove-orphans", "--timeout", "1")
-        own = f"--filter=label=com.docker.compose.project={self.name}"
-        for network in docker("network", "ls", "--quiet", own).split():  # other transports' links
-            docker("network", "rm", network)
+        self.down("--volumes", "--remove-orphans", "--timeout", "1")
+        for network in docker("network", "ls", "--quiet", self._own).split():  # other transports'
+            self._check_removal(run("docker", "network", "rm", network, check=False))
         print(logs)  # pytest shows it when a test fails
         assert "Traceback" not in logs
 
@@ -88,6 +88,15 @@ class Stack:
         """Start or update every service. Returns the report of the driver, which must succeed."""
         self.compose("up", "--detach")
         return self._report()
+
+    def down(self, *flags):
+        self._check_removal(self.compose("down", *flags, check=False))
+
+    def _check_removal(self, done):
+        """Docker Engine 20.10 now and then miscounts a network's endpoints, and then cannot remove
+        it until the engine restarts. See https://github.com/moby/moby/issues/43286."""
+        assert not done.returncode or "has active endpoints" in done.stderr, done.stderr
+        assert not docker("ps", "--quiet", self._own), done.stderr
 
     def drive(self):
         docker("start", self.container("driver"))

@@ -80,7 +80,7 @@ def test_the_dashboard_opens_and_its_button_delivers(stack):
 
 def test_new_containers_on_the_same_volumes_are_not_placed_again(stack):
     assert 5 * SIZE < stack.status()["placement_bytes"] < 1.15 * 5 * SIZE
-    stack.compose("down")
+    stack.down()
     assert rates(stack.up()) == {"theory": THEORY, "coded": THEORY, "repair": 0}
     print(stack.status()["placement_bytes"])
     assert stack.status()["placement_bytes"] < 10_000
