@@ -25,6 +25,7 @@ from sppda_lab.testbed.lab_network import LabNetwork
 from sppda_lab.testbed.probe import Status, array_of
 from sppda_lab.testbed.samples import write_random
 from sppda_lab.testbed.workspace import check_room
+from sppda_server.delivery.transport.tcp import PAUSE_SECONDS
 
 _STUCK_SECONDS = 120
 _LEAST_BITS = 4e6
@@ -85,6 +86,8 @@ class Daemons:
             largest = max(sum(request[2] for request in folder) for folder in folders)
             seconds = _SECONDS_A_REQUEST * sum(map(len, folders))
             self._network.shape(max(_LEAST_BITS, 8 * largest / seconds))
+            if not self._is_shaped:  # or the server would go on at the rate of the free link
+                time.sleep(2 * PAUSE_SECONDS)
             self._is_shaped = True
         elif self._is_shaped:
             self._network.shape()

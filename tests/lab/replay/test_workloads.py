@@ -15,8 +15,14 @@ from sppda_server.library.names import is_temporary
 from tests.forked import forked_supervisors
 
 
-def folders(path, gap=0.002):
-    return write_folders(path, users=5, files=100, median=30_000, gap=gap)
+def folders(path, gap=0.002, files=100):
+    return write_folders(path, users=5, files=files, median=30_000, gap=gap)
+
+
+def long_folders(path):
+    """Real daemons take up to half a second to send their first requests, and rounds go half empty
+    meanwhile. The simulation has no processor, so that start must be a small part of the run."""
+    return folders(path, files=400)
 
 
 def players(path):
@@ -49,9 +55,9 @@ def test_players_gain_only_where_their_names_run_in_sequence(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("write", [folders, players])
+@pytest.mark.parametrize("write", [long_folders, players])
 def test_the_simulation_agrees_with_real_daemons(tmp_path, write):
-    if write is folders and why_not_sealed():
+    if write is long_folders and why_not_sealed():
         pytest.skip("only a sealed link can be slowed")
     trace, deployment = write(tmp_path / "t"), Deployment(example())
     with forked_supervisors():

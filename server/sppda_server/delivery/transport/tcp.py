@@ -27,7 +27,9 @@ from sppda_server.delivery.transport.streams import Streams
 _FULL_BYTES = 64 << 10
 _PING_SECONDS = 5
 """Under the nodes' heartbeat, so that they hear from the server however long a queue is."""
-_FRESH_SECONDS = _PAUSE_SECONDS = 0.25
+_FRESH_SECONDS = 0.25
+PAUSE_SECONDS = 0.25
+"""After such a pause, and a round trip, the rate is found anew."""
 _SECONDS_A_STREAM, _OPENING_ROUND_TRIPS = 0.01, 5
 _SPAN_BYTES, _TAKER_BYTES = 48, 28
 """About what each adds to a header."""
@@ -168,7 +170,7 @@ class TcpPath(Path):
         """Small messages share a ping, and the last few before a pause get none."""
         now, path = time.monotonic(), self.estimate
         idle = now - max(path.sent_at, path.confirmed_at)
-        if not self._followed and idle > _PAUSE_SECONDS + path.round_trip:
+        if not self._followed and idle > PAUSE_SECONDS + path.round_trip:
             path.restart(now)
         self.channel.send(message, body, count)
         path.sent(len(body), now)
