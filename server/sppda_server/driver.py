@@ -43,6 +43,7 @@ from sppda_server.delivery.transport.multicast import MulticastPath
 from sppda_server.delivery.transport.tcp import TcpPath
 from sppda_server.greeting import SILENCE_SECONDS, Greeter
 from sppda_server.library.catalogue import Catalogue, StripeGone
+from sppda_server.library.snapshot import Change
 from sppda_server.round_log import Purpose, RoundLog
 from sppda_server.settings import ServerSettings
 from sppda_server.web.health import time_of_day
@@ -108,9 +109,9 @@ class Driver:
         self._tell(actions)
         self.link.changed.set()
 
-    def scanned(self) -> None:
+    def scanned(self, change: Change | None = None) -> None:
         snapshot, readable = self.catalogue.snapshot, self.catalogue.readable
-        self.perform(self.core.scanned(snapshot, time.monotonic(), readable=readable))
+        self.perform(self.core.scanned(snapshot, time.monotonic(), change, readable=readable))
 
     def admit(self, hello: Hello) -> int | wire.Refused:
         if self._closed:

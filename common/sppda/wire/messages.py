@@ -268,13 +268,15 @@ class Open(Tagged, frozen=True):
 class Opened(Tagged, frozen=True):
     """The body is the manifest, or the reason for another HTTP `status` than 200 or 304.
 
-    `company` says that another user on the same path has opened a file lately.
+    `company` says that another user on the same path has opened a file lately. The file has had
+    these bytes for at least `age` milliseconds, whatever the server's calendar says.
     """
 
     number: Count
     status: Count = 304
     pushed: Count = 0
     company: bool = False
+    age: Count = 0
 
 
 class Declined(Tagged, frozen=True):

@@ -1,6 +1,6 @@
 """The demand to expect: the library's stripes from the most to the least popular."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from types import MappingProxyType
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sppda.arrays.planner.budget import Counts, Reals
-from sppda.wire.globs import NameIndex, fixed_folder, is_glob, tidy
+from sppda.wire.globs import NameIndex, covers, fixed_folder, is_glob, tidy
 from sppda.wire.names import composed, shown
 from sppda_server.caching.demand import Concurrency
 from sppda_server.caching.favourites import Worth
@@ -83,6 +83,24 @@ def weigh(
     for matched in (*sorted(patterns, key=len, reverse=True), named):
         found |= matched
     return Weighed({name: weight for name, weight in found.items() if weight}, unmatched)
+
+
+def may_have_weight(weights: Mapping[bytes, float]) -> Callable[[bytes], bool]:
+    """A quick test of a file's name, which is true wherever `weigh` might give it a weight.
+
+    Whichever folders are left out of a name or a pattern, the file has its last fixed part.
+    """
+    parts, globs = set(), []
+    for name in map(tidy, map(composed, weights)):
+        parts.add(name.rpartition(b"/")[2])
+        if is_glob(name) and not isinstance(weights, FileWeights):
+            if folder := fixed_folder(name):
+                parts.add(folder.split(b"/")[-2])
+            else:
+                globs.append(name)
+    return lambda name: (
+        not parts.isdisjoint(composed(name).split(b"/")) or any(covers(one, name) for one in globs)
+    )
 
 
 def unmatched_warning(names: list[bytes]) -> str:

@@ -9,7 +9,7 @@ Caches are numbered as by `peers_of`, and a set of them is an integer with a bit
 
 import math
 from collections import Counter
-from collections.abc import Callable, Collection, Container, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -122,11 +122,19 @@ class Holdings:
                     totals[cache, "whole"] += size
         return self._gone_totals
 
-    def note_gone(self, library: Container[bytes], until: float) -> None:
-        absent = {one: until for one in (*self.coded.sizes, *self.hot) if one not in library}
-        kept = {digest: time for digest, time in self.gone.items() if digest in absent}
-        self.gone, self._gone_totals = kept | absent | kept, None
-        self.reorder()
+    def note_gone(self, went: Iterable[bytes], came: Iterable[bytes], until: float) -> None:
+        """Some stripes have left the library, and others have entered it."""
+        for digest in filter(self.gone.__contains__, came):
+            self._gone_totals = None
+            del self.gone[digest]
+            self.reorder()
+        for digest in went:
+            if digest in self and digest not in self.gone:
+                self.gone[digest], self._gone_totals = until, None
+                for cache in numbers_in(self.hot.get(digest, 0)):
+                    self.whole[cache].rescore(digest)
+                if digest in self.coded.sizes:
+                    self.coded.rescore(digest)
 
     def resize(self, width: int, rooms: Sequence[int]) -> None:
         """Of a row of the coded tier, and for each cache's hot stripes. The lowest make way."""

@@ -6,7 +6,7 @@ and is taken back as soon as the file changes, goes, or loses a stripe's place.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
 from sppda.coding.layout import DIGEST_BYTES
@@ -32,7 +32,7 @@ class Changes(NamedTuple):
 class Manifests:
     def __init__(self, policy: Policy, ledger: Ledger) -> None:
         self._policy, self._ledger, layout = policy, ledger, policy.layout
-        self._snapshot, self._credit = policy.snapshot, _BYTES_A_SECOND
+        self._credit = _BYTES_A_SECOND
         self._reported: dict[Peer, set[bytes]] = {}
         """The fingerprints that a node has named, until its inventory has been compared."""
         self._kept: dict[Peer, dict[bytes, bytes]] = {}
@@ -51,6 +51,10 @@ class Manifests:
             for peer, caches in self._caches.items()
             if sum(policy.rows[one] for one in caches) == layout.subfiles
         }
+
+    @property
+    def _snapshot(self) -> Snapshot:
+        return self._policy.snapshot
 
     def holding(self, peer: Peer, fingerprints: Iterable[bytes]) -> None:
         """Part of the inventory of a node that keeps manifests."""
@@ -74,12 +78,19 @@ class Manifests:
         for peer in keepers:
             self._doubt(peer, digests)
 
+    def follow(self, names: Collection[bytes]) -> None:
+        """These files have come, gone or changed."""
+        snapshot = self._snapshot
+        for peer, kept in self._kept.items() if names else ():
+            may_gain = self._policy.sizing or peer in self._has_all_rows
+            gaining = snapshot.files if may_gain else snapshot.empty_files
+            known = (gaining, kept, self._unsent.get(peer, {}))
+            self._doubtful[peer].update(*(filter(one.__contains__, names) for one in known))
+
     def changes(self) -> list[Changes]:
         """What the nodes are to be told now. Each hears once after its inventory in any case."""
         while self._ledger.taken:
             self._doubt(*self._ledger.taken.popitem())
-        if self._snapshot is not self._policy.snapshot:
-            self._follow(self._policy.snapshot)
         if not (self._reported or self._doubtful or self._unsent):
             return []
         known = [peer for peer in self._reported if self._ledger.is_compared(peer)]
@@ -98,17 +109,6 @@ class Manifests:
                 for one in (peer, *(self._users.get(peer, ()) if is_divisible else ())):
                     if one in self._kept:
                         self._doubtful[one].add(entry.name)
-
-    def _follow(self, snapshot: Snapshot) -> None:
-        old, self._snapshot = self._snapshot.files, snapshot
-        if self._kept:
-            names = [name for name, entry in snapshot.files.items() if old.get(name) is not entry]
-            names += old.keys() - snapshot.files.keys()
-            for peer, kept in self._kept.items():
-                may_gain = self._policy.sizing or peer in self._has_all_rows
-                gaining = snapshot.files if may_gain else snapshot.empty_files
-                known = (gaining, kept, self._unsent.get(peer, {}))
-                self._doubtful[peer].update(*(filter(one.__contains__, names) for one in known))
 
     def _compare(self, peer: Peer, reported: set[bytes]) -> list[bytes]:
         """Returns those of a node's fingerprints that it should not have."""

@@ -17,7 +17,7 @@ from sppda.wire.messages import ProtocolError
 from sppda_server.caching.holdings import Keeper
 from sppda_server.caching.policy import Policy
 from sppda_server.caching.state import Phase
-from sppda_server.library.snapshot import Snapshot
+from sppda_server.library.snapshot import Change, Snapshot
 
 _HOLD_SECONDS = 1.5
 """A file that is new, or that readers are bringing across anyway, is not placed for this long."""
@@ -134,23 +134,28 @@ class Ledger:
         is_known = peer in self._compared
         return self._policy.full_bytes(peer) - self.lacking_bytes(peer) if is_known else 0
 
-    def scanned(self, snapshot: Snapshot, now: float, *, readable: bool = True) -> None:
-        policy, old, gone = self._policy, self._policy.snapshot, set(self._policy.holdings.gone)
-        policy.follow(snapshot, now, readable=readable)
+    def scanned(
+        self, snapshot: Snapshot, now: float, change: Change | None = None, *, readable: bool = True
+    ) -> Change:
+        """Returns what `Policy.follow` does."""
+        change = self._policy.follow(snapshot, now, change, readable=readable)
+        if change.before:
+            self._unreadable.clear()
+        for digest in (*change.came, *change.went) if self._compared else ():
+            for account, key in self._entries(digest, self._holdings.keepers(digest)):
+                if self._fulfil(account, key):  # it is absent now, or lacking again
+                    self._lack(account, key, digest)
         self.take_moves()
         self._held = {name: until for name, until in self._held.items() if until > now}
-        if snapshot is not old:
-            self._unreadable.clear()
-            for name, entry in snapshot.files.items() if self._scanned else ():
-                if old.files.get(name) is not entry:  # one that keeps growing is placed too
-                    self._held.setdefault(name, now + _HOLD_SECONDS)
-            for digest in gone.symmetric_difference(policy.holdings.gone):
-                for account, key in self._entries(digest, self._holdings.keepers(digest)):
-                    if self._fulfil(account, key):
-                        self._lack(account, key, digest)
+        for name, before in change.before.items() if self._scanned else ():
+            if (entry := snapshot.files.get(name)) and not (
+                before and before.digest == entry.digest
+            ):
+                self._held.setdefault(name, now + _HOLD_SECONDS)  # a growing one is placed too
         self._scanned = True
         for peer in self.accounts.keys() - self._compared.keys():
             self._compare(peer, now)
+        return change
 
     def take_moves(self) -> None:
         """Call this after anything that may have moved a stripe."""
@@ -168,7 +173,7 @@ class Ledger:
         if account.inventory is None or account.reported:
             raise ProtocolError("a second inventory")
         account.inventory.update(keys)
-        if len(account.inventory) > _MOST_UNKNOWN_ENTRIES + len(self._policy.snapshot.stripes):
+        if len(account.inventory) > _MOST_UNKNOWN_ENTRIES + len(self._policy.snapshot.placed):
             raise ProtocolError("the inventory is over the limit")
         account.reported = last
         self._compare(peer, now)
@@ -213,7 +218,7 @@ class Ledger:
 
     def next_stripe(self, peer: Peer, now: float) -> Stripe | None:
         """The first stripe that a node can take and that is not held back."""
-        account, locations = self.accounts[peer], self._policy.snapshot.stripes
+        account, locations = self.accounts[peer], self._policy.snapshot.placed
         while account.deferred and account.deferred[0][0] <= now:
             account.todo.append(heapq.heappop(account.deferred)[1])
         while account.todo and account.may_try(now):

@@ -10,20 +10,22 @@ again, and are the first to make way. Stripes that a new version of their file r
 
 import logging
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import product, takewhile
 
 from sppda.coding.layout import Layout, Stripe, whole_key
 from sppda.coding.plain import KEEP, KEEP_ALL, Peer
-from sppda.wire.globs import NameIndex
+from sppda.wire.globs import covers
 from sppda_server.caching import pins
 from sppda_server.caching.admission import ON_ONE_PATH, PLACEMENT, Admission, Circumstances
 from sppda_server.caching.costs import Split
 from sppda_server.caching.demand import Overlap, Popularity
 from sppda_server.caching.favourites import Favourites
+from sppda_server.caching.forecast import may_have_weight
 from sppda_server.caching.sizing import Sizing, Tier
 from sppda_server.caching.state import ORIGIN_BYTES, CacheSettings, Phase, State, Tiers, cache_names
-from sppda_server.library.snapshot import Snapshot
+from sppda_server.library.snapshot import Change, Snapshot
 
 log = logging.getLogger("sppda")
 
@@ -61,6 +63,12 @@ class Policy:
         """Those that hold anything."""
         self._unheard, self._restored_at = set(self.caches), math.inf
         self._grace, self._largest = settings.grace, 0
+        self._replaced: list[bytes] = []
+        """Stripes of files that have a new version."""
+        self._pins = {pattern for own in (sizing.pins if sizing else ()) for pattern in own}
+        self._may_have_weight = may_have_weight(sizing.weights if sizing else {})
+        self.weighted_library = self.snapshot, 0
+        """The library and its revision, as of the last change that a given weight may concern."""
         self._arranged_for: Split | None = None
         self._is_put_off = False
         """Whether some pin or weight may be waiting for the placement hours to make room."""
@@ -161,23 +169,37 @@ class Policy:
         )
         return replace(self.start, tiers=tiers, phase=self.phase)
 
-    def follow(self, snapshot: Snapshot, now: float, *, readable: bool = True) -> None:
-        """A scan has ended. Nothing expires while the library cannot be read."""
-        if snapshot is not self.snapshot:
-            old, self.snapshot = self.snapshot, snapshot
-            self.popularity.files = max(1, len(snapshot.files))
-            for name, entry in snapshot.files.items():
-                if (before := old.files.get(name)) and before.stripes != entry.stripes:
-                    self._renew(old.stripes_of(before), snapshot.stripes_of(entry))
-            self.holdings.note_gone(snapshot.placed, now + self._grace)
-            if self.sizing:
-                self._pin()
-            else:
-                self._code_all()
-        gone = self.holdings.gone.items()
-        self.holdings.drop([digest for digest, until in gone if until <= now and readable])
+    def follow(
+        self, snapshot: Snapshot, now: float, change: Change | None = None, *, readable: bool = True
+    ) -> Change:
+        """The library has been looked at. Nothing expires while it cannot be read.
+
+        Returns what is new to this policy, which is all of a snapshot that it has not seen.
+        """
+        holdings, is_new, change = self.holdings, snapshot is not self.snapshot, change or Change()
+        if is_new:
+            held = (*holdings.coded.sizes, *holdings.hot)
+            went = list(dict.fromkeys(digest for digest in held if digest not in snapshot.placed))
+            change, self.snapshot = snapshot.since(self.snapshot)._replace(went=went), snapshot
+        self.popularity.files = max(1, len(snapshot.files))
+        for name, before in change.before.items():
+            if before and (entry := snapshot.files.get(name)) and before.stripes != entry.stripes:
+                self._renew(snapshot.stripes_of(before), snapshot.stripes_of(entry))
+        if not change.is_partial:  # or else they may yet turn up under another name
+            replaced, self._replaced = self._replaced, []
+            holdings.drop([one for one in replaced if one not in snapshot.placed])
+        holdings.note_gone(change.went, change.came, now + self._grace)
+        if is_new or any(map(self._may_have_weight, change.before)):
+            self.weighted_library = snapshot, snapshot.revision
+        if not self.sizing:
+            self._code(change.came)
+        elif is_new or any(covers(*one) for one in product(self._pins, change.before)):
+            self._pin()
+        expired = takewhile(lambda digest: holdings.gone[digest] <= now, holdings.gone)
+        holdings.drop(list(expired) if readable else [])
         if now >= self._restored_at:
             self._end_restoring()
+        return change
 
     def keep_hours(self, may_place: bool) -> None:
         """When the placement hours begin, room is made for what has waited for them."""
@@ -289,25 +311,24 @@ class Policy:
         self.divide(self.sizing.most_width(self.split.array, [n.used for n in self.holdings.whole]))
         self._pin()
 
-    def _code_all(self) -> None:
+    def _code(self, came: Sequence[bytes]) -> None:
         """What is kept of files that have gone may not outgrow the largest library so far."""
         coded = self.holdings.coded
-        for digest, (stripe, _, _) in self.snapshot.placed.items():
-            if coded.sizes.get(digest) != stripe.size:
+        for stripe in (self.snapshot.placed[digest].stripe for digest in came):
+            if coded.sizes.get(stripe.digest) != stripe.size:
                 self.holdings.set_coded(stripe, True)
         present = coded.used - self.holdings.gone_totals[Tier.CODED, "row"]
         self._largest = max(self._largest, present)
-        for digest in list(self.holdings.gone):
-            if coded.used - present > self._largest:
-                self.holdings.drop([digest])
+        while self.holdings.gone and coded.used - present > self._largest:
+            self.holdings.drop([next(iter(self.holdings.gone))])
 
     def _pin(self) -> None:
         assert self.sizing
-        if not any(self.sizing.pins):
+        if not self._pins:
             return
-        snapshot, array, index = self.snapshot, self.split.array, NameIndex(self.snapshot.files)
+        snapshot, array = self.snapshot, self.split.array
         for n, size in enumerate(self.sizing.helpers(array.profile)):
-            names = pins.matching(self.sizing.pins[n], index)
+            names = pins.matching(self.sizing.pins[n], snapshot.names)
             held = self.pinned[n].stripes or self.holdings.whole[n].sizes
             found = pins.pinned(self.start.seating.sites[n].name, size, names, snapshot, held)
             if found.problem and not self.pinned[n].problem:
@@ -327,7 +348,4 @@ class Policy:
         for n, stripe in enumerate(new if old else []):
             for counts in (self.popularity, self.favourites):
                 counts.inherit(stripe.digest, old[min(n, len(old) - 1)].digest)
-        placed = self.snapshot.placed
-        self.holdings.drop(
-            [digest for digest, _ in old if digest in self.holdings and digest not in placed]
-        )
+        self._replaced += [digest for digest, _ in old if digest in self.holdings]

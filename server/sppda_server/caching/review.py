@@ -41,7 +41,8 @@ _NEVER = (0.0, 0.0)
 
 
 class Verdict(NamedTuple):
-    snapshot: Snapshot
+    library: tuple[Snapshot, int]
+    """The policy's `weighted_library`."""
     weights: dict[bytes, float]
     unmatched: list[bytes]
     concurrency: Concurrency
@@ -64,7 +65,7 @@ class Reviews:
         policy, last = self._policy, self.last
         return policy.is_weighted and (
             last is None
-            or last.snapshot is not policy.snapshot
+            or last.library != policy.weighted_library
             or self._gone != bool(policy.holdings.gone)
             or (policy.admission.may_place and not last.in_hours)
         )
@@ -80,8 +81,9 @@ class Reviews:
     def review(self) -> Verdict:
         """May take seconds. It changes nothing, so it can run in a thread."""
         policy, last = self._policy, self.last
-        snapshot, active = policy.snapshot, self._sizing.active
-        if last and last.snapshot is snapshot:
+        library, active = policy.weighted_library, self._sizing.active
+        snapshot = policy.snapshot.frozen()
+        if last and last.library == library:
             weights, unmatched, concurrency = last[1:4]
         else:
             sizes = [entry.signature.size for entry in snapshot.files.values()]
@@ -99,7 +101,7 @@ class Reviews:
                 {n: score(one.stripes[:DIGEST_BYTES]) for n, one in snapshot.files.items()},
             )
         verdict = Verdict(
-            snapshot, weights, unmatched, concurrency, None, False, policy.admission.may_place
+            library, weights, unmatched, concurrency, None, False, policy.admission.may_place
         )
         if forecast := self._forecast(snapshot, weights, concurrency):
             return self._decide(verdict, forecast)
@@ -119,7 +121,7 @@ class Reviews:
                 policy.divide(verdict.rated.split.width)
         if stale or policy.split != split:
             policy.arrange(verdict.weights)
-        pause = max(_LEAST_PAUSE, 2 * len(verdict.snapshot.placed))
+        pause = max(_LEAST_PAUSE, 2 * len(policy.snapshot.placed))
         self._due_at = policy.requests + max(_FIRST_REQUESTS, min(policy.requests // 2, pause))
         if last and verdict.planned and policy.split.array == split.array:
             self._plan_at = policy.requests + min(policy.requests, _MOST_DOUBT)

@@ -27,7 +27,7 @@ from sppda_server.delivery.path import Path
 from sppda_server.delivery.schedule.scheduler import CodedRound, Scheduler
 from sppda_server.delivery.schedule.transfers import PlainRound
 from sppda_server.delivery.schedule.wants import Prediction, Queue
-from sppda_server.library.snapshot import Snapshot
+from sppda_server.library.snapshot import Change, FileEntry, Snapshot
 
 log = logging.getLogger("sppda")
 
@@ -145,11 +145,13 @@ class Core:
         self._outages.heard(node, now)
         return self._actions()
 
-    def found(self, node: Node, asked: wire.Open, manifest: Manifest, now: float) -> list[Action]:
+    def found(
+        self, node: Node, asked: wire.Open, manifest: Manifest, now: float, age: int = 0
+    ) -> list[Action]:
         """The file that a user opened has this version. Its first stripes go with the answer."""
         company = self._wants.opened(node, now)
         if manifest.fingerprint == asked.known:
-            return [Tell(node, wire.Opened(asked.number, company=company))]
+            return [Tell(node, wire.Opened(asked.number, company=company, age=age))]
         user, numbers = self._wants.queues[node], manifest.stripes_in(asked.start, asked.end)
         stripes: list[Stripe] = []
         room = asked.most if self.policy.sizing or self.layout.lacking[node.number - 1] else -1
@@ -164,20 +166,33 @@ class Core:
                 self._want(user, stripe, now)
         if stripes:
             user.pushed[stripes[0].digest] = len(stripes) < len(numbers)
-        return [Tell(node, wire.Opened(asked.number, 200, len(stripes), company), pack(manifest))]
+        answer = wire.Opened(asked.number, 200, len(stripes), company, age)
+        return [Tell(node, answer, pack(manifest))]
 
-    def cached_shares(self, user: int, snapshot: Snapshot, names: Iterable[bytes]) -> list[int]:
-        """The thousandths of each file that a user's caches hold. May be called in any thread."""
-        caches, shares = (Peer("user", user), self.nodes.helper_of[user]), []
-        for entry in map(snapshot.files.__getitem__, names):
-            held = sum(self.ledger.held_bytes(caches, one) for one in snapshot.stripes_of(entry))
-            size = entry.signature.size
-            shares.append(1000 if held >= size else min(999, round(1000 * held / size)))
-        return shares
+    def cached_share(self, user: int, entries: Iterable[FileEntry], most: int | None = None) -> int:
+        """The thousandths of some files that a user's caches hold. May be called in any thread.
 
-    def scanned(self, snapshot: Snapshot, now: float, *, readable: bool = True) -> list[Action]:
-        self.ledger.scanned(snapshot, now, readable=readable)
+        Of each file, at `most` so many evenly spaced stripes are looked at.
+        """
+        caches, held, size = (Peer("user", user), self.nodes.helper_of[user]), 0.0, 0
+        for entry in entries:
+            size += entry.signature.size
+            if stripes := self.policy.snapshot.stripes_of(entry):
+                some = stripes[:: -(-len(stripes) // (most or len(stripes)))]
+                found = sum(self.ledger.held_bytes(caches, stripe) for stripe in some)
+                held += found / sum(stripe.size for stripe in some) * entry.signature.size
+        return 1000 if held >= size else min(999, round(1000 * held / size))
+
+    def scanned(
+        self, snapshot: Snapshot, now: float, change: Change | None = None, *, readable: bool = True
+    ) -> list[Action]:
+        """A snapshot that was given before has had this `change` since."""
+        self.manifests.follow(self.ledger.scanned(snapshot, now, change, readable=readable).before)
         return self._actions()
+
+    def wanted(self) -> set[bytes]:
+        """The stripes that readers are still to be sent."""
+        return {digest for user in self._wants.queues.values() for digest in user.queued}
 
     def reviewed(self, verdict: Verdict, reviews: Reviews) -> list[Action]:
         """The reviews are this core's, or those of the core whose array the verdict ended."""

@@ -15,7 +15,7 @@ from sppda.daemon.tasks import wait_for_event
 from sppda.errors import Unavailable
 from sppda.storage.blocks import StoredBlocks, stacked
 from sppda.wire.bodies import Manifest
-from sppda.wire.names import composed, is_safe, shown
+from sppda.wire.names import is_safe, shown
 from sppda_server.library.folder import Library, UnknownRules
 from sppda_server.library.index import Index
 from sppda_server.library.names import is_temporary
@@ -69,8 +69,11 @@ class Catalogue:
                 for name in sorted(skipped.keys() - self.skipped.keys())[:20]:
                     log.warning("not serving %s: %s", shown(name) or "the library", skipped[name])
                 self.skipped = skipped
-                if files is not self.snapshot.files:
-                    shape = (files, self.stripe_size, library.executables)
+                for name, entry in files.items():
+                    if entry.executable != (name in library.executables):
+                        files[name] = entry._replace(executable=not entry.executable)
+                if files != self.snapshot.files:
+                    shape = (files, self.stripe_size)
                     self._adopt(await asyncio.to_thread(Snapshot, *shape))
                 self._library, self._scanning_since = library, None
                 on_scan()
@@ -139,7 +142,7 @@ class Catalogue:
 
         status = status_of(name) if is_safe(name) else None
         if status is None:
-            spellings = self.snapshot.spellings.get(composed(name), [])
+            spellings = self.snapshot.names.spellings(name)
             if len(spellings) > 1:
                 choices = " and ".join(ascii(shown(other)) for other in sorted(spellings))
                 raise Unavailable(409, f"{shown(name)} is ambiguous: the library has {choices}.")

@@ -91,7 +91,7 @@ class Index:
         dates = ((one.name, one.digest, *one.dates) for one in dated if one.dates)
         rows = (
             (name, " ".join(map(str, signature)), self._stripe_size, digest, stripes)
-            for name, signature, digest, stripes, _ in read
+            for name, signature, digest, stripes, *_ in read
         )
         try:
             with contextlib.closing(self._connect()) as database, database:

@@ -1,11 +1,13 @@
-"""The library at one moment: each file's version, its dates and its stripes. No I/O."""
+"""The library as it was last seen: each file's version, its dates and its stripes. No I/O."""
 
-from collections.abc import Container
-from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+import copy
+from collections import ChainMap, Counter
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple, Self
 
-from sppda.coding.layout import Stripe, stripes_of
+from sppda.coding.layout import DIGEST_BYTES, Stripe, stripes_of
 from sppda.wire.bodies import Manifest
+from sppda.wire.globs import NameIndex
 from sppda.wire.names import composed
 from sppda_server.library.names import is_temporary
 
@@ -41,7 +43,7 @@ def next_dates(before: Dates, modified: int, now: int, *, same_content: bool) ->
         return Dates(max(dated, before.dated), max(dated, before.since))
     if not before.dated < modified <= now:
         dated = max(now, before.dated) + 1  # in this second, the old one may have been fetched
-    return Dates(dated, max(dated, now))
+    return Dates(dated, max(dated, now, before.since))
 
 
 class Signature(NamedTuple):
@@ -70,6 +72,9 @@ class FileEntry(NamedTuple):
     stripes: bytes = b""
     """The digests of the stripes, joined."""
     dates: Dates | None = None
+    executable: bool = False
+    known_since: float = 0.0
+    """When this server first saw these bytes under this name, by a clock that cannot be set."""
 
 
 class Location(NamedTuple):
@@ -78,45 +83,158 @@ class Location(NamedTuple):
     start: int
 
 
+class Change(NamedTuple):
+    """What one update did to a snapshot."""
+
+    before: Mapping[bytes, FileEntry | None] = {}
+    """Each name that came, went or changed, with the entry that it had."""
+    came: Sequence[bytes] = ()
+    went: Sequence[bytes] = ()
+    """The digests of stripes that may be placed now and could not before, and the reverse."""
+    is_partial: bool = False
+    """One file was read for a request. Others may have changed with it, and are not seen yet."""
+
+
+class _Stripes:
+    """Where each stripe of some files lies. Several files may have the same one."""
+
+    def __init__(self) -> None:
+        self.first: dict[bytes, Location] = {}
+        self._others: dict[bytes, dict[int, Location]] = {}
+
+    def add(self, entry: FileEntry, stripes: list[Stripe], stripe_size: int) -> list[bytes]:
+        """Returns the digests that are new."""
+        new = []
+        for n, stripe in enumerate(stripes):
+            location = Location(stripe, entry, n * stripe_size)
+            if (other := self.first.get(stripe.digest)) is None:
+                new.append(stripe.digest)
+            elif other.file is not entry:
+                self._others.setdefault(stripe.digest, {})[id(other.file)] = other
+            self.first[stripe.digest] = location
+        return new
+
+    def remove(self, entry: FileEntry, stripes: list[Stripe]) -> list[bytes]:
+        """Returns the digests that no file has any more."""
+        gone = []
+        for digest in dict(stripes):
+            others = self._others.get(digest, {})
+            if self.first[digest].file is not entry:
+                del others[id(entry)]
+            elif others:
+                self.first[digest] = others.popitem()[1]
+            else:
+                del self.first[digest]
+                gone.append(digest)
+            if not others:
+                self._others.pop(digest, None)
+        return gone
+
+    def locations(self, digest: bytes) -> Iterator[Location]:
+        if location := self.first.get(digest):
+            yield location
+            yield from list(self._others.get(digest, {}).values())
+
+
 class Snapshot:
-    def __init__(
-        self, files: dict[bytes, FileEntry], stripe_size: int, executables: Container[bytes] = ()
-    ) -> None:
-        self.files, self._stripe_size, self._executables = files, stripe_size, executables
-        self.empty_files = {name: one for name, one in files.items() if not one.signature.size}
-        self._sharing: dict[bytes, dict[bytes, FileEntry]] = {}
-        """For a stripe that several files have, those other than the one in its location."""
-        self.placed: dict[bytes, Location] = {}
-        """The stripes that may be in the caches. Those of transfers' temporaries may not."""
-        unplaced: dict[bytes, Location] = {}
-        for entry in files.values():
-            into = unplaced if is_temporary(entry.name) else self.placed
-            for n, stripe in enumerate(self.stripes_of(entry)):
-                if (other := into.get(stripe.digest)) and other.file is not entry:
-                    self._sharing.setdefault(stripe.digest, {})[other.file.name] = other.file
-                into[stripe.digest] = Location(stripe, entry, n * stripe_size)
-        self.stripes = unplaced | self.placed if unplaced else self.placed
-        self.size = sum(entry.signature.size for entry in files.values())
-        self.placed_bytes = sum(one.stripe.size for one in self.placed.values())
+    """An update costs what it changes. Another thread may look things up meanwhile, and takes a
+    `frozen` copy to go through them all."""
+
+    def __init__(self, files: Mapping[bytes, FileEntry], stripe_size: int) -> None:
+        self.files: dict[bytes, FileEntry] = {}
+        self.empty_files: dict[bytes, FileEntry] = {}
+        self.names, self._stripe_size = NameIndex(), stripe_size
+        self.folder_sizes, self.folder_stripes = Counter[bytes](), Counter[bytes]()
+        """Of all that is below each folder, by its composed name with its last slash. An empty
+        file counts as one stripe."""
+        self._placed, self._temporary, self._retired = _Stripes(), _Stripes(), _Stripes()
+        self.placed = self._placed.first
+        """The stripes that may be in the caches."""
+        self.stripes = ChainMap(self.placed, self._temporary.first, self._retired.first)
+        """Those that can be read. Transfers' temporaries and retired versions add to them."""
+        self.placed_bytes = self.revision = 0
+        self.update(files, ())
+
+    @property
+    def size(self) -> int:
+        return self.folder_sizes[b""]
+
+    def update(self, changed: Mapping[bytes, FileEntry], removed: Collection[bytes]) -> Change:
+        """The new entries come before the old ones go, so a stripe of both is always there."""
+        before = {name: self.files.get(name) for name in (*changed, *removed)}
+        came, went = [], []
+        for name, entry in changed.items():
+            self.files[name] = entry
+            came += self._enter(entry, 1)
+        self.names.update([name for name in changed if not before[name]], removed)
+        for name, old in before.items():
+            went += self._enter(old, -1) if old else []
+            if name not in changed:
+                del self.files[name]
+            if name in changed and not changed[name].signature.size:
+                self.empty_files[name] = changed[name]
+            else:
+                self.empty_files.pop(name, None)
+        self.revision += bool(before)
+        return Change(before, came, went)
+
+    def since(self, old: "Snapshot") -> Change:
+        before = {name: old.files.get(name) for name in (*self.files, *old.files)}
+        return Change(
+            {name: entry for name, entry in before.items() if entry is not self.files.get(name)},
+            [digest for digest in self.placed if digest not in old.placed],
+            [digest for digest in old.placed if digest not in self.placed],
+        )
+
+    def frozen(self) -> Self:
+        """Its `files` and `placed` stay as they are now."""
+        frozen = copy.copy(self)
+        frozen.files, frozen.placed = self.files.copy(), self.placed.copy()
+        return frozen
+
+    def retire(self, entry: FileEntry) -> None:
+        """Keep the stripes of a version that its name no longer has, until it is released."""
+        self._retired.add(entry, self.stripes_of(entry), self._stripe_size)
+
+    def release(self, entry: FileEntry) -> None:
+        self._retired.remove(entry, self.stripes_of(entry))
 
     def stripes_of(self, entry: FileEntry) -> list[Stripe]:
         size = entry.signature.size if entry.digest else 0
+        if 0 < size <= self._stripe_size:  # the file's own objects serve, which saves memory
+            return [Stripe(entry.stripes, size)]
         return stripes_of(size, entry.stripes, self._stripe_size)
+
+    def locations(self, digest: bytes) -> Iterator[Location]:
+        for stripes in (self._placed, self._temporary, self._retired):
+            yield from stripes.locations(digest)
 
     def files_with(self, digest: bytes) -> list[FileEntry]:
         """Of a stripe that may be in the caches."""
-        location = self.placed.get(digest)
-        return [location.file, *self._sharing.get(digest, {}).values()] if location else []
+        return [location.file for location in self._placed.locations(digest)]
 
     def manifest(self, entry: FileEntry) -> Manifest:
-        name, signature, digest, stripes, dates = entry
+        name, signature, digest, stripes, dates, executable, _ = entry
         shape = (name, signature.size, signature.told_time, digest, self._stripe_size, stripes)
-        return Manifest(*shape, name in self._executables, dates)
+        return Manifest(*shape, executable, dates)
 
-    @cached_property
-    def spellings(self) -> dict[bytes, list[bytes]]:
-        names: dict[bytes, list[bytes]] = {}
-        for name in self.files:
-            if not name.isascii():
-                names.setdefault(composed(name), []).append(name)
-        return names
+    def _enter(self, entry: FileEntry, sign: int) -> list[bytes]:
+        """Add a version or take it away. Returns the digests by which `placed` changes."""
+        key, end = composed(entry.name), 0
+        while True:
+            folder = key[:end]
+            self.folder_sizes[folder] += sign * entry.signature.size
+            self.folder_stripes[folder] += sign * (len(entry.stripes) // DIGEST_BYTES or 1)
+            if not self.folder_stripes[folder]:
+                del self.folder_sizes[folder], self.folder_stripes[folder]
+            if not (end := key.find(b"/", end) + 1):
+                break
+        stripes = self.stripes_of(entry)
+        into = self._temporary if is_temporary(entry.name) else self._placed
+        digests = (
+            into.add(entry, stripes, self._stripe_size) if sign > 0 else into.remove(entry, stripes)
+        )
+        if into is not self._placed:
+            return []
+        self.placed_bytes += sign * sum(map(dict(stripes).__getitem__, digests))
+        return digests

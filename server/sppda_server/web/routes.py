@@ -77,7 +77,8 @@ class _Routes:
         cached = []
         if user := users.get(request.query.get("user", "")):
             names = [name for name, _, _ in files]
-            cached = await asyncio.to_thread(core.cached_shares, user, snapshot, names)
+            shares = (core.cached_share(user, [snapshot.files[name]]) for name in names)
+            cached = await asyncio.to_thread(list, shares)
         return await self._send(request, pack(Listing(files, cached)))
 
     async def stripe(self, request: web.Request) -> web.StreamResponse:
