@@ -37,6 +37,7 @@ from sppda_server.driver import Driver
 from sppda_server.greeting import reachable, recall, receive_hello
 from sppda_server.library.catalogue import Catalogue
 from sppda_server.library.folder import Library
+from sppda_server.library.snapshot import Change
 from sppda_server.round_log import RoundLog
 from sppda_server.savings.service import Savings
 from sppda_server.settings import ServerSettings
@@ -222,9 +223,9 @@ class _Server:
             new.scanned()
 
     def _scan(self, catalogue: Catalogue) -> asyncio.Task[None]:
-        def scanned() -> None:
+        def scanned(change: Change) -> None:
             if catalogue is self.driver.catalogue:
-                self.driver.scanned()
+                self.driver.scanned(change)
 
         return self._tasks.create_task(catalogue.run(scanned))
 

@@ -42,8 +42,10 @@ from sppda_server.delivery.transport.link import (
 from sppda_server.delivery.transport.multicast import MulticastPath
 from sppda_server.delivery.transport.tcp import TcpPath
 from sppda_server.greeting import SILENCE_SECONDS, Greeter
-from sppda_server.library.catalogue import Catalogue, StripeGone
+from sppda_server.library.catalogue import Catalogue
+from sppda_server.library.lookups import Lookups
 from sppda_server.library.snapshot import Change
+from sppda_server.library.stripes import StripeGone, StripeReader
 from sppda_server.round_log import Purpose, RoundLog
 from sppda_server.settings import ServerSettings
 from sppda_server.web.health import time_of_day
@@ -81,9 +83,11 @@ class Driver:
         )
         self._connections: dict[Node, TcpPath] = {}
         subfiles = self.core.layout.subfiles
-        self._read_rows = partial(catalogue.read, subfiles=subfiles)
+        self.stripes = StripeReader(catalogue)
+        self.lookups = Lookups(catalogue, self.stripes)
+        self._read_rows = partial(self.stripes.read, subfiles=subfiles)
         self._read_all = lru_cache(_KEPT_STRIPES)(
-            partial(catalogue.read_checked, subfiles=subfiles)
+            partial(self.stripes.read_checked, subfiles=subfiles)
         )
         self._levels, self._round_log = Levels(), round_log
         self._closed = False
@@ -102,6 +106,7 @@ class Driver:
     def close(self) -> None:
         """The nodes connect again, and find another driver."""
         self._closed = True
+        self.stripes.close()
         for node in list(self._connections):
             self._leave(node)
 
@@ -111,6 +116,7 @@ class Driver:
 
     def scanned(self, change: Change | None = None) -> None:
         snapshot, readable = self.catalogue.snapshot, self.catalogue.readable
+        self.stripes.follow(change or Change())
         self.perform(self.core.scanned(snapshot, time.monotonic(), change, readable=readable))
 
     def admit(self, hello: Hello) -> int | wire.Refused:
@@ -185,14 +191,16 @@ class Driver:
 
     async def _open(self, node: Node, asked: wire.Open) -> None:
         try:
-            manifest = await self.catalogue.manifest(asked.name)
+            entry = await self.lookups.version(asked.name)
         except Unavailable as error:
             refusal = wire.Opened(asked.number, error.status)
             return self.perform([Tell(node, refusal, str(error).encode())])
         if node in self._connections:
+            manifest, now = self.catalogue.snapshot.manifest(entry), time.monotonic()
             if asked.stripes and manifest.fingerprint != asked.known:
                 self._time_path(node)
-            self.perform(self.core.found(node, asked, manifest, time.monotonic()))
+            age = int(1000 * (now - entry.known_since))
+            self.perform(self.core.found(node, asked, manifest, now, age))
         return None
 
     def _tell(self, actions: Iterable[Action]) -> Round | None:
@@ -302,6 +310,9 @@ class Driver:
             for node, connection in self._connections.items():
                 node.slack = slack
                 connection.tick(quiet=quiet)
+            beats = (user.beat for user in self.core.nodes.users.values())
+            downloads = {(one.name, one.size) for beat in beats for one in beat.downloads}
+            self.stripes.expire(downloads, self.core.wanted)
             if not self.core.scheduler.transfers.under_way:
                 self._read_all.cache_clear()
             await asyncio.sleep(1)

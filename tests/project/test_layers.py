@@ -27,7 +27,7 @@ LAYERS = {
     "sppda_server": "daemon > driver state_file > greeting settings > web > compat savings"
     " > delivery > caching > library round_log versioned",
     "sppda_server.savings": "service > accounting file > record",
-    "sppda_server.web": "routes > dashboard > status > savings > health",
+    "sppda_server.web": "routes > dashboard listings > status > savings > health",
     "sppda_server.delivery": "core transport > schedule > nodes sites > path > congestion"
     " > arrivals",
     "sppda_server.delivery.schedule": "scheduler > seats placer precedence > transfers wants"
@@ -35,7 +35,8 @@ LAYERS = {
     "sppda_server.delivery.transport": "multicast > udp > tcp > streams link",
     "sppda_server.caching": "manifests > placement review > policy > admission"
     " > state costs holdings pins > forecast > contents demand favourites hours membership sizing",
-    "sppda_server.library": "catalogue > scanner > folder index > snapshot > names",
+    "sppda_server.library": "lookups > stripes > catalogue > scanner change_log > walk watcher "
+    "> folder index > versions > snapshot mounts > names",
     "sppda_relay": "__init__ daemon > outbox",
     "sppda_helper": "__init__ daemon > placement serving",
     "sppda_client": "__init__ daemon > gateway get > driver > core > prediction",

@@ -121,12 +121,21 @@ class Downloads:
         self.versions, self._now = Versions(), now
         self.predictions = Predictions(self.wants, self.versions.known)
         self._observed: list[Segment] = []
+        self._ages: list[tuple[Manifest, float]] = []
+        """What the server has told since the last poll, which will tell the time."""
         self._stripe_size = 1
         self._actions: list[Action] = []
 
     @property
     def wake_at(self) -> float:
         return min(one.wake_at for one in (self.wants, self.predictions, self._small, self._large))
+
+    def name_of(self, digest: bytes) -> bytes | None:
+        """Of a file for which this stripe is wanted."""
+        for download in self._downloads.values():
+            if any(want.stripe.digest == digest for want, _ in download.held):
+                return download.name
+        return None
 
     def progress(self) -> list[Progress]:
         known = [one for one in self._downloads.values() if one.size]
@@ -247,6 +256,7 @@ class Downloads:
         (request, known, asked_at), result, pushed = self._lookups.opened(answer, body)
         self._learn(request.name, result, asked_at)
         if isinstance(result, Manifest):
+            self._ages.append((result, answer.age / 1000))
             self.predictions.has_company = answer.company
         if download := self._downloads.get(answer.number):
             if result != known:
@@ -269,6 +279,8 @@ class Downloads:
     def poll(self, now: float) -> list[Action]:
         """All that has changed since the last call goes to the server in one message."""
         downloads, self._now = self._downloads.values(), now
+        while self._ages:
+            self.versions.note_age(*self._ages.pop(), now)
         while self._observed:
             self.predictions.predictor.observe(self._observed.pop(0), now)
         self._admit(now)

@@ -13,7 +13,8 @@ from functools import partial
 from typing import NamedTuple
 
 from sppda.errors import Unavailable
-from sppda.wire.bodies import Listing, Manifest
+from sppda.wire.bodies import Manifest, Page
+from sppda.wire.listings import Query, page_from
 from sppda.wire.names import shown
 from sppda_client.core.reading import WHOLE_FILE, ByteRange
 from sppda_client.driver.reachability import LinkDown, Reachability
@@ -28,6 +29,11 @@ _FEW_READERS, _WHOLE_PIECE_BYTES = 4, 1 << 20
 _RECENT_READERS = 64
 _MOST_UNREAD_BYTES, _ENTRY_BYTES = 2 * MOST_PLAYLIST_BYTES, 16 << 10
 """For playlists that wait to be read."""
+
+
+class Changed(Unavailable):
+    """The version that a reader was given has left the library."""
+
 
 Read = Callable[[Sequence[ByteRange]], AsyncGenerator[memoryview]]
 
@@ -90,19 +96,22 @@ class Files:
         """The median of the recent readers' waits, or 0 if there has been none."""
         return statistics.median(self._waits or [0])
 
-    async def listing(self, folder: bytes) -> tuple[Listing, Source]:
+    async def listing(self, query: Query) -> tuple[Page, Source]:
         """In an outage it has only what can be read. Raises Unavailable."""
-        caches = self._runner.caches
+        caches, folder = self._runner.caches, query.folder
         try:
-            if self._link.is_down and (listing := await self._site.listing(folder)).files:
-                return listing, Source.STALE
-            async with self._link.patience():
-                user = caches.scheme.user if caches else 0
-                return await self._server.listing(folder, user), Source.LINK
+            if not (self._link.is_down and (listing := await self._site.listing(folder)).files):
+                async with self._link.patience():
+                    user = caches.scheme.user if caches else 0
+                    return await self._server.listing(query, user), Source.LINK
         except LinkDown as error:
-            if (listing := await self._site.listing(folder)).files:
-                return listing, Source.STALE
-            raise self._refusal(error, f"Nothing in /{shown(folder)} is") from None
+            if not (listing := await self._site.listing(folder)).files:
+                raise self._refusal(error, f"Nothing in /{shown(folder)} is") from None
+        return await asyncio.to_thread(page_from, query, listing), Source.STALE
+
+    def unchanged_since(self, manifest: Manifest) -> float:
+        """The time, by this host's calendar, from which the file is known to have this version."""
+        return time.time() - self._core.versions.lifetime(manifest, time.monotonic())
 
     async def may_have(self, name: bytes) -> bool:
         """False where an outage is known to keep this file from being served."""
@@ -273,7 +282,7 @@ class Files:
         except Unavailable as error:
             raise Unavailable(error.status, f"{changed}. {error}") from None
         if new.digest != old.digest or new.stripe_size == old.stripe_size:
-            raise Unavailable(503, f"{changed}; ask again.")
+            raise Changed(503, f"{changed}; ask again.")
         return new
 
 

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import math
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar, TypeVarTuple
 
@@ -14,6 +15,7 @@ from sppda.wire.absence import Absence
 from sppda.wire.bodies import Manifest
 from sppda.wire.channel import Channel
 from sppda.wire.messages import Demand, Open
+from sppda.wire.names import shown
 from sppda_client.core.actions import (
     Cancel,
     DecodeSpans,
@@ -25,6 +27,7 @@ from sppda_client.core.actions import (
 )
 from sppda_client.core.budget import Budget
 from sppda_client.core.downloads import Downloads
+from sppda_client.core.lru import Lru
 from sppda_client.driver.caches import Caches
 from sppda_client.driver.server_api import ServerApi
 
@@ -34,6 +37,7 @@ T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
 
 _REPAIRED_AT_ONCE = 4
+_LOG_SECONDS, _MOST_REASONS = 60, 32
 _LEAST_LINGER_SECONDS, _MOST_LINGER_SECONDS = 0.002, 0.03
 
 
@@ -43,6 +47,26 @@ class Session(NamedTuple):
     channel: Channel
     server: ServerAdapter
     manager: CacheManager
+
+
+class _RepairLog:
+    """Each reason gets a line a minute at most. A repair that fails is its reader's to report."""
+
+    def __init__(self) -> None:
+        self._reasons = Lru[tuple[float, int]]()
+        """When each was last told, and how often it has come up since."""
+
+    def note(self, name: bytes | None, reason: str) -> None:
+        told_at, untold = self._reasons.get(key := ascii(reason).encode()) or (-math.inf, 0)
+        if time.monotonic() - told_at < _LOG_SECONDS:
+            untold += 1
+        else:
+            more = f" ({untold} more since the last such line)" if untold else ""
+            what = shown(name) if name else "a file that is no longer being read"
+            log.info("repaired a stripe of %s from the server: %s%s", what, reason, more)
+            told_at, untold = time.monotonic(), 0
+        self._reasons.put(key, (told_at, untold), 1)
+        self._reasons.trim(_MOST_REASONS)
 
 
 class Runner:
@@ -56,7 +80,7 @@ class Runner:
         self._is_soon = False
         self._timer: asyncio.TimerHandle | None = None
         self._repairing = asyncio.Semaphore(_REPAIRED_AT_ONCE)
-        self._last_reason = ""
+        self._repairs = _RepairLog()
 
     def feed(self, event: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
         """Call a method of the core. The events of one turn of the loop are acted on together."""
@@ -149,14 +173,12 @@ class Runner:
         if isinstance(job, FetchManifest):
             return await self._server.manifest(job.name)
         if isinstance(job, FetchStripe):
-            if job.reason != self._last_reason:
-                self._last_reason = job.reason
-                log.info("repairing a stripe from the server: %s", job.reason)
+            name = self.core.name_of(job.stripe.digest)
             async with self._repairing:
-                return await self._server.stripe(job.stripe)
+                data = await self._server.stripe(job.stripe)
+            self._repairs.note(name, job.reason)
+            return data
         assert caches
         if isinstance(job, DecodeSpans):
             return await caches.decode_spans(job)
-        data = await (caches.read(job) if isinstance(job, ReadCaches) else caches.decode(job))
-        self._last_reason = ""
-        return data
+        return await (caches.read(job) if isinstance(job, ReadCaches) else caches.decode(job))

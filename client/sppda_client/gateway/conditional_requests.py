@@ -25,7 +25,7 @@ class Version(NamedTuple):
     """With its quotes."""
     dated: int | None = None
     since: float = math.inf
-    """When its name last had other content."""
+    """Its name has had no other content after this, by this host's clock and not the server's."""
 
 
 class Answer(NamedTuple):

@@ -1,6 +1,5 @@
 """The status and the headers with which a file is answered."""
 
-import math
 import mimetypes
 import os
 import time
@@ -26,10 +25,12 @@ class Planned(NamedTuple):
     several: Byteranges | None
 
 
-def plan_response(asked: Mapping[str, str], manifest: Manifest, *, site: bool) -> Planned:
+def plan_response(
+    asked: Mapping[str, str], manifest: Manifest, since: float, *, site: bool
+) -> Planned:
     """The pages of a `site` may start downloads. No page may run a script."""
     now, size, several = int(time.time()), manifest.size, None
-    dated, since = manifest.dates or (max(manifest.modified // 10**9, 0), math.inf)
+    dated = manifest.dates[0] if manifest.dates else max(manifest.modified // 10**9, 0)
     version = Version(f'"{manifest.digest.hex()}"', dated, since)
     kind = _content_type(manifest.name)
     headers = Attributes(manifest.modified, manifest.executable).as_headers() | {

@@ -5,11 +5,10 @@ Redirects and links are relative, so that they hold under whatever prefix a prox
 
 import asyncio
 import contextlib
-import json
 import logging
 import re
 import time
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Iterator, Mapping
 from functools import cache
 from urllib.parse import quote, unquote_to_bytes
 
@@ -18,12 +17,14 @@ from aiohttp import web
 from sppda.coding.layout import digest_of
 from sppda.daemon.web import allow_links
 from sppda.errors import SppdaError, Unavailable
+from sppda.version import __version__
 from sppda.wire.bodies import Manifest
 from sppda.wire.names import as_name, is_safe, shown, without_dots
+from sppda.wire.packing import pack
 from sppda.wire.tcp import set_option
 from sppda_client.core.attributes import PROBLEM
 from sppda_client.core.reading import WHOLE_FILE
-from sppda_client.driver.files import Files, Reading, Request, Source
+from sppda_client.driver.files import Changed, Files, Reading, Request, Source
 from sppda_client.gateway import listing
 from sppda_client.gateway.cache_control import cache_headers, directives
 from sppda_client.gateway.conditional_requests import (
@@ -37,6 +38,7 @@ from sppda_client.gateway.responses import Planned, plan_response
 log = logging.getLogger("sppda")
 
 _STALLED_SECONDS = 600
+_MOST_VERSIONS = 3
 _UNSENT_BYTES = 128 << 10
 _FAST_RATE, _FAST_BYTES = 20e6, 2 << 20
 """Bytes a second, and so many bytes. No player keeps that rate up for so long."""
@@ -86,32 +88,45 @@ class Gateway:
             except Unavailable as error:
                 if error.status not in (404, 422) and await self._files.may_have(page):
                     raise
-        files, source = await self._files.listing(folder)
-        if folder and not files.files:
+        query = listing.query_of(folder, request.rel_url.raw_query_string, as_json=as_json)
+        found, source = await self._files.listing(query)
+        if folder and not (found.parts or query.glob or query.after):
             raise Unavailable(404, f"The library has no files in {shown(folder)}.")
         headers = {"Vary": "Accept", "Cache-Control": "no-cache"} | cache_headers(source)
+        form: listing.JsonListing | listing.HtmlListing
         if as_json:
             prefix = asked.get("X-Forwarded-Prefix", "").rstrip("/")
-            found = listing.as_json(files, folder, prefix if _PREFIX.fullmatch(prefix) else "")
-            text, kind = json.dumps(found), "application/json"
+            form = listing.JsonListing(query, prefix if _PREFIX.fullmatch(prefix) else "")
         else:
             headers["Content-Security-Policy"] = "default-src 'none'; style-src 'unsafe-inline'"
-            text, kind = (
-                listing.as_html(files, folder, is_partial=source is Source.STALE),
-                "text/html",
-            )
-        headers["ETag"] = etag = f'"{digest_of(text.encode()).hex()}"'
+            form = listing.HtmlListing(query, is_partial=source is Source.STALE)
+        headers["ETag"] = etag = f'"{digest_of(pack((__version__, repr(form), found))).hex()}"'
         status = precondition(asked, Version(etag), int(time.time()))
         if status != 200:
             return web.Response(status=status, headers=headers)
-        return web.Response(text=text, content_type=kind, headers=headers)
+        kind = "application/json" if as_json else "text/html"
+        headers["Content-Type"] = f"{kind}; charset=utf-8"
+        if len(found.parts) <= 1:
+            return web.Response(body="".join(form.text(found)).encode(), headers=headers)
+        return await _stream_text(request, web.StreamResponse(headers=headers), form.text(found))
 
     async def _file(
         self, request: web.Request, asked: Mapping[str, str], name: bytes
     ) -> web.StreamResponse:
+        """If the file changes before its first byte is sent, its next version is as good."""
+        for _ in range(_MOST_VERSIONS - 1):
+            with contextlib.suppress(Changed):
+                return await self._version(request, asked, name)
+            asked = {**asked, "Cache-Control": f"{asked.get('Cache-Control', '')}, no-cache"}
+        return await self._version(request, asked, name)
+
+    async def _version(
+        self, request: web.Request, asked: Mapping[str, str], name: bytes
+    ) -> web.StreamResponse:
         @cache
         def plan(manifest: Manifest) -> Planned:
-            return plan_response(asked, manifest, site=self._index_pages)
+            since = self._files.unchanged_since(manifest)
+            return plan_response(asked, manifest, since, site=self._index_pages)
 
         likely, (keep, max_age, only_cached) = likely_ranges(asked), directives(asked)
         how = (keep, request.method == "GET", max_age, only_cached)
@@ -177,6 +192,20 @@ async def _stream(
             log.warning("broke off %s: %s", name, str(error) or "its reader stalled")
         if request.transport:
             request.transport.abort()
+
+
+async def _stream_text(
+    request: web.Request, response: web.StreamResponse, parts: Iterator[str]
+) -> web.StreamResponse:
+    await response.prepare(request)
+    try:
+        while request.method == "GET" and (part := await asyncio.to_thread(next, parts, "")):
+            async with asyncio.timeout(_STALLED_SECONDS):
+                await response.write(part.encode())
+    except (SppdaError, OSError):
+        if request.transport:
+            request.transport.abort()
+    return response
 
 
 async def _to_files(request: web.Request) -> web.Response:

@@ -6,11 +6,12 @@ finished partial file proves itself before it is renamed, whatever happened to i
 
 import asyncio
 import contextlib
+import json
 import os
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import BinaryIO, Protocol
+from typing import Any, BinaryIO, Protocol
 from urllib.parse import quote, unquote_to_bytes
 
 import aiohttp
@@ -80,15 +81,17 @@ class Fetcher:
         return Item(name, reply.content_length or 0)
 
     async def find_all(self, pattern: bytes) -> list[Item]:
-        async with await self._request("GET", fixed_folder(pattern), json=True) as reply:
+        """A daemon of an earlier release ignores the glob, and lists all of its folder."""
+        folder = fixed_folder(pattern)
+        query = "?json" + f"&glob={quote(pattern[len(folder) :])}" * bool(pattern)
+        async with await self._request("GET", folder, query=query) as reply:
             if reply.status == 404 and pattern:
                 return []
             await self._check(reply)
             try:
-                files = (await reply.json())["files"]
-                items = [
-                    Item(as_name(one["name"]), int(one["size"]), one.get("cached")) for one in files
-                ]
+                items = json.loads(await reply.read(), object_hook=_item)["files"]
+                if not all(isinstance(item, Item) for item in items):
+                    raise TypeError
             except (*NETWORK_ERRORS, ValueError, LookupError, TypeError, AttributeError):
                 raise SppdaError(f"{self._url} did not send an sppda listing.") from None
         for item in items:
@@ -159,7 +162,7 @@ class Fetcher:
         raise _Mismatch("its bytes do not have the file's digest")
 
     async def _request(
-        self, method: str, name: bytes, *, start: int | None = None, json: bool = False
+        self, method: str, name: bytes, *, start: int | None = None, query: str = ""
     ) -> aiohttp.ClientResponse:
         """`start` marks a download, and is its first byte.
 
@@ -170,7 +173,7 @@ class Fetcher:
             try:
                 reply = await self._http.request(
                     method,
-                    URL(f"{self._url}/files/{quote(name)}{'?json' if json else ''}", encoded=True),
+                    URL(f"{self._url}/files/{quote(name)}{query}", encoded=True),
                     headers=self._headers | ({"Range": f"bytes={start}-"} if start else {}),
                     timeout=silence(_LOOKUP_SECONDS if start is None else _DOWNLOAD_SECONDS),
                     allow_redirects=False,
@@ -192,6 +195,13 @@ class Fetcher:
             if not reason.endswith("."):
                 reason = f"{self._url} answered {reply.status}; is it a user daemon?"
             raise SppdaError(reason)
+
+
+def _item(fields: dict[str, Any]) -> Item | dict[str, Any]:
+    """Each file is made small as soon as it is parsed."""
+    if "name" not in fields:
+        return fields
+    return Item(as_name(fields["name"]), int(fields["size"]), fields.get("cached"))
 
 
 def _is_from_a_proxy(reply: aiohttp.ClientResponse) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from sppda.wire.globs import NameIndex
 
 
-@dataclass(frozen=True, order=True)
+@dataclass(frozen=True, order=True, slots=True)
 class Item:
     name: bytes
     size: int

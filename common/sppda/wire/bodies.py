@@ -75,6 +75,18 @@ class Listing(Tagged, frozen=True):
     cached: list[Count] = []
 
 
+class Page(Tagged, frozen=True):
+    """The answer to a `Query`. Each of the `parts` is a packed Listing, compressed by zlib.
+
+    If the limit left rows out, `cut_at` is the last name that is in. With `is_sampled`, what is
+    cached of each folder is an estimate.
+    """
+
+    parts: list[bytes]
+    cut_at: Name = b""
+    is_sampled: bool = False
+
+
 class ManifestChanges(Tagged, frozen=True):
     """A node is to `forget` the manifests with some fingerprints, and then to `keep` others."""
 

@@ -87,19 +87,20 @@ class NameIndex:
     def select(self, pattern: bytes) -> list[bytes]:
         return list(self.matching(pattern))
 
-    def matching(self, pattern: bytes, after: bytes = b"") -> Iterator[bytes]:
+    def matching(self, pattern: bytes, after: bytes = b"", within: bytes = b"") -> Iterator[bytes]:
         """A tidy pattern is taken literally first. In a glob, * stops at a slash and ** does not.
 
-        Whatever matches a folder takes all that is below it.
+        Whatever matches a folder takes all that is below it. The pattern may lie `within` a folder,
+        whose name has its last slash and is never a glob.
         """
-        wanted = composed(pattern)
+        wanted = (within := composed(within)) + (pattern := composed(pattern))
         files, folder = self.spellings(wanted), wanted + b"/" if wanted else b""
         if files or self.sample(folder, 1) or not is_glob(pattern):
             yield from (name for name in files if _order(name) > _order(after))
             yield from self.starting_with(folder, after)
             return
-        parts = as_text(wanted).split("/")
-        start, end = _bounds(re.split(rb"[*?[]", wanted)[0], after)
+        parts = as_text(re.sub(rb"[*?[]", rb"[\g<0>]", within) + pattern).split("/")
+        start, end = _bounds(within + re.split(rb"[*?[]", pattern)[0], after)
         while names := self._between(start, end, _AT_ONCE):
             start = _behind(names[-1])
             for name in names:

@@ -164,9 +164,10 @@ class Deployment:
         """Raises InputError if some helper's pins match more than it can hold."""
         from sppda_server.caching import pins
         from sppda_server.library.folder import Library
+        from sppda_server.library.walk import file_sizes
 
         if self.sizing and self.sizing.pins:
-            sizes = {name: one.size for name, one in Library(library, exclude).walk()[0].items()}
+            sizes = file_sizes(Library(library, exclude))
             helpers = [site.name for site in sites_of(self.array.profile, self.helper_names)]
             errors, warnings = pins.check(self.sizing, self.array.profile, helpers, sizes)
             if errors:

@@ -19,6 +19,7 @@ from sppda_lab.testbed.workspace import check_room, make_output_folder, scratch
 from sppda_server.caching.forecast import unmatched_warning, weigh
 from sppda_server.library.folder import Library
 from sppda_server.library.names import hidden_parts, hidden_warning
+from sppda_server.library.walk import file_sizes
 
 
 def run_demo(
@@ -70,12 +71,12 @@ def _file_sizes(deployment: Deployment, file_size: int | None) -> dict[bytes, in
         return {name.encode(): file_size or default_size(users) for name in sample_names(users)}
     if file_size is not None:
         raise InputError("--file-size is for generated files; leave it out with --library.")
-    found, _ = Library(deployment.library, deployment.server.exclude).walk()
+    found = file_sizes(Library(deployment.library, deployment.server.exclude))
     if not found:
         raise InputError(f"The library {deployment.library} holds no files.")
     if hidden := hidden_parts(found):
         note(hidden_warning(hidden))
-    return {name: signature.size for name, signature in found.items()}
+    return found
 
 
 def _deliver(

@@ -19,6 +19,7 @@ from sppda_server.caching.sizing import STRIPE_BYTES, Sizing, bare_array
 from sppda_server.caching.state import CacheSettings, next_state
 from sppda_server.library.folder import Library
 from sppda_server.library.snapshot import FileEntry, Signature, Snapshot
+from sppda_server.library.walk import file_sizes
 
 _ANY_DIGEST = bytes(32)
 
@@ -43,7 +44,7 @@ def stand_in(sizes: Mapping[bytes, int], stripe_size: int) -> Snapshot:
 
 
 def preview(profile: Profile, sizing: Sizing, library: Path) -> Preview:
-    sizes = {name: signature.size for name, signature in Library(library).walk()[0].items()}
+    sizes = file_sizes(Library(library))
     if not sizing.weights:
         note("With no --popularity, all files are taken to be equally popular.")
     if not sizing.active:

@@ -40,6 +40,7 @@ from sppda_lab.testbed.site import Site
 from sppda_lab.testbed.trial import Demand, Trial, as_starts, find_file, run_trial
 from sppda_server.delivery.transport.tcp import PAUSE_SECONDS
 from sppda_server.library.folder import Library
+from sppda_server.library.walk import file_sizes
 
 User = TypeVar("User", bound=int | str)
 
@@ -235,7 +236,7 @@ class Network:
         assert deployment.library
         asked = deployment.by_user(demands.items(), "demand")
         later = as_starts(deployment, (starts or {}).items(), asked)
-        names, _ = Library(deployment.library, deployment.server.exclude).walk()
+        names = file_sizes(Library(deployment.library, deployment.server.exclude))
         paths = {user: _as_path(one, "A file").removeprefix("./") for user, one in asked.items()}
         found = [(user, find_file(os.fsencode(path), names)) for user, path in paths.items()]
         trial = self._run_trial(found, later)

@@ -1,214 +1,230 @@
-"""What the library holds, kept current while the server runs. A scan makes a new snapshot."""
+"""What the library holds, kept current while the server runs.
+
+Entries reach the snapshot in three ways, and none waits for another's reading. A scan brings all
+that has changed, as one change. A request brings the file that it needs. And files whose metadata
+alone seems to have changed stay as they are, until they have been read again one after another.
+"""
 
 import asyncio
+import contextlib
 import logging
-import os
-import stat
+import math
+import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection
+from itertools import islice
 from pathlib import Path
 
-import numpy as np
-
-from sppda.coding.layout import Blocks, Ints, Span, Spans, as_bytes, block_size, digest_of
-from sppda.daemon.tasks import wait_for_event
-from sppda.errors import Unavailable
-from sppda.storage.blocks import StoredBlocks, stacked
-from sppda.wire.bodies import Manifest
-from sppda.wire.names import is_safe, shown
-from sppda_server.library.folder import Library, UnknownRules
+from sppda.daemon.tasks import alongside, wait_for_event
+from sppda_server.library.change_log import ChangeLog
+from sppda_server.library.folder import Library
 from sppda_server.library.index import Index
-from sppda_server.library.names import is_temporary
-from sppda_server.library.scanner import Scanner
-from sppda_server.library.snapshot import FileEntry, Location, Signature, Snapshot
+from sppda_server.library.scanner import SCAN_SECONDS, Asked, Scan, Scanner, is_only_touched
+from sppda_server.library.snapshot import Change, FileEntry, Signature, Snapshot
+from sppda_server.library.versions import Digester
+from sppda_server.library.watcher import Notice, Watcher
 
 log = logging.getLogger("sppda")
 
-_SCAN_SECONDS = 1.0
-_SCAN_SHARE = 0.05
-_SWAP_SECONDS = 3.0
-"""How long requests wait for the folder that a link now leads to, before the old one serves on."""
-
-_Found = tuple[bytes, os.stat_result] | None
-"""None if the library's link leads to a folder that has not been scanned."""
-
-
-class StripeGone(OSError):
-    def __init__(self, digest: bytes) -> None:
-        super().__init__("the file changed or left the library")
-        self.digest = digest
+_LEAST_PAUSE_SECONDS = 0.25
+"""Between two scans that nobody waits for."""
+_GATHER_SECONDS = 0.1
+"""Most writers have finished so long after their first event."""
+_CONFIRMED_AT_ONCE, _CONFIRMING_SECONDS = 2000, 1.0
 
 
 class Catalogue:
     def __init__(self, library: Library, state: Path, stripe_size: int) -> None:
-        self.stripe_size, self.snapshot = stripe_size, Snapshot({}, stripe_size)
+        self.library, self.stripe_size = library, stripe_size
+        self.snapshot, self.digester = Snapshot({}, stripe_size), Digester(stripe_size)
         self.skipped: dict[bytes, str] = {}
         self.scanned = asyncio.Event()
-        self._library, self._index = library, Index(state, stripe_size)
-        self._asked, self._next_done = asyncio.Event(), asyncio.Event()
-        self._scanner = Scanner(self._index, stripe_size)
+        self.scanned_at = math.inf
+        """When the first scan ended."""
+        self.scanning_since: float | None = None
+        self._index, self._watcher = Index(state, stripe_size), Watcher()
+        self._scanner = Scanner(self._watcher, self.digester)
+        self._asked, self._noticed, self._next_done = (asyncio.Event() for _ in range(3))
+        self._scanning = Asked({}, set(), set())
         self._wanted: set[bytes] = set()
-        self._scanning_since: float | None = None
-        self._questions: list[tuple[bytes, asyncio.Future[_Found | Exception]]] = []
-        self._asking: asyncio.Task[None] | None = None
+        self._polled: set[bytes] = set()
+        self._touched: dict[bytes, None] = {}
+        """The files that are yet to be confirmed, in order."""
+        self._was_touched, self._updating = asyncio.Event(), asyncio.Lock()
+        self._brought: dict[bytes, FileEntry] = {}
+        """By requests, and not in the snapshot yet."""
+        self._overtaken: set[bytes] = set()
+        """The names that requests have brought since the present scan began."""
+        self._on_change: Callable[[Change], None] = lambda _: None
+        self._log = ChangeLog()
+        self._loop, self._thread = asyncio.get_running_loop(), threading.current_thread()
 
     @property
     def readable(self) -> bool:
         return b"" not in self.skipped
 
-    async def run(self, on_scan: Callable[[], None]) -> None:
+    async def run(self, on_change: Callable[[Change], None]) -> None:
+        """`on_change` is called after each update, and about once a second in any case."""
+        self._on_change = on_change
+        await asyncio.to_thread(self._watcher.open)
         try:
-            files = await asyncio.to_thread(self._index.load)
-            while True:
-                self._asked.clear()
-                done, self._next_done = self._next_done, asyncio.Event()
-                wanted, self._wanted, self._scanning_since = self._wanted, set(), time.monotonic()
-                library, files, skipped = await asyncio.to_thread(
-                    self._scanner.scan, self._library, files, wanted
-                )
-                for name in sorted(skipped.keys() - self.skipped.keys())[:20]:
-                    log.warning("not serving %s: %s", shown(name) or "the library", skipped[name])
-                self.skipped = skipped
-                for name, entry in files.items():
-                    if entry.executable != (name in library.executables):
-                        files[name] = entry._replace(executable=not entry.executable)
-                if files != self.snapshot.files:
-                    shape = (files, self.stripe_size)
-                    self._adopt(await asyncio.to_thread(Snapshot, *shape))
-                self._library, self._scanning_since = library, None
-                on_scan()
-                self.scanned.set()
-                done.set()
-                pause = max(_SCAN_SECONDS, self._scanner.walk_seconds / _SCAN_SHARE)
-                await wait_for_event(self._asked, pause)
+            async with alongside(self._watcher.run(self._noticed.set), self._keep_confirming()):
+                await self._keep_scanning()
         finally:
-            self._scanner.stop.set()
+            self.digester.stop.set()
 
-    async def refresh(self, seconds: float) -> bool:
-        """Whether a scan that starts from now on ends within the time."""
+    async def refresh(self, seconds: float, folder: bytes | None = b"") -> bool:
+        """Whether a scan that starts from now on ends within the time.
+
+        It covers all that can be watched, and in this `folder` also what cannot.
+        """
+        self._polled |= set() if folder is None else {folder}
         self._asked.set()
+        self._noticed.set()
         return await wait_for_event(self._next_done, seconds)
 
-    async def manifest(self, name: bytes) -> Manifest:
-        """Of the file as it is on the disk now. Raises Unavailable.
-
-        A file that is newer than the last scan is waited for.
-        """
-        found = await self._ask_disk(name)
-        if found is None:
-            now = time.monotonic()
-            await self.refresh((self._scanning_since or now) + _SWAP_SECONDS - now)
-            found = await asyncio.to_thread(lambda: self._find(name, self._library.followed()))
-        name, status = found
-        entry = self.snapshot.files.get(name)
-        if not (entry and entry.digest and entry.signature == Signature.of(status)):
-            entry = await self._await_entry(name)
-        return self.snapshot.manifest(entry)
-
-    async def _ask_disk(self, name: bytes) -> _Found:
-        """Names that are asked for together share one turn of a thread, and so one round."""
-        self._questions.append((name, answer := asyncio.get_running_loop().create_future()))
-        if self._asking is None or self._asking.done():
-            self._asking = asyncio.create_task(self._answer_questions())
-        found: _Found | Exception = await answer
-        if isinstance(found, Exception):
-            raise found
-        return found
-
-    async def _answer_questions(self) -> None:
-        def look(name: bytes) -> _Found | Exception:
-            try:
-                present = self._library.followed()
-                return self._find(name, present) if present is self._library else None
-            except Exception as error:
-                return error
-
-        while questions := self._questions:
-            self._questions, names = [], [name for name, _ in questions]
-            answers = await asyncio.to_thread(list, map(look, names))
-            for (_, future), found in zip(questions, answers, strict=True):
-                if not future.cancelled():
-                    future.set_result(found)
-
-    def _find(self, name: bytes, present: Library) -> tuple[bytes, os.stat_result]:
-        """The file's own spelling, and its status. Blocks."""
-
-        def status_of(name: bytes) -> os.stat_result | None:
-            try:
-                status = self._library.status(name)
-                return status if status or present is self._library else present.status(name)
-            except UnknownRules as error:
-                raise _not_now(name, str(error.strerror)) from None
-
-        status = status_of(name) if is_safe(name) else None
-        if status is None:
-            spellings = self.snapshot.names.spellings(name)
-            if len(spellings) > 1:
-                choices = " and ".join(ascii(shown(other)) for other in sorted(spellings))
-                raise Unavailable(409, f"{shown(name)} is ambiguous: the library has {choices}.")
-            if not spellings or (status := status_of(spellings[0])) is None:
-                raise _absent(name)
-            name = spellings[0]
-        if stat.S_ISDIR(status.st_mode):
-            raise Unavailable(422, f"{shown(name)} is a folder.")
-        if not stat.S_ISREG(status.st_mode):
-            raise _absent(name)
-        return name, status
-
-    async def _await_entry(self, name: bytes) -> FileEntry:
-        if is_temporary(name):
-            self._wanted.add(name)
-        if not await self.refresh(10):
-            raise Unavailable(503, f"{shown(name)} is still being catalogued; ask again soon.")
+    def notice(self, name: bytes) -> Notice:
+        """What is known to have happened to a file since its entry was made."""
+        self._watcher.drain()
+        told = [
+            one.get(name, Notice.UNKNOWN) for one in (self._watcher.notices, self._scanning.notices)
+        ]
+        if told[0] >= Notice.WRITTEN:
+            return told[0]
         if name in self.skipped:
-            raise _not_now(name, self.skipped[name])
-        if (entry := self.snapshot.files.get(name)) is None:
-            raise _absent(name)
-        if not entry.digest:
-            raise _not_now(name, "it is being written")
-        return entry
+            return Notice.WRITTEN
+        return max(*told, Notice.TOUCHED if name in self._touched else Notice.UNKNOWN)
 
-    def read(self, matrices: Sequence[Spans], used: Sequence[Ints], subfiles: int) -> Blocks:
-        """As a `Reader` that holds all rows. Blocks; raises StripeGone."""
-        return stacked(matrices, used, subfiles, self._read_into)
+    def is_only_touched(self, known: FileEntry, signature: Signature) -> bool:
+        return is_only_touched(known, signature, self.notice(known.name))
 
-    def read_checked(self, digest: bytes, subfiles: int = 1) -> Blocks:
-        """All of a stripe, checked against its digest. Blocks; raises StripeGone."""
-        stripe, entry, _ = self._locate(digest)
-        blocks = np.empty((subfiles, block_size(stripe.size, subfiles)), np.uint8)
-        self._read_into(Span(stripe, 0, blocks.shape[1]), None, blocks)
-        if digest_of(as_bytes(blocks)[: stripe.size]) != digest:
-            self._wanted.add(entry.name)  # changed through a memory map, or rotted
-            raise StripeGone(digest)
-        return blocks
+    def suspect(self, name: bytes, *, seems_unchanged: bool = False) -> None:
+        """This file does not have its entry's bytes. May be called in any thread.
 
-    def _locate(self, digest: bytes) -> Location:
-        if place := self.snapshot.stripes.get(digest):
-            return place
-        raise StripeGone(digest)
+        One that `seems_unchanged` was written through a memory map, or has rotted.
+        """
 
-    def _read_into(self, span: Span, used: Ints | None, out: Blocks) -> None:
-        stripe, entry, start = self._locate(span.stripe.digest)
-        width = block_size(stripe.size, len(out))
-        try:
-            with self._library.open(entry.name, entry.signature) as descriptor:
-                StoredBlocks(descriptor, start, stripe.size, width).read(span.start, used, out)
-        except OSError:
-            raise StripeGone(stripe.digest) from None
+        def note() -> None:
+            if seems_unchanged:
+                self._wanted.add(name)
+                self.digester.done.pop(name, None)
+            self._watcher.note(name, Notice.WRITTEN)
+            self._noticed.set()
 
-    def _adopt(self, snapshot: Snapshot) -> None:
-        old, self.snapshot = self.snapshot, snapshot
-        kept = len(old.stripes.keys() & snapshot.stripes.keys())
-        came, went = len(snapshot.stripes) - kept, len(old.stripes) - kept
-        log.info(
-            "the library has %d files, %d bytes: %d stripes came and %d went",
-            *(len(snapshot.files), snapshot.size, came, went),
-        )
+        if threading.current_thread() is self._thread:
+            note()
+        else:
+            self._loop.call_soon_threadsafe(note)
 
+    async def bring(self, entry: FileEntry) -> FileEntry:
+        """Enter what a request has read. Returns it as it stands in the snapshot."""
+        self._brought[entry.name] = entry
+        async with self._updating:
+            brought, self._brought = self._brought, {}
+            self._overtaken.update(brought)
+            if brought:
+                await self._update(brought, (), is_partial=True)
+            for name in brought:  # it may have changed again, and a scan may have seen that first
+                self._watcher.note(name)
+            return self.snapshot.files[entry.name]
 
-def _absent(name: bytes) -> Unavailable:
-    return Unavailable(404, f"{shown(name)} is not in the library.")
+    async def _keep_scanning(self) -> None:
+        snapshot = await asyncio.to_thread(lambda: Snapshot(self._index.load(), self.stripe_size))
+        while True:
+            self._asked.clear()
+            self._noticed.clear()
+            self._watcher.drain()
+            done, self._next_done = self._next_done, asyncio.Event()
+            self._scanning = asked = Asked(self._watcher.notices, self._wanted, self._polled)
+            self._watcher.notices, self._wanted, self._polled = {}, set(), set()
+            self._overtaken, self.scanning_since = set(), time.monotonic()
+            scan = await asyncio.to_thread(self._scanner.scan, self.library, snapshot, asked)
+            async with self._updating:
+                await self._take(scan, snapshot)
+            self._scanning, self.scanning_since = Asked({}, set(), set()), None
+            self.scanned.set()
+            done.set()
+            del scan, asked
+            if not await wait_for_event(self._asked, _LEAST_PAUSE_SECONDS):
+                await wait_for_event(self._noticed, SCAN_SECONDS - _LEAST_PAUSE_SECONDS)
+                await wait_for_event(self._asked, _GATHER_SECONDS)
 
+    async def _take(self, scan: Scan, snapshot: Snapshot) -> None:
+        self.skipped = dict(self._scanner.skipped)
+        self._log.note_skipped(self.skipped)
+        for name in self._overtaken:
+            scan.changed.pop(name, None)
+            self._watcher.note(name)
+        removed = [name for name in scan.removed if name not in self._overtaken]
+        if not self.scanned.is_set():  # nobody follows this snapshot yet
+            changed = await asyncio.to_thread(self._save, scan.changed, removed, snapshot)
+            await asyncio.to_thread(snapshot.update, changed, removed)
+            self.snapshot, self.scanned_at = snapshot, time.monotonic()
+            log.info("the library has %d files, %d bytes", len(snapshot.files), snapshot.size)
+            scan.changed.clear()
+            removed = []
+        await self._update(scan.changed, removed, library=scan.library)
+        if scan.touched:
+            self._touched |= dict.fromkeys(scan.touched)
+            self._was_touched.set()
 
-def _not_now(name: bytes, reason: str) -> Unavailable:
-    return Unavailable(503, f"{shown(name)} cannot be served now: {reason}.")
+    async def _update(
+        self,
+        changed: dict[bytes, FileEntry],
+        removed: Collection[bytes],
+        *,
+        library: Library | None = None,
+        is_partial: bool = False,
+    ) -> None:
+        """The caller holds `_updating`."""
+        if changed or removed:
+            changed = await asyncio.to_thread(self._save, changed, removed, self.snapshot)
+        change = self.snapshot.update(changed, removed)._replace(is_partial=is_partial)
+        self.library = library or self.library
+        for name in change.before:
+            self._touched.pop(name, None)
+        self._log.note(self.snapshot, change)
+        self._on_change(change)
+
+    def _save(
+        self, changed: dict[bytes, FileEntry], removed: Collection[bytes], snapshot: Snapshot
+    ) -> dict[bytes, FileEntry]:
+        """Returns the entries with their dates. Blocks."""
+        done, read = self.digester.done, (one for one in changed.values() if one.digest)
+        for name in (*changed, *removed):
+            done.pop(name, None)
+        self.digester.done = done or {}  # a dictionary never shrinks
+        changed |= self._index.save(read, removed, snapshot.files)
+        return changed
+
+    async def _keep_confirming(self) -> None:
+        while await self._was_touched.wait():
+            self._was_touched.clear()
+            while self._touched:
+                names = list(islice(self._touched, _CONFIRMED_AT_ONCE))
+                found = await asyncio.to_thread(self._confirm, names)
+                async with self._updating:
+                    same = {}
+                    for name, (known, entry) in found.items():
+                        self._touched.pop(name, None)
+                        if known and self.snapshot.files.get(name) is not known:
+                            self._watcher.note(name)
+                        elif entry:
+                            same[name] = entry
+                        elif known:
+                            self.suspect(name)
+                    await self._update(same, (), is_partial=True)
+
+    def _confirm(self, names: list[bytes]) -> dict[bytes, list[FileEntry | None]]:
+        """The entries of the first few files, each with its renewal if it holds. Blocks."""
+        found, until = {}, time.monotonic() + _CONFIRMING_SECONDS
+        for name in names:
+            found[name] = pair = [known := self.snapshot.files.get(name), None]
+            with contextlib.suppress(OSError):
+                if known:
+                    file = self.library.open(name)
+                    is_renewed = file.signature() == known.signature
+                    pair[1] = known if is_renewed else self.digester.confirm(known, file)
+            if time.monotonic() > until:
+                break
+        return found

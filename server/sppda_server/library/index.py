@@ -5,6 +5,7 @@ import logging
 import sqlite3
 import time
 from collections.abc import Collection, Iterable, Mapping
+from functools import lru_cache
 from pathlib import Path
 
 from sppda_server.library.snapshot import Dates, FileEntry, Signature, first_dates, next_dates
@@ -32,12 +33,14 @@ class Index:
         self._gone = 0
 
     def load(self) -> dict[bytes, FileEntry]:
-        files, stale = {}, set()
+        files, stale, now = {}, set(), time.monotonic()
         try:
             with contextlib.closing(self._connect()) as database, database:
                 for name, signature, digest, stripes, size, *dates in database.execute(_LOAD):
+                    stripes = digest if stripes == digest else stripes
                     version = name, Signature(*map(int, signature.split())), digest, stripes
-                    files[name] = FileEntry(*version, None if None in dates else Dates(*dates))
+                    dated = None if None in dates else _shared(Dates(*dates))
+                    files[name] = FileEntry(*version, dated, known_since=now)
                     if size != self._stripe_size:
                         stale.add(name)
         except (sqlite3.Error, ValueError, TypeError) as error:
@@ -64,6 +67,7 @@ class Index:
     ) -> list[FileEntry]:
         entries, now, dated = list(entries), int(time.time()), []
         earlier: dict[bytes, tuple[bytes, Dates]] = {}
+        moment, calendar = time.monotonic(), time.time()
         with contextlib.suppress(sqlite3.Error), contextlib.closing(self._connect()) as database:
             for entry in entries:
                 query = "SELECT digest, dated, since FROM dates WHERE name = ?"
@@ -75,9 +79,11 @@ class Index:
                 earlier[entry.name] = old.digest, old.dates
             if before := earlier.get(entry.name):
                 dates = next_dates(before[1], modified, now, same_content=before[0] == entry.digest)
+                since = old.known_since if old and old.digest == entry.digest else moment
             else:
                 dates = first_dates(modified, changed, now)
-            dated.append(entry._replace(dates=dates))
+                since = moment - max(0, calendar - entry.signature.changed / 1e9)
+            dated.append(entry._replace(dates=_shared(dates), known_since=since))
         return dated
 
     def _write(
@@ -109,3 +115,9 @@ class Index:
         database = sqlite3.connect(self._path)
         database.executescript(_SCHEMA)
         return database
+
+
+@lru_cache(maxsize=64)
+def _shared(dates: Dates) -> Dates:
+    """Files that came together have the same dates, and one object for all saves memory."""
+    return dates

@@ -58,6 +58,10 @@ class Signature(NamedTuple):
     def of(cls, status: "stat_result") -> "Signature":
         return cls(status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino)
 
+    def looks_like(self, other: "Signature") -> bool:
+        """Whether the two are alike in all but the change time, which even a new link moves."""
+        return self._replace(changed=other.changed) == other
+
     @property
     def told_time(self) -> int:
         """`modified` as messages can carry it: within the years 1677 to 2262."""
@@ -147,11 +151,11 @@ class Snapshot:
         self.folder_sizes, self.folder_stripes = Counter[bytes](), Counter[bytes]()
         """Of all that is below each folder, by its composed name with its last slash. An empty
         file counts as one stripe."""
-        self._placed, self._temporary, self._retired = _Stripes(), _Stripes(), _Stripes()
+        self._placed, self._temporary, self._retained = _Stripes(), _Stripes(), _Stripes()
         self.placed = self._placed.first
         """The stripes that may be in the caches."""
-        self.stripes = ChainMap(self.placed, self._temporary.first, self._retired.first)
-        """Those that can be read. Transfers' temporaries and retired versions add to them."""
+        self.stripes = ChainMap(self.placed, self._temporary.first, self._retained.first)
+        """Those that can be read. Transfers' temporaries and retained versions add to them."""
         self.placed_bytes = self.revision = 0
         self.update(files, ())
 
@@ -192,12 +196,12 @@ class Snapshot:
         frozen.files, frozen.placed = self.files.copy(), self.placed.copy()
         return frozen
 
-    def retire(self, entry: FileEntry) -> None:
+    def retain(self, entry: FileEntry) -> None:
         """Keep the stripes of a version that its name no longer has, until it is released."""
-        self._retired.add(entry, self.stripes_of(entry), self._stripe_size)
+        self._retained.add(entry, self.stripes_of(entry), self._stripe_size)
 
     def release(self, entry: FileEntry) -> None:
-        self._retired.remove(entry, self.stripes_of(entry))
+        self._retained.remove(entry, self.stripes_of(entry))
 
     def stripes_of(self, entry: FileEntry) -> list[Stripe]:
         size = entry.signature.size if entry.digest else 0
@@ -206,7 +210,7 @@ class Snapshot:
         return stripes_of(size, entry.stripes, self._stripe_size)
 
     def locations(self, digest: bytes) -> Iterator[Location]:
-        for stripes in (self._placed, self._temporary, self._retired):
+        for stripes in (self._placed, self._temporary, self._retained):
             yield from stripes.locations(digest)
 
     def files_with(self, digest: bytes) -> list[FileEntry]:

@@ -14,6 +14,8 @@ from sppda_server.delivery.sites import Sites
 from sppda_server.delivery.transport.link import Link
 from sppda_server.delivery.transport.multicast import MulticastPath
 from sppda_server.library.catalogue import Catalogue
+from sppda_server.library.lookups import Lookups
+from sppda_server.library.stripes import StripeReader
 from sppda_server.round_log import RoundLog
 from sppda_server.savings.service import Savings
 
@@ -27,6 +29,8 @@ class Running(Protocol):
 
     core: Core
     catalogue: Catalogue
+    lookups: Lookups
+    stripes: StripeReader
     link: Link
     multicast: MulticastPath | None
     session: bytes

@@ -9,13 +9,12 @@ from aiohttp import web
 from sppda.coding.layout import as_bytes
 from sppda.daemon.tasks import wait_for_event
 from sppda.errors import Unavailable
-from sppda.wire.bodies import Listing
+from sppda.wire.listings import Query, page_tag
 from sppda.wire.messages import API, ProtocolError
-from sppda.wire.names import composed
 from sppda.wire.packing import pack
 from sppda_server.delivery.transport.link import charging, on_the_wire
-from sppda_server.library.catalogue import StripeGone
-from sppda_server.web import savings
+from sppda_server.library.stripes import StripeGone
+from sppda_server.web import listings, savings
 from sppda_server.web.dashboard.routes import add_dashboard
 from sppda_server.web.health import Server
 from sppda_server.web.status import status
@@ -56,30 +55,27 @@ class _Routes:
         return web.json_response(text=body, headers={"Cache-Control": "no-store"})
 
     async def manifest(self, request: web.Request) -> web.StreamResponse:
+        driver = self._server.driver
         try:
-            manifest = await self._server.driver.catalogue.manifest(_hex(request, "name"))
+            entry = await driver.lookups.version(_hex(request, "name"))
         except Unavailable as error:
             return await self._send(request, str(error).encode(), error.status)
-        return await self._send(request, pack(manifest))
+        return await self._send(request, pack(driver.catalogue.snapshot.manifest(entry)))
 
     async def listing(self, request: web.Request) -> web.StreamResponse:
-        prefix, catalogue = composed(_hex(request, "prefix")), self._server.driver.catalogue
-        await catalogue.refresh(2)
+        """A user daemon that knows pages says which one it has, even if that is none."""
+        query, catalogue = _query(request), self._server.driver.catalogue
+        await catalogue.refresh(2, listings.to_poll(query, catalogue.snapshot))
         if not await wait_for_event(catalogue.scanned, 8):
             return await self._send(request, b"The library is still being read.", 503)
         snapshot, core = catalogue.snapshot, self._server.driver.core
-        files = sorted(
-            (name, entry.signature.size, entry.signature.told_time)
-            for name, entry in snapshot.files.items()
-            if composed(name).startswith(prefix)
-        )
         users = {str(number): number for number in core.nodes.helper_of}
-        cached = []
-        if user := users.get(request.query.get("user", "")):
-            names = [name for name, _, _ in files]
-            shares = (core.cached_share(user, [snapshot.files[name]]) for name in names)
-            cached = await asyncio.to_thread(list, shares)
-        return await self._send(request, pack(Listing(files, cached)))
+        sources = snapshot, core, users.get(request.query.get("user", ""))
+        answer = listings.page if "known" in request.query else listings.whole_listing
+        body = await asyncio.to_thread(lambda: pack(answer(query, *sources)))
+        if _hex(request, "known") == page_tag(body):
+            return await self._send(request, b"", 304)
+        return await self._send(request, body)
 
     async def stripe(self, request: web.Request) -> web.StreamResponse:
         """Repair: the last resort, whatever went wrong."""
@@ -87,7 +83,7 @@ class _Routes:
         for rescanned in (False, True):
             driver = self._server.driver
             try:
-                blocks = await asyncio.to_thread(driver.catalogue.read_checked, digest)
+                blocks = await asyncio.to_thread(driver.stripes.read_checked, digest)
             except StripeGone:  # the next scan may find it in another file or version
                 if not rescanned and not await driver.catalogue.refresh(10):
                     return await self._send(request, b"The library is being read.", 503)
@@ -127,6 +123,14 @@ class _Routes:
             throttle.book(
                 on_the_wire(_HEADER_BYTES + (body or 0), request.get_extra_info("socket"))
             )
+
+
+def _query(request: web.Request) -> Query:
+    limit = request.query.get("limit", "0")
+    if not (limit.isascii() and limit.isdecimal() and len(limit) < 18):
+        raise ProtocolError("limit is not a number")
+    folder, glob, after = (_hex(request, key) for key in ("prefix", "glob", "after"))
+    return Query(folder, glob, "shallow" in request.query, after, int(limit))
 
 
 def _hex(request: web.Request, key: str) -> bytes:

@@ -59,7 +59,7 @@ def test_a_file_still_being_written_is_an_error_and_then_whole(net):
 
 @shared
 @pytest.mark.parametrize("name", ["replaced", "being-written", "removed"])
-def test_a_file_changed_during_delivery_breaks_the_connection_and_never_mixes(net, name):
+def test_a_download_ends_with_its_own_version_unless_that_is_overwritten(net, name):
     old, new = random_bytes(32 * MIB, f"old {name}"), random_bytes(32 * MIB, f"new {name}")
     path, draft = net.library / name, net.library.parent / "draft"
     net.write(name, old)
@@ -72,10 +72,14 @@ def test_a_file_changed_during_delivery_breaks_the_connection_and_never_mixes(ne
             writing.enter_context(path.open("wb")).write(new)
         else:
             path.unlink()
-        with pytest.raises((http.client.IncompleteRead, ConnectionError)) as broken:
-            response.read()
-    assert old.startswith(start + getattr(broken.value, "partial", b""))
-    wait_until(lambda: f"{name} changed during delivery" in net.log("user-1"))
+        if name == "being-written":
+            with pytest.raises((http.client.IncompleteRead, ConnectionError)) as broken:
+                response.read()
+            assert old.startswith(start + getattr(broken.value, "partial", b""))
+            wait_until(lambda: f"{name} changed during delivery" in net.log("user-1"))
+        else:
+            net.get(2, name, method="HEAD")  # the server has now seen the change
+            assert same(start + response.read(), old)
     if name != "removed":
         assert same(net.get(1, name).body, new)
         path.unlink()

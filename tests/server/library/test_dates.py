@@ -47,7 +47,9 @@ def test_an_index_without_dates_gets_them_and_old_names_are_forgotten(tmp_path, 
 
     saved = Index(tmp_path, 4).save([entry(bytes([n]), b"1") for n in range(5)], [], {})
     execute("DROP TABLE dates")
-    assert Index(tmp_path, 4).load() == saved
+    assert [one[:5] for one in Index(tmp_path, 4).load().values()] == [
+        one[:5] for one in saved.values()
+    ]
     monkeypatch.setattr(index, "_MOST_GONE", 2)
     Index(tmp_path, 4).save([], list(saved)[1:], saved)
     assert execute("SELECT count(*) FROM dates") == [(1 + 2,)]

@@ -1,12 +1,10 @@
 """Libraries as deploy scripts, rsync and other systems leave them."""
 
-import asyncio
 import json
 import os
 import shutil
 import subprocess
 import tempfile
-import threading
 import time
 from email.utils import formatdate, parsedate_to_datetime
 from pathlib import Path
@@ -15,9 +13,6 @@ import psutil
 import pytest
 
 from sppda.coding.layout import digest_of
-from sppda.daemon.tasks import alongside
-from sppda_server.library import catalogue
-from sppda_server.library.folder import Library
 from tests.network import FileNetwork
 from tests.support import (
     MIB,
@@ -180,20 +175,3 @@ def test_a_swapped_link_serves_the_new_release_and_places_only_what_is_new(netwo
             net.wait_ready()
         assert counts["placement"] < 5000
         assert net.assert_delivers({"same": common})["repair"] == 0
-
-
-async def test_the_old_release_serves_on_while_a_large_new_one_is_read(tmp_path, monkeypatch):
-    make_library(tmp_path, {"r1/page": b"1", "r1/old": b"", "r2/page": b"22"})
-    (link := tmp_path / "current").symlink_to("r1")
-    found = catalogue.Catalogue(Library(link), tmp_path, 4)
-    allowed, read_entry = threading.Event(), Library.read_entry
-    async with alongside(found.run(lambda: None)), asyncio.timeout(30):
-        await found.scanned.wait()
-        monkeypatch.setattr(catalogue, "_SWAP_SECONDS", 0.1)
-        monkeypatch.setattr(Library, "read_entry", lambda *a: allowed.wait(30) and read_entry(*a))
-        swap(link, "r2")
-        assert (await found.manifest(b"old")).name == b"old"
-        assert found.read_checked((await found.manifest(b"page")).stripes).size == 1
-        allowed.set()
-        await found.refresh(10)
-        assert (await found.manifest(b"page")).size == 2

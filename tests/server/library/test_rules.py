@@ -9,6 +9,7 @@ import pytest
 from sppda import InputError
 from sppda_server.library.folder import Library, UnknownRules
 from sppda_server.library.names import hidden_parts, is_temporary
+from sppda_server.library.walk import Walk, file_sizes
 from tests.support import make_library, need
 
 FOLDERS = ["", "a/", "a/b/", "b/", "b/a/", ".h/"]
@@ -21,9 +22,10 @@ PATTERNS += ["**", "**/", "**x", "a**"]
 def served(folder, *exclude):
     """A walk and a look at each name must agree."""
     library = Library(folder, exclude)
-    found = {os.fsdecode(name) for name in library.walk()[0]}
+    found = {os.fsdecode(name) for name in file_sizes(library)}
     names = {str(path.relative_to(folder)) for path in folder.rglob("*") if path.is_file()}
     assert found & names == {name for name in names if library.status(os.fsencode(name))}
+    assert found & names == {name for name in names if list(Walk(library).files(name.encode()))}
     return found
 
 
@@ -59,7 +61,8 @@ def test_an_ignore_file_as_people_save_it(tmp_path, encoding):
 def test_rules_that_cannot_be_read_serve_nothing_and_say_why(tmp_path):
     make_library(tmp_path, {"a": b"", "d/b": b"", "d/.sppdaignore": b"caf\xe9\n"})
     (tmp_path / ".sppdaignore").write_text("# fine\n[a\n")
-    found, skipped = (library := Library(tmp_path)).walk()
+    walk = Walk(library := Library(tmp_path))
+    found, skipped = dict(walk.files()), walk.skipped
     assert list(found) == [b"a"] and "line 2 is not a pattern" in skipped[b".sppdaignore"]
     assert skipped[b"d"].startswith(".sppdaignore, line 1, column 4")
     with pytest.raises(UnknownRules):
@@ -73,8 +76,8 @@ def test_rules_that_cannot_be_read_serve_nothing_and_say_why(tmp_path):
 def test_an_ignore_file_that_is_being_rewritten_still_holds(tmp_path):
     library = Library(make_library(tmp_path, {".env": b"", ".sppdaignore": b".env"}))
     with (tmp_path / ".sppdaignore").open("w"):
-        assert library.walk()[0] == {}
-    assert list(library.walk()[0]) == [b".env"]
+        assert file_sizes(library) == {}
+    assert list(file_sizes(library)) == [b".env"]
 
 
 def test_a_config_map_has_each_file_once_even_if_hidden_names_are_left_out(tmp_path):
