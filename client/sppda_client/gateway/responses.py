@@ -1,7 +1,5 @@
 """The status and the headers with which a file is answered."""
 
-import mimetypes
-import os
 import time
 from collections.abc import Mapping, Sequence
 from email.utils import formatdate
@@ -10,13 +8,11 @@ from typing import NamedTuple
 from aiohttp import web
 
 from sppda.wire.bodies import Manifest
-from sppda.wire.names import as_text
 from sppda_client.core.attributes import Attributes
 from sppda_client.core.reading import ByteRange
 from sppda_client.gateway.byteranges import Byteranges, content_range
 from sppda_client.gateway.conditional_requests import Version, answer
-
-_COMPRESSED = {"gzip": "application/gzip", "bzip2": "application/x-bzip2", "xz": "application/x-xz"}
+from sppda_client.gateway.media_types import can_run_scripts, media_type, with_charset
 
 
 class Planned(NamedTuple):
@@ -32,22 +28,22 @@ def plan_response(
     now, size, several = int(time.time()), manifest.size, None
     dated = manifest.dates[0] if manifest.dates else max(manifest.modified // 10**9, 0)
     version = Version(f'"{manifest.digest.hex()}"', dated, since)
-    kind = _content_type(manifest.name)
+    kind = media_type(manifest.name)
     headers = Attributes(manifest.modified, manifest.executable).as_headers() | {
         "ETag": version.etag,
         "Last-Modified": formatdate(min(dated, now), usegmt=True),
-        "Content-Type": kind,
+        "Content-Type": with_charset(kind),
         "Accept-Ranges": "bytes",
         "Cache-Control": "no-cache",
         "X-Content-Type-Options": "nosniff",
     }
-    if "html" in kind or kind.endswith(("xml", "xsl")):  # must not script this daemon's origin
+    if can_run_scripts(kind):  # must not script this daemon's origin
         headers["Content-Security-Policy"] = "sandbox allow-downloads" if site else "sandbox"
     if site and manifest.name.endswith(b"index.html"):
         headers["Vary"] = "Accept"
     status, ranges = answer(asked, version, size, now)
     if len(ranges) > 1:
-        several = Byteranges(ranges, size, kind)
+        several = Byteranges(ranges, size, with_charset(kind))
         headers["Content-Type"] = several.content_type
     elif status in (206, 416):
         headers["Content-Range"] = content_range(ranges[0], size) if ranges else f"bytes */{size}"
@@ -57,8 +53,3 @@ def plan_response(
     if status != 304:
         response.content_length = several.size if several else sum(b - a for a, b in ranges)
     return Planned(response, ranges, several)
-
-
-def _content_type(name: bytes) -> str:
-    kind, compression = mimetypes.guess_type("file" + os.path.splitext(as_text(name))[1])
-    return (_COMPRESSED.get(compression) if compression else kind) or "application/octet-stream"

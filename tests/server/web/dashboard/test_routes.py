@@ -8,6 +8,7 @@ from tests.support import PAIR, wait_until
 
 pytestmark = pytest.mark.xdist_group("dashboard")
 
+TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 PRIVATE = [
     ("GET", "/v1/savings"),
     ("GET", "/dashboard/state"),
@@ -23,6 +24,8 @@ def test_the_pages_files_need_no_token_and_allow_nothing_from_elsewhere(demo):
         path = "/" if file.name == "index.html" else f"/dashboard/static/{file.name}"
         reply = demo.request("server", path, {"Authorization": ""})
         assert (reply.status, reply.body) == (200, file.read_bytes())
+        kind = TYPES[file.name.rpartition(".")[2]]
+        assert reply.headers["Content-Type"] == f"{kind}; charset=utf-8"
         policy = reply.headers["Content-Security-Policy"]
         assert "default-src 'none'" in policy and "frame-ancestors 'none'" in policy
         assert "unsafe" not in policy
