@@ -1,12 +1,20 @@
 """The one way files are written."""
 
 import contextlib
+import errno
+import fcntl
 import os
 import secrets
 import stat
 
 TEMPORARY_SUFFIX = ".sppda-tmp"
 AnyPath = str | os.PathLike[str]
+
+_REFUSALS = {
+    *(errno.EINVAL, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS, errno.ENOTTY),
+    *(errno.EBADF, errno.EISDIR, errno.EACCES, errno.EPERM),
+}
+"""How file systems say that they do not offer a kind of sync. Any other error is a failed write."""
 
 
 def write_atomically(path: AnyPath, data: bytes | memoryview, *, durable: bool = True) -> None:
@@ -46,15 +54,38 @@ def is_special(path: AnyPath) -> bool:
 def publish(finished: AnyPath, path: AnyPath, *, durable: bool = True) -> None:
     """Rename a finished file into place: sync it, rename it, sync the folder."""
     if durable:
-        _sync(finished)
+        _sync(finished, flush_drive=True)
     os.replace(finished, path)
     if durable:
-        _sync(os.path.dirname(path) or ".")
+        sync_folder(os.path.dirname(path) or ".", flush_drive=True)
 
 
-def _sync(path: AnyPath) -> None:
+def sync_folder(folder: AnyPath, *, flush_drive: bool) -> None:
+    """Some network and FUSE file systems cannot, and a folder may be writable but not readable."""
+    try:
+        _sync(folder, flush_drive=flush_drive)
+    except OSError as error:
+        if error.errno not in _REFUSALS:
+            raise
+
+
+def _sync(path: AnyPath, *, flush_drive: bool) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
+        if not (flush_drive and _full_sync(descriptor)):
+            os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def _full_sync(descriptor: int) -> bool:
+    """Whether it was done. On macOS, fsync leaves the data in the drive's own volatile cache."""
+    if (command := getattr(fcntl, "F_FULLFSYNC", None)) is None:
+        return False
+    try:
+        fcntl.fcntl(descriptor, command)
+    except OSError as error:
+        if error.errno not in _REFUSALS:
+            raise
+        return False
+    return True
