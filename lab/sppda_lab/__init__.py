@@ -1,7 +1,6 @@
 """The command line and the testbed. Only the names in `__all__` are public."""
 
-from typing import TYPE_CHECKING
-
+TYPE_CHECKING = False  # importing `typing` would double the time in which SIGHUP kills a daemon
 if TYPE_CHECKING:
     from sppda_lab.testbed.network import Network
 

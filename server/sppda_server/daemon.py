@@ -10,7 +10,6 @@ import asyncio
 import contextlib
 import logging
 import os
-import signal
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -20,6 +19,7 @@ from aiohttp import web
 from msgspec.structs import replace
 
 from sppda.coding.plain import Peer
+from sppda.daemon.process import on_hangup
 from sppda.daemon.tasks import in_background, task_group
 from sppda.daemon.web import new_app, serve
 from sppda.errors import InputError, SppdaError
@@ -56,20 +56,11 @@ Loader = Callable[[], ServerSettings]
 """Reads the settings again. It may take seconds, and raises if they are bad."""
 
 
-class Hangups:
-    """From the moment this is made, SIGHUP no longer ends the process, and none is missed."""
-
-    def __init__(self) -> None:
-        self.pending = False
-        signal.signal(signal.SIGHUP, lambda *_: setattr(self, "pending", True))
-
-
 async def run_server(
     settings: ServerSettings,
     listen: Address,
     access: Access,
     load: Loader,
-    hangups: Hangups,
     *,
     replan: bool = False,
     round_log: Path | None = None,
@@ -78,15 +69,13 @@ async def run_server(
     with claim_state(settings.state, "the server"), _opened(round_log, settings) as rounds:
         async with task_group() as tasks:
             server = _Server(settings, library, tasks, replan, rounds)
-            asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, server.hang_up)
-            if hangups.pending:
-                server.hang_up()
             app = new_app(access, lambda: metrics(server))
             app.router.add_get(f"{API}/node", server.connect)
             app.router.add_get(STREAM_ROUTE, server.connect_stream)
             add_routes(app, server, button=settings.demo_button)
-            async with serve(app, listen, access):
-                await server.run(load)
+            with on_hangup(server.hang_up):
+                async with serve(app, listen, access):
+                    await server.run(load)
 
 
 @contextlib.contextmanager

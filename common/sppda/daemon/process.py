@@ -1,4 +1,4 @@
-"""Running a daemon as a process: logs, limits, and stopping cleanly."""
+"""Running a daemon as a process: logs, limits, signals, and stopping cleanly."""
 
 import asyncio
 import contextlib
@@ -7,9 +7,10 @@ import logging
 import os
 import resource
 import signal
+import socket
 import sys
 import threading
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine, Iterator, Mapping
 from typing import Any
 
 from sppda.daemon.tasks import STOP
@@ -22,8 +23,43 @@ _STOP_SECONDS = 8
 """Docker kills after 10."""
 
 
+class _Hangups:
+    def __init__(self) -> None:
+        self.has_come = False
+        self.listeners: list[Callable[[], None]] = []
+
+    def announce(self) -> None:
+        log.info("received SIGHUP")
+        self.has_come = True
+        for listener in self.listeners:
+            asyncio.get_running_loop().call_soon(listener)
+
+
+_hangups = _Hangups()
+
+
+@contextlib.contextmanager
+def on_hangup(listener: Callable[[], None]) -> Iterator[None]:
+    """During the block, call `listener` on the event loop after SIGHUP. Several may count as one.
+
+    If one came earlier, as the daemon started, it is called at once: what it would read again may
+    have changed since it was first read.
+    """
+    _hangups.listeners.append(listener)
+    try:
+        if _hangups.has_come:
+            listener()
+        yield
+    finally:
+        _hangups.listeners.remove(listener)
+
+
 def run_daemon(name: str, main: Coroutine[Any, Any, None], level: str, lifeline: bool) -> None:
-    """Run until SIGTERM or SIGINT or, with `lifeline`, until standard input closes."""
+    """Run until SIGTERM or SIGINT or, with `lifeline`, until standard input closes.
+
+    SIGHUP goes to the listeners of `on_hangup`, and never ends the process. The command line blocks
+    it before its slow imports, so that an early one waits in the kernel until it is handled here.
+    """
     label = name.replace("%", "%%")
     logging.basicConfig(
         format=f"%(asctime)s {label} %(levelname)s %(message)s", datefmt="%Y-%m-%d %H:%M:%S"
@@ -48,16 +84,12 @@ async def _until_stopped(main: Coroutine[Any, Any, None], lifeline: bool) -> Non
             loop.remove_reader(0)
             stop.set()
 
-    for number in _STOP_SIGNALS:
-        loop.add_signal_handler(number, stop.set)
-    if lifeline:
-        loop.add_reader(0, read_lifeline)
-    task = asyncio.create_task(main)
-    task.add_done_callback(lambda _: stop.set())
-    await stop.wait()
-    for number in _STOP_SIGNALS:  # a second one, as from a supervisor, finds the work under way
-        loop.remove_signal_handler(number)
-        signal.signal(number, signal.SIG_IGN)
+    with _handling(dict.fromkeys(_STOP_SIGNALS, stop.set) | {signal.SIGHUP: _hangups.announce}):
+        if lifeline:
+            loop.add_reader(0, read_lifeline)
+        task = asyncio.create_task(main)
+        task.add_done_callback(lambda _: stop.set())
+        await stop.wait()
     watchdog = threading.Timer(_STOP_SECONDS, _give_up)
     watchdog.daemon = True
     watchdog.start()
@@ -65,6 +97,40 @@ async def _until_stopped(main: Coroutine[Any, Any, None], lifeline: bool) -> Non
     await _end(asyncio.all_tasks() - {asyncio.current_task()})
     if not task.cancelled():
         task.result()
+
+
+@contextlib.contextmanager
+def _handling(handlers: Mapping[signal.Signals, Callable[[], None]]) -> Iterator[None]:
+    """Handle signals on the event loop during the block, and ignore them from then on.
+
+    The loop's own `add_signal_handler` will not do. Removing a handler restores the fatal default
+    for a moment, and a burst of one signal while the loop is busy crowds out the others.
+    """
+    loop, (reader, writer) = asyncio.get_running_loop(), socket.socketpair()
+    arrived: dict[int, object] = {}
+
+    def dispatch() -> None:
+        reader.recv(4096)
+        for number, handler in handlers.items():
+            if number in arrived:
+                del arrived[number]
+                handler()
+
+    with reader, writer:
+        writer.setblocking(False)
+        signal.set_wakeup_fd(writer.fileno(), warn_on_full_buffer=False)
+        loop.add_reader(reader, dispatch)
+        for number in handlers:
+            signal.signal(number, arrived.__setitem__)  # not Python code, so calls cannot nest
+            signal.siginterrupt(number, False)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, handlers)
+        try:
+            yield
+        finally:
+            for number in handlers:
+                signal.signal(number, signal.SIG_IGN)
+            signal.set_wakeup_fd(-1)
+            loop.remove_reader(reader)
 
 
 async def _end(tasks: set[asyncio.Task[Any]]) -> None:

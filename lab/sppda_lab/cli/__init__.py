@@ -4,12 +4,21 @@ import atexit
 import gc
 import io
 import os
+import signal
 import sys
 
-from sppda_lab.cli.output import fail, fail_in_json
+# Nothing slow may be imported above: until `main` runs, SIGHUP kills a daemon.
+
+_DAEMONS = (
+    *([role] for role in ("server", "relay", "helper", "client")),
+    *(["container", role] for role in ("server", "relay", "helper", "user")),
+)
 
 
 def main() -> None:
+    words = [word for word in sys.argv[1:] if word != "--"]
+    if words[:1] in _DAEMONS or words[:2] in _DAEMONS:
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])  # `run_daemon` unblocks it
     # numpy would start a thread a core for linear algebra, which nothing here uses.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the locale lacks is no failure
@@ -19,6 +28,7 @@ def main() -> None:
     gc.disable()
     from sppda.errors import SppdaError
     from sppda_lab.cli.app import command
+    from sppda_lab.cli.output import fail, fail_in_json
 
     gc.freeze()
     gc.enable()

@@ -102,12 +102,11 @@ def server(
     from sppda.daemon.process import run_daemon
     from sppda_server.caching.hours import ALL_DAY, parse_hours
     from sppda_server.caching.state import DEFAULT_GRACE
-    from sppda_server.daemon import Hangups, run_server
+    from sppda_server.daemon import run_server
     from sppda_server.delivery.core import DEFAULT_WINDOW
     from sppda_server.delivery.transport.udp import MulticastSettings
     from sppda_server.settings import ServerSettings
 
-    hangups = Hangups()
     limits = (max_bitrate, placement_rate, placement_hours, grace)
     flags = ServerOptions(listen, state, window, multicast, interface, *limits, exclude or ())
     if not 0 <= ttl <= 255:
@@ -160,7 +159,7 @@ def server(
 
     first, address = load()
     access = access_of(address, insecure, allow_host, tls_cert, tls_key, None)
-    main = run_server(first, address, access, reload, hangups, replan=replan, round_log=round_log)
+    main = run_server(first, address, access, reload, replan=replan, round_log=round_log)
     run_daemon("server", main, log_level, lifeline)
 
 

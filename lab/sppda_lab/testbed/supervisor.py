@@ -69,7 +69,8 @@ def _become(order: Order, lifeline: int) -> NoReturn:
     try:
         for number in _ENDINGS:
             signal.signal(number, signal.SIG_DFL)
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, _ENDINGS)
+        held = () if order["program"] else (signal.SIGHUP,)  # our daemons unblock it when ready
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, set(_ENDINGS).difference(held))
         log = os.open(order["log"], os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o666)
         for target, descriptor in enumerate((lifeline, log, log)):
             os.dup2(descriptor, target)

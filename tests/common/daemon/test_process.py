@@ -50,6 +50,25 @@ async def told_twice():
     finally:
         signal.raise_signal(signal.SIGINT)
 
+async def hung_up():
+    async def until(condition):
+        while not condition():
+            await asyncio.sleep(0)
+
+    calls = []
+    signal.raise_signal(signal.SIGHUP)
+    await until(lambda: process._hangups.has_come)
+    with process.on_hangup(lambda: calls.append(1)), process.on_hangup(lambda: calls.append(2)):
+        assert calls == [1, 2]
+        signal.raise_signal(signal.SIGHUP)
+        await until(lambda: calls == [1, 2, 1, 2])
+    for number in [signal.SIGHUP] * 5000 + [signal.SIGTERM]:
+        signal.raise_signal(number)
+    try:
+        await forever()
+    finally:
+        signal.raise_signal(signal.SIGHUP)
+
 async def hung():
     process._STOP_SECONDS = 0.2
     signal.raise_signal(signal.SIGTERM)
@@ -63,6 +82,12 @@ process.run_daemon("test", {}(), "info", False)
 def test_no_task_can_lose_the_order_to_stop(main):
     done = run_forked([], dict(os.environ), os.getcwd(), 30, script=DAEMON.format(main))
     assert (done.returncode, done.stderr.split()[-1], done.stdout) == (0, "stopped", "")
+
+
+def test_every_listener_hears_of_an_early_sighup_and_a_burst_crowds_out_no_sigterm():
+    done = run_forked([], dict(os.environ), os.getcwd(), 30, script=DAEMON.format("hung_up"))
+    assert (done.returncode, done.stderr.split()[-1]) == (0, "stopped")
+    assert "Traceback" not in done.stderr
 
 
 def test_a_thread_that_hangs_does_not_keep_a_daemon_running():
