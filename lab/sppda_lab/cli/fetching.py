@@ -17,8 +17,10 @@ from sppda.wire.globs import tidy
 from sppda.wire.names import shown
 from sppda_client.get.concurrency import AT_ONCE, weight_of
 from sppda_client.get.fetcher import Fetcher, OnProgress
+from sppda_client.get.mirror import Mirror
 from sppda_client.get.selection import Item
 from sppda_lab.terminal.display import progress_bars
+from sppda_lab.terminal.notes import note
 
 _MOST_FAILURES = 10
 _STANDARD_OUTPUT = Path("-")
@@ -47,8 +49,9 @@ async def get_files(
         fetcher = Fetcher(http, url)
         found = await _for_each(patterns, partial(_find, fetcher))
         items = dict.fromkeys(item for items, _ in found for item in items)
-        targets = _targets(list(items), output, one_file=len(found) == 1 and found[0][1])
-        return await _save_all(fetcher, targets)
+        if path := _one_path(output, one_file=len(found) == 1 and found[0][1]):
+            return await _save_all(partial(_save, fetcher), [(item, path) for item in items])
+        return await _save_below(Path(output or "."), fetcher, list(items))
 
 
 async def _for_each(patterns: Sequence[bytes], ask: Callable[[bytes], Awaitable[T]]) -> list[T]:
@@ -76,20 +79,42 @@ async def _matches(fetcher: Fetcher, pattern: bytes) -> list[Item]:
     return items
 
 
-def _targets(items: list[Item], output: str | None, *, one_file: bool) -> list[tuple[Item, Path]]:
+def _one_path(output: str | None, *, one_file: bool) -> Path | None:
     """One named file goes to `output` itself, unless that is a folder. Others keep their paths."""
     path = Path(output or ".")
     if one_file and output and (output == "-" or not (output.endswith("/") or path.is_dir())):
         if path.is_symlink() and not is_special(path):
             path = Path(os.path.realpath(path))  # write through the link, as cp does
-        return [(items[0], _STANDARD_OUTPUT if output == "-" else path)]
+        return _STANDARD_OUTPUT if output == "-" else path
     if output == "-" or (path.exists() and not path.is_dir()):
         raise InputError(f"Several files need a folder, and {output} is not one.")
-    return [(item, path / os.fsdecode(item.name)) for item in items]
+    return None
+
+
+async def _save_below(
+    root: Path, fetcher: Fetcher, items: list[Item]
+) -> tuple[list[Saved], list[str]]:
+    """Names that have no place there do not count towards giving up on the others."""
+    mirror, targets = Mirror(root, note), [(one, root / os.fsdecode(one.name)) for one in items]
+
+    async def save(item: Item, path: Path, show: OnProgress) -> bool:
+        await mirror.check_again(path)
+        try:
+            return await _save(fetcher, item, path, show)
+        except SppdaError:
+            await mirror.check_again(path)  # which can name what was in the way
+            raise
+
+    try:
+        ready, refusals = await mirror.prepare(path for _, path in targets)
+        saved, problems = await _save_all(save, [one for one in targets if one[1] in ready])
+    finally:
+        mirror.remove_unused_folders()
+    return saved, refusals + problems
 
 
 async def _save_all(
-    fetcher: Fetcher, targets: list[tuple[Item, Path]]
+    save: Callable[[Item, Path, OnProgress], Awaitable[bool]], targets: list[tuple[Item, Path]]
 ) -> tuple[list[Saved], list[str]]:
     saved: list[Saved] = []
     problems: list[str] = []
@@ -105,7 +130,7 @@ async def _save_all(
             counted = done
 
         try:
-            saved.append(Saved(item, path, await _save(fetcher, item, path, show)))
+            saved.append(Saved(item, path, await save(item, path, show)))
         except SppdaError as error:
             problems.append(str(error))
         load -= weight
