@@ -36,7 +36,7 @@ LAYERS = {
     "sppda_server.caching": "manifests > placement review > policy > admission"
     " > state costs holdings pins > forecast > contents demand favourites hours membership sizing",
     "sppda_server.library": "lookups > stripes > catalogue > scanner change_log > walk watcher "
-    "> folder index > versions > snapshot mounts > names",
+    "> folder index > versions > snapshot mounts charsets > names",
     "sppda_relay": "__init__ daemon > outbox",
     "sppda_helper": "__init__ daemon > placement serving",
     "sppda_client": "__init__ daemon > gateway get > driver > core > prediction",

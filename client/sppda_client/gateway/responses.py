@@ -8,11 +8,11 @@ from typing import NamedTuple
 from aiohttp import web
 
 from sppda.wire.bodies import Manifest
+from sppda.wire.media_types import can_run_scripts, media_type, with_charset
 from sppda_client.core.attributes import Attributes
 from sppda_client.core.reading import ByteRange
 from sppda_client.gateway.byteranges import Byteranges, content_range
 from sppda_client.gateway.conditional_requests import Version, answer
-from sppda_client.gateway.media_types import can_run_scripts, media_type, with_charset
 
 
 class Planned(NamedTuple):
@@ -24,7 +24,10 @@ class Planned(NamedTuple):
 def plan_response(
     asked: Mapping[str, str], manifest: Manifest, since: float, *, site: bool
 ) -> Planned:
-    """The pages of a `site` may start downloads. No page may run a script."""
+    """The pages of a `site` may start downloads. No page may run a script.
+
+    The file has had this version `since` some time, by this host's clock.
+    """
     now, size, several = int(time.time()), manifest.size, None
     dated = manifest.dates[0] if manifest.dates else max(manifest.modified // 10**9, 0)
     version = Version(f'"{manifest.digest.hex()}"', dated, since)
@@ -32,7 +35,7 @@ def plan_response(
     headers = Attributes(manifest.modified, manifest.executable).as_headers() | {
         "ETag": version.etag,
         "Last-Modified": formatdate(min(dated, now), usegmt=True),
-        "Content-Type": with_charset(kind),
+        "Content-Type": with_charset(kind, manifest.charset),
         "Accept-Ranges": "bytes",
         "Cache-Control": "no-cache",
         "X-Content-Type-Options": "nosniff",
@@ -43,7 +46,7 @@ def plan_response(
         headers["Vary"] = "Accept"
     status, ranges = answer(asked, version, size, now)
     if len(ranges) > 1:
-        several = Byteranges(ranges, size, with_charset(kind))
+        several = Byteranges(ranges, size, headers["Content-Type"])
         headers["Content-Type"] = several.content_type
     elif status in (206, 416):
         headers["Content-Range"] = content_range(ranges[0], size) if ranges else f"bytes */{size}"

@@ -112,8 +112,8 @@ class Fetcher:
     async def save(self, name: bytes, path: Path, on_progress: OnProgress) -> None:
         try:
             with (target := Target(path)).partial() as file:
-                attributes = await self._complete(name, file, on_progress)
-                await asyncio.to_thread(target.finish, file, attributes)
+                attributes, etag = await self._complete(name, file, on_progress)
+                await asyncio.to_thread(target.finish, file, attributes, etag)
         except OSError as error:
             raise SppdaError(f"Cannot write {path}: {error.strerror}.") from None
 
@@ -125,7 +125,9 @@ class Fetcher:
             raise SppdaError(f"The download of {shown(name)} broke off: {error}.") from None
         stream.flush()
 
-    async def _complete(self, name: bytes, file: BinaryIO, on_progress: OnProgress) -> Attributes:
+    async def _complete(
+        self, name: bytes, file: BinaryIO, on_progress: OnProgress
+    ) -> tuple[Attributes, str]:
         failures, backoff = 0, Backoff(0.25)
         while True:
             # One byte short, so that even a whole partial file gets an answer with the ETag.
@@ -135,7 +137,7 @@ class Fetcher:
             try:
                 attributes = await self._transfer(name, file, have, hasher, on_progress)
                 file.flush()
-                return attributes
+                return attributes, etag_of(hasher)
             except _Broken as error:
                 failures += 1
                 if isinstance(error, _Mismatch):

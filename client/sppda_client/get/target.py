@@ -72,7 +72,7 @@ class Target:
                     self._partial.unlink(missing_ok=True)
                 raise
 
-    def finish(self, partial: BinaryIO, attributes: Attributes) -> None:
+    def finish(self, partial: BinaryIO, attributes: Attributes, etag: str) -> None:
         """Put the partial file in place. Until then its owner can open it, to resume."""
         descriptor = partial.fileno()
         if self._path.is_file():
@@ -82,7 +82,6 @@ class Target:
             mode |= (mode & 0o444) >> 2 if attributes.executable else 0
         _set_mode(descriptor, mode | 0o600)
         _set_time(descriptor, attributes)
-        etag = etag_of(hash_file(partial))
         # The drive's cache is not flushed for each file: the next run checks every digest anyway.
         os.fsync(descriptor)
         self._rename()

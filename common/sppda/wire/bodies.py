@@ -38,6 +38,7 @@ class Manifest(Tagged, frozen=True):
 
     `modified` is the file's own time, in nanoseconds. `dates` are in seconds: its Last-Modified,
     and the time after which its name has had no other content. An earlier server tells none.
+    Only text has a `charset`, which is empty if the text is to go without a label.
     """
 
     name: Name
@@ -48,6 +49,7 @@ class Manifest(Tagged, frozen=True):
     stripes: bytes
     executable: bool = False
     dates: tuple[Count, Count] | None = None
+    charset: Annotated[str, Meta(pattern=r"\A[a-z0-9_-]{0,40}\Z")] | None = None
 
     @property
     def fingerprint(self) -> bytes:

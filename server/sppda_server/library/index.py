@@ -3,11 +3,13 @@
 import contextlib
 import logging
 import sqlite3
+import sys
 import time
 from collections.abc import Collection, Iterable, Mapping
 from functools import lru_cache
 from pathlib import Path
 
+from sppda_server.library.charsets import is_text
 from sppda_server.library.snapshot import Dates, FileEntry, Signature, first_dates, next_dates
 
 log = logging.getLogger("sppda")
@@ -15,10 +17,11 @@ log = logging.getLogger("sppda")
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS files (
     name BLOB PRIMARY KEY, signature TEXT, stripe_size INTEGER, digest BLOB, stripes BLOB);
-CREATE TABLE IF NOT EXISTS dates (name BLOB PRIMARY KEY, digest BLOB, dated INTEGER, since INTEGER)
+CREATE TABLE IF NOT EXISTS dates (name BLOB PRIMARY KEY, digest BLOB, dated INTEGER, since INTEGER);
+CREATE TABLE IF NOT EXISTS charsets (name BLOB PRIMARY KEY, digest BLOB, charset TEXT)
 """
-_LOAD = """SELECT name, signature, files.digest, stripes, stripe_size, dated, since FROM files
-    LEFT JOIN dates USING (name, digest)"""
+_LOAD = """SELECT name, signature, files.digest, stripes, stripe_size, charset, dated, since
+    FROM files LEFT JOIN dates USING (name, digest) LEFT JOIN charsets USING (name, digest)"""
 _FORGET = """DELETE FROM dates WHERE rowid IN (SELECT rowid FROM dates
     WHERE name NOT IN (SELECT name FROM files) ORDER BY rowid DESC LIMIT -1 OFFSET ?)"""
 _MOST_GONE = 100_000
@@ -36,11 +39,14 @@ class Index:
         files, stale, now = {}, set(), time.monotonic()
         try:
             with contextlib.closing(self._connect()) as database, database:
-                for name, signature, digest, stripes, size, *dates in database.execute(_LOAD):
-                    stripes = digest if stripes == digest else stripes
-                    version = name, Signature(*map(int, signature.split())), digest, stripes
+                for name, text, digest, stripes, size, charset, *dates in database.execute(_LOAD):
+                    signature = Signature(*map(int, text.split()))
+                    if charset is None and is_text(name):  # an earlier release read it
+                        signature = signature._replace(changed=0)  # so it is confirmed anew
+                    version = name, signature, digest, digest if stripes == digest else stripes
                     dated = None if None in dates else _shared(Dates(*dates))
-                    files[name] = FileEntry(*version, dated, known_since=now)
+                    charset = charset and sys.intern(charset)
+                    files[name] = FileEntry(*version, dated, charset=charset, known_since=now)
                     if size != self._stripe_size:
                         stale.add(name)
         except (sqlite3.Error, ValueError, TypeError) as error:
@@ -90,18 +96,21 @@ class Index:
         self,
         dated: list[FileEntry],
         read: list[FileEntry],
-        removed: Iterable[bytes],
+        removed: Collection[bytes],
         *,
         forget: bool,
     ) -> dict[bytes, FileEntry]:
         dates = ((one.name, one.digest, *one.dates) for one in dated if one.dates)
+        charsets = ((one.name, one.digest, one.charset) for one in read if one.charset is not None)
         rows = (
             (name, " ".join(map(str, signature)), self._stripe_size, digest, stripes)
             for name, signature, digest, stripes, *_ in read
         )
         try:
             with contextlib.closing(self._connect()) as database, database:
-                database.executemany("DELETE FROM files WHERE name = ?", ((n,) for n in removed))
+                for table in ("files", "charsets"):
+                    database.executemany(f"DELETE FROM {table} WHERE name = ?", zip(removed))
+                database.executemany("REPLACE INTO charsets VALUES (?, ?, ?)", charsets)
                 database.executemany("REPLACE INTO files VALUES (?, ?, ?, ?, ?)", rows)
                 database.executemany("REPLACE INTO dates VALUES (?, ?, ?, ?)", dates)
                 if forget:

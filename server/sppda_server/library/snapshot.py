@@ -77,6 +77,7 @@ class FileEntry(NamedTuple):
     """The digests of the stripes, joined."""
     dates: Dates | None = None
     executable: bool = False
+    charset: str | None = None
     known_since: float = 0.0
     """When this server first saw these bytes under this name, by a clock that cannot be set."""
 
@@ -218,9 +219,9 @@ class Snapshot:
         return [location.file for location in self._placed.locations(digest)]
 
     def manifest(self, entry: FileEntry) -> Manifest:
-        name, signature, digest, stripes, dates, executable, _ = entry
+        name, signature, digest, stripes, dates, executable, charset, _ = entry
         shape = (name, signature.size, signature.told_time, digest, self._stripe_size, stripes)
-        return Manifest(*shape, executable, dates)
+        return Manifest(*shape, executable, dates, charset)
 
     def _enter(self, entry: FileEntry, sign: int) -> list[bytes]:
         """Add a version or take it away. Returns the digests by which `placed` changes."""

@@ -19,6 +19,7 @@ from itertools import pairwise
 from blake3 import blake3
 
 from sppda.coding.layout import digest_of
+from sppda_server.library.charsets import CharsetFinder, is_text
 from sppda_server.library.mounts import mounts
 from sppda_server.library.snapshot import FileEntry, Signature
 
@@ -134,6 +135,7 @@ class Digester:
         self, name: bytes, file: OpenFile, status: os.stat_result, expected: bytes | None = None
     ) -> FileEntry:
         signature, whole, stripes = Signature.of(status), blake3(), bytearray()
+        finder = CharsetFinder(name) if is_text(name) else None
         for start in range(0, signature.size, self._stripe_size):
             size = min(self._stripe_size, signature.size - start)
             digest = digest_of(data := os.pread(file.descriptor, size, start))
@@ -142,9 +144,12 @@ class Digester:
                 raise Changing
             whole.update(data)
             stripes += digest
+            if finder:
+                finder.feed(data)
         digest = whole.digest()
         joined = digest if stripes == digest else bytes(stripes)  # one object saves memory
-        return FileEntry(name, signature, digest, joined, executable=is_executable(status))
+        charset = finder.charset() if finder else None
+        return FileEntry(name, signature, digest, joined, None, is_executable(status), charset)
 
     @contextlib.contextmanager
     def _alone(self, name: bytes) -> Iterator["_Turn"]:

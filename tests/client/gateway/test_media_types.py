@@ -42,7 +42,7 @@ TYPES = {
 
 def planned(name, asked=None):
     manifest = Manifest(name.encode(), 100, 0, bytes(32), 100, bytes(32))
-    return plan_response(asked or {}, manifest, site=False)
+    return plan_response(asked or {}, manifest, 0, site=False)
 
 
 def test_types_are_the_same_whatever_the_hosts_table_says(monkeypatch):

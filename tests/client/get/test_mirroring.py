@@ -6,7 +6,7 @@ import stat
 import pytest
 
 from sppda_client.core.attributes import Attributes
-from sppda_client.get.target import Target
+from sppda_client.get.target import Target, etag_of, hash_file
 from tests.network import FileNetwork
 from tests.support import MIB, PAIR, random_bytes, run_json, same
 
@@ -86,5 +86,5 @@ def test_a_replacement_is_private_on_its_way_and_opens_nothing_to_another_group(
         assert os.fstat(file.fileno()).st_mode & 0o077 == 0
         patch.setattr(type(path), "stat", lambda *_, **__: theirs)
         patch.setattr(os, "fchown", lambda *_: None)
-        target.finish(file, Attributes())
+        target.finish(file, Attributes(), etag_of(hash_file(file)))
     assert mode_of(path) == 0o644

@@ -15,7 +15,7 @@ import pytest
 from sppda import SppdaError
 from sppda_client.core.attributes import Attributes
 from sppda_client.get.mirror import Mirror
-from sppda_client.get.target import Target
+from sppda_client.get.target import Target, etag_of, hash_file
 from tests.network import FileNetwork
 from tests.support import PAIR, need, run_sppda, together
 
@@ -103,7 +103,7 @@ def write(path, text):
     with (target := Target(path)).partial() as file:
         file.write(text.encode())
         file.flush()
-        target.finish(file, Attributes())
+        target.finish(file, Attributes(), etag_of(hash_file(file)))
 
 
 def mirror(root, *names):
@@ -159,7 +159,7 @@ async def test_another_process_that_takes_the_place_first_keeps_it(tmp_path, mon
     await (ours := Mirror(tmp_path, print)).prepare([path := tmp_path / "Readme"])
     with pytest.raises(OSError, match="meanwhile"), (target := Target(path)).partial() as file:
         write(tmp_path / "README", "theirs")
-        target.finish(file, Attributes())
+        target.finish(file, Attributes(), etag_of(hash_file(file)))
     with pytest.raises(SppdaError, match=r"Readme.*README"):
         await ours.check_again(path)
     assert tree(tmp_path) == {"README": "theirs"}

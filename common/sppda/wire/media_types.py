@@ -352,7 +352,7 @@ _TYPES = {
     for kind, extensions in _EXTENSIONS.items()
     for extension in extensions.split()
 }
-_NAME_THEIR_CHARSET = {"text/html", "text/css"}
+NAME_THEIR_CHARSET = {"text/html", "text/css"}
 _PAGES = {"text/html", "message/rfc822"}
 
 
@@ -360,14 +360,14 @@ def media_type(name: bytes) -> str:
     return _TYPES.get(posixpath.splitext(name)[1].lower(), "application/octet-stream")
 
 
-def with_charset(kind: str) -> str:
-    """The Content-Type. It cannot depend on the bytes, which a HEAD or a range never fetches.
+def with_charset(kind: str, charset: str | None) -> str:
+    """The Content-Type, given the `charset` of a manifest.
 
-    A charset here would overrule a page's <meta>, a style sheet's @charset and an XML declaration,
-    so those types get none. Other text is called UTF-8, and a byte order mark overrules that.
+    An earlier server tells none. Text is then called UTF-8, unless it can name its own charset.
     """
-    is_unlabelled = kind.startswith("text/") and kind not in _NAME_THEIR_CHARSET
-    return f"{kind}; charset=utf-8" if is_unlabelled else kind
+    if charset is None and kind.startswith("text/") and kind not in NAME_THEIR_CHARSET:
+        charset = "utf-8"
+    return f"{kind}; charset={charset}" if charset else kind
 
 
 def can_run_scripts(kind: str) -> bool:
