@@ -1,5 +1,6 @@
 """Daemons can be upgraded in any order."""
 
+import json
 import os
 import re
 import shutil
@@ -278,3 +279,19 @@ def test_status_tells_who_is_not_upgraded_yet(network, release):
     done = run_sppda("status", "--server", net.url("server"))
     assert done.returncode == 0 and f"Version: {old or 'older than 0.2.0'}\n" in done.stdout
     assert old or re.search(r"Node +state +cache ", done.stdout)
+
+
+@pytest.mark.parametrize("old", ["server", "nodes"])
+def test_listings_and_globs_are_whole_whichever_side_is_older(network, release, old):
+    names = ["a.pdf", "b/c.pdf", "b/d/e"]
+    net = network(dict.fromkeys(names, b"12"), start=False)
+    run_as(net, release, old)
+    net.start()
+    net.wait_ready()
+    for pattern, matches in (([], names), (["*.pdf"], names[:1]), (["b"], names[1:])):
+        command = ["ls", *pattern, "--client", net.url(1), "--json"]
+        earlier = json.loads(subprocess.check_output([*release.sppda, *command]))
+        for answer in (earlier, run_json(*command[:-1])):
+            assert [one["name"] for one in answer["files"]] == matches
+    page = net.get(1, "b/").body
+    assert b'href="d/"' in page and b'href="c.pdf"' in page and b"a.pdf" not in page

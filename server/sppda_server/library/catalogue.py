@@ -31,6 +31,7 @@ _LEAST_PAUSE_SECONDS = 0.25
 _GATHER_SECONDS = 0.1
 """Most writers have finished so long after their first event."""
 _CONFIRMED_AT_ONCE, _CONFIRMING_SECONDS = 2000, 1.0
+_SAVED_AT_ONCE = 4000
 
 
 class Catalogue:
@@ -107,7 +108,7 @@ class Catalogue:
         def note() -> None:
             if seems_unchanged:
                 self._wanted.add(name)
-                self.digester.done.pop(name, None)
+                self.digester.forget([name])
             self._watcher.note(name, Notice.WRITTEN)
             self._noticed.set()
 
@@ -157,6 +158,7 @@ class Catalogue:
             self._watcher.note(name)
         removed = [name for name in scan.removed if name not in self._overtaken]
         if not self.scanned.is_set():  # nobody follows this snapshot yet
+            self.digester.forget(scan.changed)
             changed = await asyncio.to_thread(self._save, scan.changed, removed, snapshot)
             await asyncio.to_thread(snapshot.update, changed, removed)
             self.snapshot, self.scanned_at = snapshot, time.monotonic()
@@ -183,6 +185,7 @@ class Catalogue:
         self.library = library or self.library
         for name in change.before:
             self._touched.pop(name, None)
+        self.digester.forget(change.before)
         self._log.note(self.snapshot, change)
         self._on_change(change)
 
@@ -190,11 +193,10 @@ class Catalogue:
         self, changed: dict[bytes, FileEntry], removed: Collection[bytes], snapshot: Snapshot
     ) -> dict[bytes, FileEntry]:
         """Returns the entries with their dates. Blocks."""
-        done, read = self.digester.done, (one for one in changed.values() if one.digest)
-        for name in (*changed, *removed):
-            done.pop(name, None)
-        self.digester.done = done or {}  # a dictionary never shrinks
-        changed |= self._index.save(read, removed, snapshot.files)
+        names = [name for name, entry in changed.items() if entry.digest]
+        for start in range(0, len(names) or 1, _SAVED_AT_ONCE):
+            part = map(changed.__getitem__, names[start : start + _SAVED_AT_ONCE])
+            changed |= self._index.save(part, () if start else removed, snapshot.files)
         return changed
 
     async def _keep_confirming(self) -> None:
@@ -223,8 +225,7 @@ class Catalogue:
             with contextlib.suppress(OSError):
                 if known:
                     file = self.library.open(name)
-                    is_renewed = file.signature() == known.signature
-                    pair[1] = known if is_renewed else self.digester.confirm(known, file)
+                    pair[1] = self.digester.confirm(known, file, self.snapshot.files)
             if time.monotonic() > until:
                 break
         return found

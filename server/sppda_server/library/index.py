@@ -42,7 +42,7 @@ class Index:
                 for name, text, digest, stripes, size, charset, *dates in database.execute(_LOAD):
                     signature = Signature(*map(int, text.split()))
                     if charset is None and is_text(name):  # an earlier release read it
-                        signature = signature._replace(changed=0)  # so it is confirmed anew
+                        signature = signature.in_doubt()  # so it is confirmed anew
                     version = name, signature, digest, digest if stripes == digest else stripes
                     dated = None if None in dates else _shared(Dates(*dates))
                     charset = charset and sys.intern(charset)
@@ -103,7 +103,7 @@ class Index:
         dates = ((one.name, one.digest, *one.dates) for one in dated if one.dates)
         charsets = ((one.name, one.digest, one.charset) for one in read if one.charset is not None)
         rows = (
-            (name, " ".join(map(str, signature)), self._stripe_size, digest, stripes)
+            (name, _as_text(signature), self._stripe_size, digest, stripes)
             for name, signature, digest, stripes, *_ in read
         )
         try:
@@ -124,6 +124,10 @@ class Index:
         database = sqlite3.connect(self._path)
         database.executescript(_SCHEMA)
         return database
+
+
+def _as_text(signature: Signature) -> str:
+    return f"{signature.size} {signature.modified} {signature.changed} {signature.inode}"
 
 
 @lru_cache(maxsize=64)

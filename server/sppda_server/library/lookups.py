@@ -149,7 +149,8 @@ class Lookups:
             known, signature
         ):
             with contextlib.suppress(Changing):
-                return await in_background(partial(digester.confirm, known, file)), file
+                confirm = partial(digester.confirm, known, file, catalogue.snapshot.files)
+                return await in_background(confirm), file
             catalogue.suspect(name)
         elif catalogue.notice(name) is Notice.MOVED:
             rest = TICK_SECONDS

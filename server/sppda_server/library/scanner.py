@@ -177,10 +177,13 @@ class Scanner:
         if news:
             youngest = max(signature.changed for signature in news.values()) / 1e9
             self._digester.stop.wait(rest_left(max(youngest, library.ignore_files.changed_at)))
+        again = Walk(library)  # an ignore file may have come while the files rested
         for name, signature in news.items():
             known = snapshot.files.get(name)
             try:
-                file = library.open(name)
+                if not again.has_file(name):
+                    continue
+                file = library.open_unchecked(name)
                 is_read = known and known.digest and known.signature == signature  # by a request
                 if file.signature().inode != signature.inode:
                     replaced[name] = time.monotonic(), replaced.get(name, (0, 0))[1] + 1

@@ -1,6 +1,7 @@
 """The library as it was last seen: each file's version, its dates and its stripes. No I/O."""
 
 import copy
+import struct
 from collections import ChainMap, Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple, Self
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from os import stat_result
 
 _MOST_NANOSECONDS = (1 << 63) - 1
+_SIGNATURE = struct.Struct(">QQqIqI")
 
 
 class Dates(NamedTuple):
@@ -46,26 +48,50 @@ def next_dates(before: Dates, modified: int, now: int, *, same_content: bool) ->
     return Dates(dated, max(dated, now, before.since))
 
 
-class Signature(NamedTuple):
-    """Changes whenever the content does: no program can set `changed`, the inode's change time."""
+class Signature(bytes):
+    """Changes whenever the content does: no program can set `changed`, the inode's change time.
 
-    size: int
-    modified: int
-    changed: int
-    inode: int
+    It is packed, since four integers in a tuple would be a quarter of a small file's memory.
+    """
+
+    __slots__ = ()
+
+    def __new__(cls, size: int, modified: int, changed: int, inode: int) -> Self:
+        times = (part for time in (modified, changed) for part in divmod(time, 10**9))
+        return super().__new__(cls, _SIGNATURE.pack(size, inode, *times))
 
     @classmethod
-    def of(cls, status: "stat_result") -> "Signature":
+    def of(cls, status: "stat_result") -> Self:
         return cls(status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino)
 
-    def looks_like(self, other: "Signature") -> bool:
-        """Whether the two are alike in all but the change time, which even a new link moves."""
-        return self._replace(changed=other.changed) == other
+    @property
+    def size(self) -> int:
+        return int.from_bytes(self[:8])
+
+    @property
+    def inode(self) -> int:
+        return int.from_bytes(self[8:16])
+
+    @property
+    def modified(self) -> int:
+        return int.from_bytes(self[16:24], signed=True) * 10**9 + int.from_bytes(self[24:28])
+
+    @property
+    def changed(self) -> int:
+        return int.from_bytes(self[28:36], signed=True) * 10**9 + int.from_bytes(self[36:])
 
     @property
     def told_time(self) -> int:
         """`modified` as messages can carry it: within the years 1677 to 2262."""
         return max(-_MOST_NANOSECONDS, min(self.modified, _MOST_NANOSECONDS))
+
+    def looks_like(self, other: "Signature") -> bool:
+        """Whether the two are alike in all but the change time, which even a new link moves."""
+        return self[:28] == other[:28]
+
+    def in_doubt(self) -> "Signature":
+        """One that looks like this, and that no file has."""
+        return Signature(self.size, self.modified, 0, self.inode)
 
 
 class FileEntry(NamedTuple):

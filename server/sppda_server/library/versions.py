@@ -13,7 +13,7 @@ import sys
 import threading
 import time
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import pairwise
 
 from blake3 import blake3
@@ -69,10 +69,15 @@ class Digester:
 
     def __init__(self, stripe_size: int) -> None:
         self.stop = threading.Event()
-        self.done: dict[bytes, FileEntry] = {}
+        self._done: dict[bytes, FileEntry] = {}
         """What has been read, until the catalogue takes it."""
         self._stripe_size, self._lock = stripe_size, threading.Lock()
         self._turns = weakref.WeakValueDictionary[bytes, _Turn]()
+
+    def forget(self, names: Iterable[bytes]) -> None:
+        for name in names:
+            self._done.pop(name, None)
+        self._done = self._done or {}  # a dictionary never shrinks by itself
 
     def read(self, name: bytes, file: OpenFile, rested: Signature) -> FileEntry:
         """Raises Changing unless the file keeps the size and the time with which it has `rested`.
@@ -92,11 +97,17 @@ class Digester:
                     return entry
             raise Changing
 
-    def confirm(self, known: FileEntry, file: OpenFile) -> FileEntry:
-        """The entry with its file's present metadata. Raises Changing at the first other stripe."""
+    def confirm(
+        self, known: FileEntry, file: OpenFile, latest: Mapping[bytes, FileEntry]
+    ) -> FileEntry:
+        """The entry with its file's present metadata. Raises Changing at the first other stripe.
+
+        Another thread may have read the file, and even put that among the `latest` entries.
+        """
         with self._alone(known.name) as turn:
-            signature, entry = Signature.of(status := file.status()), turn.entry
-            if not (entry and entry.signature == signature):
+            signature = Signature.of(status := file.status())
+            read = filter(None, (turn.entry, latest.get(known.name)))
+            if not (entry := next((one for one in read if one.signature == signature), None)):
                 self.stop.wait(_left_of(TICK_SECONDS, signature.changed / 1e9))
                 entry = self._digest(known.name, file, status, known.stripes)
             if entry.digest != known.digest:
@@ -129,7 +140,7 @@ class Digester:
         copy = OpenFile(os.memfd_create("sppda"))
         os.write(copy.descriptor, data)
         entry = self._digest(name, copy, status)
-        return entry._replace(signature=entry.signature._replace(changed=0)), copy
+        return entry._replace(signature=entry.signature.in_doubt()), copy
 
     def _digest(
         self, name: bytes, file: OpenFile, status: os.stat_result, expected: bytes | None = None
@@ -156,10 +167,10 @@ class Digester:
         with self._lock:
             turn = self._turns.setdefault(name, _Turn())
         with turn.lock:
-            turn.entry = self.done.get(name, turn.entry)
+            turn.entry = self._done.get(name, turn.entry)
             yield turn
             if turn.entry:
-                self.done[name] = turn.entry
+                self._done[name] = turn.entry
 
 
 class _Turn:

@@ -48,6 +48,9 @@ class Walk:
                 elif found:
                     yield folder.prefix + last, found
 
+    def has_file(self, name: bytes) -> bool:
+        return isinstance(self._top(name), os.stat_result)
+
     def _top(self, name: bytes) -> _Folder | os.stat_result | None:
         if not name:
             return _Folder(b"", (self._library.root,), self._library.rules)

@@ -75,3 +75,14 @@ def test_a_kept_block_that_was_lost_is_placed_again_on_return():
     assert world.ledger.is_placed(PEER)
     scan(world, 2, BOTH)
     assert list(world.ledger.accounts[PEER].lacking) == [lost]
+
+
+def test_a_file_that_moves_aside_for_its_next_version_keeps_its_blocks():
+    """A request brings the new version before a scan finds the old one under its other name."""
+    world = World({"log": STRIPE}, grace=60)
+    library, core = world.policy.snapshot, world.core
+    old, new = library.files[b"log"], snapshot({"log": STRIPE}, 1).files[b"log"]
+    core.scanned(library, 0, library.update({b"log": new}, ())._replace(is_partial=True))
+    assert old.stripes in world.tiers[1]
+    core.scanned(library, 0, library.update({b"log.1": old._replace(name=b"log.1")}, ()))
+    assert world.tiers[1] == {old.stripes, new.stripes} and not world.policy.holdings.gone
