@@ -7,6 +7,7 @@ from email.utils import formatdate
 
 import pytest
 
+from sppda_client.driver.runner import _RepairLog
 from tests.network import KEPT
 from tests.server.library.test_versions import again_and_again, replace
 from tests.support import MIB, random_bytes, same, together, wait_until
@@ -68,3 +69,14 @@ def test_a_304_by_date_does_not_rest_on_the_servers_clock(network):
     assert net.get(1, "page", {"If-Modified-Since": first.headers["Last-Modified"]}).body == b"new"
     wait_until(lambda: status_since(time.time()) == 304)
     assert status_since(fetched_at) == 200
+
+
+def test_the_log_names_the_file_of_a_repair_and_does_not_repeat_itself(caplog):
+    caplog.set_level("INFO", "sppda")
+    repairs = _RepairLog()
+    for reason in ["it took too long", "it was damaged"] * 50:
+        repairs.note(b"a\nfilm", reason)
+    assert caplog.messages == [
+        f"repaired a stripe of a\\nfilm from the server: it {one}"
+        for one in ("took too long", "was damaged")
+    ]

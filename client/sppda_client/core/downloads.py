@@ -154,13 +154,14 @@ class Downloads:
         """Ask for the file's version. Returns the download's number. See `Wants.hold` for `keep`.
 
         The `likely` ranges set out meanwhile. If a version was seen before, its stripes are
-        asked for on the guess that it still holds. Otherwise the server pushes them.
+        asked for on the guess that it still holds, unless that guess failed the last time.
+        The server pushes those of any other version.
         If the download `predicts`, what may follow it is offered to the server.
         """
         number, known = next(self._numbers), self.versions.known(name)
         ahead = ReadAhead(likely, self.round_trip, ranged=ranged)
         self._downloads[number] = download = _Download(name, ahead, keep, predicts, self._large)
-        if known:
+        if known and not self.versions.is_changing(name):
             self._plan(download, known, likely)
         start, end, stripes, most = 0, 0, 0, 0
         if likely:

@@ -15,6 +15,8 @@ class Answer(NamedTuple):
     asked_at: float
     since: float = math.inf
     """The file has had this version from then on, if not longer."""
+    is_changing: bool = False
+    """The answer before had other bytes, so the next one may well have others again."""
 
 
 class Versions:
@@ -25,6 +27,8 @@ class Versions:
     def note(self, name: bytes, answer: Answer) -> None:
         if (last := self.last(name)) and last.manifest == answer.manifest:
             answer = answer._replace(since=min(answer.since, last.since))
+        elif last and last.manifest and answer.manifest:
+            answer = answer._replace(is_changing=last.manifest.digest != answer.manifest.digest)
         stripes = answer.manifest.stripes if answer.manifest else b""
         self._answers.put(name, answer, _ENTRY_BYTES + 2 * len(name) + len(stripes))
         self._answers.trim(_MOST_BYTES)
@@ -44,6 +48,9 @@ class Versions:
         """It may be stale."""
         return answer.manifest if (answer := self.last(name)) else None
 
+    def is_changing(self, name: bytes) -> bool:
+        return (answer := self.last(name)) is not None and answer.is_changing
+
     def lifetime(self, manifest: Manifest, now: float) -> float:
         """For how long a file is known to have had this version. No calendar has a say in it."""
         answer = self.last(manifest.name)
@@ -51,6 +58,6 @@ class Versions:
 
     def fresh(self, name: bytes, max_age: float, now: float) -> tuple[Manifest, float] | None:
         """The version and its age, if it was confirmed within `max_age`."""
-        manifest, asked_at, _ = self.last(name) or Answer(None, now)
+        manifest, asked_at, *_ = self.last(name) or Answer(None, now)
         is_fresh = now - asked_at < max_age and asked_at >= self._connected_at
         return (manifest, now - asked_at) if manifest and is_fresh else None

@@ -60,7 +60,9 @@ class Lookups:
         self._readings: dict[bytes, _Reading] = {}
         self._live: dict[bytes, float] = {}
         """When each file was last seen to change several times a second."""
-        self._turns = asyncio.Semaphore(_MOST_SMALL_READ), asyncio.Semaphore(_MOST_LARGE_READ)
+        self._small_turns = asyncio.Semaphore(_MOST_SMALL_READ)
+        self._large_turns = [asyncio.Semaphore(_MOST_LARGE_READ) for _ in (False, True)]
+        """For files that have changed, and for those that were only touched."""
 
     async def version(self, name: bytes) -> FileEntry:
         """Raises Unavailable."""
@@ -102,15 +104,14 @@ class Lookups:
             known = catalogue.snapshot.files.get(name)
             if known and known.digest and known.signature == signature:
                 break
+            is_large = signature.size > _LARGE_BYTES
+            may_serve = bool(known and is_large and catalogue.is_only_touched(known, signature))
             if not (reading := self._readings.get(name)):
-                task = asyncio.create_task(self._read(name, signature.size > _LARGE_BYTES))
+                turns = self._large_turns[may_serve] if is_large else self._small_turns
+                task = asyncio.create_task(self._read(name, turns))
                 self._readings[name] = reading = _Reading(task, time.monotonic())
             until = asked_at + _MOST_SECONDS
-            if (
-                known
-                and signature.size > _LARGE_BYTES
-                and catalogue.is_only_touched(known, signature)
-            ):
+            if may_serve:
                 until = reading.began + _CONFIRMING_SECONDS
                 if time.monotonic() >= until:
                     break
@@ -126,9 +127,9 @@ class Lookups:
             self._stripes.keep(known, file)
         return known
 
-    async def _read(self, name: bytes, is_large: bool) -> FileEntry | Unavailable:
+    async def _read(self, name: bytes, turns: asyncio.Semaphore) -> FileEntry | Unavailable:
         try:
-            async with self._turns[is_large]:
+            async with turns:
                 entry, file = await self._read_version(name)
             self._stripes.keep(entry, file)
             return await self._catalogue.bring(entry)
