@@ -217,7 +217,8 @@ class Lookups:
         if known and self._is_worth_keeping(known) and not self._stripes.prolong(known):
             with contextlib.suppress(OSError):
                 file = library.open_unchecked(name)
-                return found._replace(signature=file.signature(), file=file)
+                signature = file.signature()
+                return _Found(name, signature, file.preserved(signature))
         return found
 
     def _is_worth_keeping(self, entry: FileEntry) -> bool:

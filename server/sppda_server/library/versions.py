@@ -59,6 +59,15 @@ class OpenFile:
     def signature(self) -> Signature:
         return Signature.of(self.status())
 
+    def preserved(self, signature: Signature) -> "OpenFile":
+        """Where this version can be read later. A small file is copied, lest it be overwritten."""
+        if sys.platform == "linux" and signature.size <= _MOST_COPIED_BYTES:
+            with contextlib.suppress(OSError):
+                data = os.pread(self.descriptor, signature.size, 0)
+                if self.signature() == signature:
+                    return _in_memory(data)
+        return self
+
     def has_writer(self) -> bool:
         with _lease(self.descriptor) as is_granted:
             return is_granted is False
@@ -126,7 +135,8 @@ class Digester:
                 copies += _copy(file) if seconds > TICK_SECONDS else []
                 self.stop.wait(min(left, TICK_SECONDS))
             if file.signature().looks_like(signature):
-                return self.read(name, file, signature), file
+                entry = self.read(name, file, signature)
+                return entry, file.preserved(entry.signature)
             if _is_rewritten([data for data, _ in copies]):
                 return self._keep_copy(name, *copies[-1])
             seconds = REST_SECONDS
@@ -136,10 +146,7 @@ class Digester:
         self, name: bytes, data: bytes, status: os.stat_result
     ) -> tuple[FileEntry, OpenFile]:
         """Its signature fits no file, since the original may have changed within the same tick."""
-        assert sys.platform == "linux"
-        copy = OpenFile(os.memfd_create("sppda"))
-        os.write(copy.descriptor, data)
-        entry = self._digest(name, copy, status)
+        entry = self._digest(name, copy := _in_memory(data), status)
         return entry._replace(signature=entry.signature.in_doubt()), copy
 
     def _digest(
@@ -191,6 +198,13 @@ def rest_left(changed_at: float) -> float:
 
 def _left_of(seconds: float, since: float) -> float:
     return max(0, min(seconds, since + seconds - time.time()))
+
+
+def _in_memory(data: bytes) -> OpenFile:
+    assert sys.platform == "linux"
+    file = OpenFile(os.memfd_create("sppda"))
+    os.write(file.descriptor, data)
+    return file
 
 
 def _copy(file: OpenFile) -> list[tuple[bytes, os.stat_result]]:

@@ -1,7 +1,6 @@
 """What a user wants and keeps, and what it tells the server, with no I/O."""
 
 import pytest
-from msgspec.structs import replace
 
 from sppda.coding.layout import whole_key
 from sppda.wire.absence import Absence
@@ -111,7 +110,7 @@ def test_nothing_of_a_guess_is_served_if_the_file_has_changed():
 def test_no_old_version_is_guessed_of_a_file_that_keeps_changing():
     world = World(ONE)
     for number in range(1, 5):
-        world.files[b"one"] = replace(manifest(b"one", [number]), digest=digest(number))
+        world.files[b"one"] = manifest(b"one", [number])
         world.read(b"one", keep=False)
     assert [world.crossed[digest(number)] for number in range(2, 5)] == [1, 1, 1]
 

@@ -74,6 +74,18 @@ async def test_a_file_that_never_rests_is_read_whole_and_recent(library, tmp_pat
         assert await served.read("live") == b"%05d" % written[-1] * 3
 
 
+async def test_a_small_version_outlasts_the_next_that_is_written_over_it(tmp_path):
+    path = make_library(tmp_path / "library", {"status": b"one"}) / "status"
+    async with serving(path.parent, tmp_path) as served:
+        path.write_bytes(b"two")
+        for_a_request = await served.version(b"status")
+        path.write_bytes(b"three")
+        await served.until(lambda: served.sizes == {"status": 5})
+        from_a_scan = await served.version(b"status")
+        path.write_bytes(b"four")
+        assert [*map(served.bytes_of, (for_a_request, from_a_scan))] == [b"two", b"three"]
+
+
 async def test_a_file_that_keeps_growing_is_not_served_in_part(tmp_path):
     def append(_):
         with (library / "log").open("ab") as file:
@@ -111,6 +123,7 @@ async def test_a_change_that_keeps_size_and_time_is_never_served_as_the_old_vers
 ):
     async with serving(library, tmp_path) as served:
         old, slow = await served.version(b"long"), SlowReading(monkeypatch, "long")
+        served.stripes.close()  # with its copy of so small a file
         overwrite_unseen(library / "short", b"A")
         overwrite_unseen(library / "long", b"0123XXXX")
         assert await served.read("short") == b"Abc"
