@@ -120,8 +120,7 @@ def backups(score: Score) -> None:
         for name, data in films.items():
             (library / name).write_bytes(data)
         for n in range(3):
-            with (library / f"archive-{n}").open("wb") as file:
-                file.truncate(_sparse_bytes(file.name, _READING_SECONDS / 3))
+            _write_sparse(library / f"archive-{n}", _READING_SECONDS / 3)
         started = time.monotonic()
         with _serving(library) as network:
             score.show("Seconds to read the library at the start", time.monotonic() - started)
@@ -132,12 +131,13 @@ def backups(score: Score) -> None:
                 score.at_most(f"{command[0]} in mid-download: failed requests", failed, 0, detail)
 
 
-def _sparse_bytes(path: str, seconds: float) -> int:
-    """So many as this machine reads in that time, in the way that the server does."""
+def _write_sparse(path: Path, seconds: float) -> None:
+    """As large as this machine reads in that time, in the way that the server does."""
+    path.touch()
     os.truncate(path, size := 1 << 30)
     file, started = OpenFile.at(os.fsencode(path)), time.process_time()
     Digester(2 << 20).read(b"sample", file, file.signature())
-    return int(size * seconds / (time.process_time() - started))
+    os.truncate(path, int(size * seconds / (time.process_time() - started)))
 
 
 def _disturbed(

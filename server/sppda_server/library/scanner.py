@@ -17,7 +17,14 @@ from typing import NamedTuple
 from sppda_server.library.folder import Library
 from sppda_server.library.names import hidden_parts, hidden_warning, is_temporary
 from sppda_server.library.snapshot import FileEntry, Signature, Snapshot
-from sppda_server.library.versions import Changing, Digester, OpenFile, is_executable, rest_left
+from sppda_server.library.versions import (
+    REST_SECONDS,
+    Changing,
+    Digester,
+    OpenFile,
+    is_executable,
+    rest_left,
+)
 from sppda_server.library.walk import Walk, reason
 from sppda_server.library.watcher import Notice, Notices, Watcher
 
@@ -170,7 +177,7 @@ class Scanner:
             if entry and entry.signature == signature and name not in wanted:
                 scan.changed[name] = entry
                 del news[name]
-            elif is_live and rest_left(signature.changed / 1e9):
+            elif is_live and 0 <= time.time() - signature.changed / 1e9 < REST_SECONDS:
                 replaced[name] = now, _LIVE_TIMES
                 del news[name]
         self._replaced = replaced
