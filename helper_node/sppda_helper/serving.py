@@ -61,7 +61,10 @@ class Service:
     @contextlib.contextmanager
     def whole(self, key: bytes) -> Iterator[_Body]:
         with self.cache.open(key) as file:
-            yield file, os.fstat(file.fileno()).st_size, memoryview(b"")
+            if isinstance(file, io.FileIO):
+                yield file, os.fstat(file.fileno()).st_size, memoryview(b"")
+            else:
+                yield None, 0, memoryview(file.read())
 
     def suspect(self, keys: Sequence[bytes]) -> None:
         self._cancel.cache_clear()
@@ -78,10 +81,10 @@ class Service:
             own = self.cache.read([member.spans], [np.arange(rows)])
             yield None, 0, memoryview(b"".join([as_bytes(own), share]))
             return
-        with self.whole(member.spans[0].stripe.digest) as (file, size, _):
-            if size != rows * member.width:
+        with self.whole(member.spans[0].stripe.digest) as (file, size, packed):
+            if size + len(packed) != rows * member.width:
                 raise OSError("an entry has the wrong size")
-            yield file, size, share
+            yield file, size, share if file else memoryview(b"".join([packed, share]))
 
     def _cancel_round(self, members: tuple[Member, ...]) -> Blocks:
         return self._coder.cancel(members, self.cache.read)

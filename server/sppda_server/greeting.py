@@ -66,6 +66,7 @@ class Greeter:
             memo=b"" if hello.role == "relay" else self._policy.start.memo,
             predicts=self._predicts,
             alone=alone,
+            packs=True,
         )
         channel.send(welcome, b"" if hello.array == self.digest else self._body, self._count)
 

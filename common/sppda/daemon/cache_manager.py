@@ -4,6 +4,7 @@ import asyncio
 import logging
 import time
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -50,7 +51,8 @@ class CacheManager:
         self._changing = asyncio.Lock()
         self._unwanted: list[bytes] = []
         """Entries to drop before any other is stored."""
-        self._to_drop, self._room_made = asyncio.Event(), asyncio.Event()
+        self._untidy, self._room_made = asyncio.Event(), asyncio.Event()
+        self._untidy.set()
         self._suspects: set[bytes] = set()
         self._suspected = asyncio.Event()
         self._damaged = 0
@@ -66,8 +68,10 @@ class CacheManager:
         manifests: list[bytes],
     ) -> Self:
         """Open the cache of these rows, and tell the server of it and of the kept `manifests`."""
-        subfiles, capacity = connection.layout.subfiles, connection.welcome.capacity
-        cache = await disk.call(Cache, state, subfiles, rows, capacity)
+        subfiles, welcome = connection.layout.subfiles, connection.welcome
+        await disk.wait_for_calls_older_than(0)  # the last connection's may still change a pack
+        opened = partial(Cache, state, subfiles, rows, welcome.capacity, packs=welcome.packs)
+        cache = await disk.call(opened)
         held = cache.keys()
         for start in range(0, (most := max(len(held), len(manifests))) + 1, MOST_DIGESTS):
             part = slice(start, start + MOST_DIGESTS)
@@ -106,7 +110,7 @@ class CacheManager:
     def drop(self, keys: Iterable[bytes]) -> None:
         """Have these entries removed soon. The server's next messages do not wait for that."""
         self._unwanted += keys
-        self._to_drop.set()
+        self._untidy.set()
         self._room_made.set()
 
     def suspect(self, keys: Iterable[bytes]) -> None:
@@ -117,15 +121,18 @@ class CacheManager:
     async def run(self) -> None:
         async with alongside(self._keep_checking()):
             while True:
-                await self._to_drop.wait()
+                await self._untidy.wait()
                 async with self._changing:
+                    self._untidy.clear()
                     await self._drop_unwanted()
+                    if await self._disk.call(self.cache.tidy):
+                        self._untidy.set()
+                        self._room_made.set()
 
     async def _drop_unwanted(self) -> None:
-        self._to_drop.clear()
         unwanted, self._unwanted = self._unwanted, []
         if unwanted:
-            await self._disk.call(self._drop, unwanted)
+            await self._disk.call(self.cache.drop, unwanted)
 
     async def _keep_checking(self) -> None:
         """Check suspects at once, look for deleted files often, and scrub everything slowly."""
@@ -153,18 +160,15 @@ class CacheManager:
                 if bad := await self._disk.call(self._drop_bad, part):
                     log.warning("%d cache entries were damaged or gone; asking again", len(bad))
                     self._damaged += len(bad)
+                    self._untidy.set()
                 # A drop can overtake a plain round, and leave the server believing in an entry.
                 if absent := [one for one in part if one not in self.cache]:
                     self._send(Lost(absent))
 
     def _drop_bad(self, digests: list[bytes]) -> list[bytes]:
         bad = [one for one in digests if one in self.cache and not self.cache.is_sound(one)]
-        self._drop(bad)
+        self.cache.drop(bad)
         return bad
-
-    def _drop(self, digests: list[bytes]) -> None:
-        for digest in digests:
-            self.cache.drop(digest)
 
     def _put(self, entries: Sequence[Entry]) -> tuple[int, OSError | None]:
         for stored, entry in enumerate(entries):

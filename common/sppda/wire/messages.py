@@ -104,7 +104,8 @@ class Welcome(Tagged, frozen=True):
     With tiers, `capacity` is the most bytes that the node's cache may hold. Without a
     `stripe_size`, that follows from the array. A node with a cache stores the `memo` with the
     array. A server that `predicts` takes predictions in a Demand. A user is `alone` if its helper
-    holds nothing, and so need not run.
+    holds nothing, and so need not run. With `packs`, the server leaves room in the capacity for
+    the headers of packed entries.
     """
 
     number: Count
@@ -121,6 +122,7 @@ class Welcome(Tagged, frozen=True):
     memo: Token = b""
     predicts: bool = False
     alone: bool = False
+    packs: bool = False
 
 
 class Recall(Tagged, frozen=True):

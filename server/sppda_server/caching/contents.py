@@ -2,32 +2,39 @@
 
 import heapq
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 from sppda.coding.layout import block_size
+from sppda.storage.footprint import row_bytes
 
 
 class Contents:
     """The hot stripes of one cache, or the coded tier."""
 
-    def __init__(self, score: Callable[[bytes], float], subfiles: int = 1) -> None:
-        """A stripe takes up its size divided by `subfiles`."""
+    def __init__(
+        self, score: Callable[[bytes], float], subfiles: int = 1, rows: Collection[int] = (1,)
+    ) -> None:
+        """Room is that of one of a stripe's `subfiles`, of which the caches keep so many `rows`."""
         self.sizes: dict[bytes, int] = {}
         self.room = self.used = self.bytes = 0
-        self.subfiles, self._score = subfiles, score
+        self.row = 0
+        """What is used, less the headers of small entries."""
+        self.subfiles, self._rows, self._score = subfiles, rows, score
         self._heap: list[tuple[float, bytes]] = []
         """It is made when it is first needed. It may hold scores that have risen since, and
         stripes that have left."""
 
     def add(self, digest: bytes, size: int) -> None:
         self.sizes[digest] = size
-        self.used += block_size(size, self.subfiles)
+        self.used += self._cost(size)
+        self.row += block_size(size, self.subfiles)
         self.bytes += size
         self.rescore(digest)
 
     def remove(self, digest: bytes) -> None:
         size = self.sizes.pop(digest)
-        self.used -= block_size(size, self.subfiles)
+        self.used -= self._cost(size)
+        self.row -= block_size(size, self.subfiles)
         self.bytes -= size
 
     def rescore(self, digest: bytes) -> None:
@@ -43,7 +50,7 @@ class Contents:
 
     def price(self, size: int) -> float:
         """The lowest score that a stripe of this size would oust: -1 if it fits as things are."""
-        short = self.used + block_size(size, self.subfiles) - self.room
+        short = self.used + self._cost(size) - self.room
         if not 0 < short <= self.used:
             return -1 if short <= 0 else math.inf
         heap = self._heap = self._heap or sorted([(self._score(one), one) for one in self.sizes])
@@ -55,7 +62,7 @@ class Contents:
         """The lowest stripes that make room for this size, if they all score below a bound."""
         if self.price(size) >= below:
             return None
-        short, heap = self.used + block_size(size, self.subfiles) - self.room, self._heap
+        short, heap = self.used + self._cost(size) - self.room, self._heap
         seen: dict[bytes, float] = {}
         found = []
         while short > 0 and heap and heap[0][0] < below:
@@ -68,7 +75,10 @@ class Contents:
             seen[digest] = score
             if not is_busy(digest):
                 found.append(digest)
-                short -= block_size(self.sizes[digest], self.subfiles)
+                short -= self._cost(self.sizes[digest])
         for digest, score in seen.items():
             heapq.heappush(heap, (score, digest))
         return found if short <= 0 else None
+
+    def _cost(self, size: int) -> int:
+        return row_bytes(block_size(size, self.subfiles), self._rows)

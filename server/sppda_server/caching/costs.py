@@ -12,7 +12,7 @@ forms, and only the best of them are planned and rated exactly.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from fractions import Fraction
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -26,8 +26,9 @@ from sppda.arrays.planner.budget import Budget, Counts, Reals
 from sppda.arrays.planner.products import Products
 from sppda.arrays.planner.search import plan
 from sppda.arrays.planner.sharing import rate_planes
+from sppda.storage.footprint import LEAST_MEAN_PACK_BYTES, row_bytes
 from sppda_server.caching.forecast import Forecast
-from sppda_server.caching.sizing import Limit, Sizing, bare_array
+from sppda_server.caching.sizing import Limit, Sizing, bare_array, kept_rows
 
 _LEAST_BLOCK_BYTES = 16
 """Of a stripe of the mean size. Smaller blocks would lose over 3% to padding."""
@@ -66,7 +67,7 @@ class Costs:
     def __init__(self, forecast: Forecast, sizing: Sizing, profile: Profile) -> None:
         self._forecast, self._sizing, self._profile = forecast, sizing, profile
         self._users, self._smallest = sum(profile), sizing.smallest(profile)
-        self._bytes = _running(forecast.sizes)
+        self._bytes = _running(_with_headers(forecast.sizes, [1]))
         self._demand = _running(forecast.sizes * forecast.rates)
         mean = 1 / forecast.rates.sum()
         fitting = 2 ** int(np.log2(max(16, mean / _LEAST_BLOCK_BYTES)))
@@ -80,7 +81,8 @@ class Costs:
         """With this width, or else the best."""
         sizes, rates = self._forecast[:2]
         blocks = -(-sizes // array.subfiles)
-        row, padded = _running(blocks), _running(blocks * rates * array.subfiles)
+        row = _running(_with_headers(blocks, kept_rows(array)))
+        padded = _running(blocks * rates * array.subfiles)
         most = self._sizing.most_width(array)
         widths = (
             np.linspace(0, most, _WIDTHS).astype(np.int64) if width is None else np.array([width])
@@ -189,7 +191,8 @@ class Costs:
         """Whether only padding keeps the last stripes that are in demand out of the caches."""
         sizes = self._forecast.sizes[np.searchsorted(self._bytes, hot) :]
         wanted = self._bytes[np.count_nonzero(self._forecast.rates)] - hot
-        width = (-(-sizes[: np.searchsorted(sizes.cumsum(), coded) + 1] // array.subfiles)).sum()
+        blocks = -(-sizes[: np.searchsorted(sizes.cumsum(), coded) + 1] // array.subfiles)
+        width = _with_headers(blocks, kept_rows(array)).sum()
         return bool(coded >= wanted and width > self._sizing.most_width(array))
 
     def _planned(self, hot: int, coded: int, subfiles: int) -> tuple[UnevenSPPDA, ...]:
@@ -255,6 +258,14 @@ def _room(limit: Limit, widths: Counts) -> Counts:
     """For hot stripes."""
     room: Counts = np.maximum(0, (limit.size - limit.rows * widths) // limit.caches)
     return room
+
+
+def _with_headers(blocks: Counts, rows: Collection[int]) -> Counts:
+    """What these blocks take of a row, in caches that keep so many rows."""
+    taken, small = blocks.copy(), blocks < LEAST_MEAN_PACK_BYTES // min(rows, default=1) + 1
+    distinct, which = np.unique(blocks[small], return_inverse=True)
+    taken[small] = np.array([row_bytes(one, rows) for one in distinct.tolist()], np.int64)[which]
+    return taken
 
 
 def _running(values: Reals | Counts) -> Counts:

@@ -17,7 +17,7 @@ from sppda.arrays.pda import private_rows
 from sppda.coding.layout import Layout, Stripe, block_size
 from sppda.coding.plain import KEEP, KEEP_ALL, Peer, peers_of
 from sppda_server.caching.contents import Contents
-from sppda_server.caching.sizing import Tier
+from sppda_server.caching.sizing import Tier, kept_rows
 
 Keeper = tuple[Peer, int]
 """A cache, and KEEP for its rows of a stripe or KEEP_ALL."""
@@ -61,7 +61,7 @@ class Holdings:
         in_use = sorted([*self.near, *(site.helper for site in self.sites)])
         self.row_keepers = [(self.peers[n], KEEP) for n in in_use if self.rows[self.peers[n]]]
         self._keeping_rows = {peer for peer, _ in self.row_keepers}
-        self.coded = Contents(score_coded, array.subfiles)
+        self.coded = Contents(score_coded, array.subfiles, kept_rows(array))
         self.whole = [Contents(partial(score_hot, n)) for n in range(len(self.peers))]
         self.hot: dict[bytes, int] = {}
         """The caches that have each stripe whole."""

@@ -1,12 +1,13 @@
 """The files that an operator has pinned to each helper."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from sppda.arrays.network import Profile
+from sppda.storage.footprint import entry_bytes, usable_bytes
 from sppda.wire.globs import NameIndex
 from sppda.wire.names import shown
-from sppda_server.caching.sizing import Sizing
+from sppda_server.caching.sizing import STRIPE_BYTES, Sizing
 from sppda_server.library.names import is_temporary
 from sppda_server.library.snapshot import Snapshot
 
@@ -18,6 +19,10 @@ class Pinned(NamedTuple):
     """The sizes of those of the files that fit."""
     problem: str = ""
     """Says so if some do not fit."""
+
+    @property
+    def used(self) -> int:
+        return _used(self.stripes.values())
 
 
 NOTHING = Pinned({})
@@ -33,19 +38,25 @@ def pinned(
 ) -> Pinned:
     """If the files have outgrown the helper's size, those stay that are `held` already."""
     files = {name: dict(snapshot.stripes_of(snapshot.files[name])) for name in names}
-    stripes, room = dict[bytes, int](), size
+    stripes, room = dict[bytes, int](), usable_bytes(size)
     for name in sorted(files, key=lambda name: next(iter(files[name]), b"") not in held):
-        if (more := sum(n for one, n in files[name].items() if one not in stripes)) <= room:
+        if (more := _used(n for one, n in files[name].items() if one not in stripes)) <= room:
             room -= more
             stripes |= files[name]
     wanted = {digest: n for own in files.values() for digest, n in own.items()}
-    return Pinned(stripes, misfit(helper, sum(wanted.values()), size) * (wanted != stripes))
+    return Pinned(stripes, _misfit(helper, [*wanted.values()], size) * (wanted != stripes))
 
 
-def misfit(helper: str, wanted: int, size: int) -> str:
+def _used(stripes: Iterable[int]) -> int:
+    return sum(map(entry_bytes, stripes))
+
+
+def _misfit(helper: str, stripes: Sequence[int], size: int) -> str:
+    wanted, needed = sum(stripes), _used(stripes) + size - usable_bytes(size)
+    on_disk = f" and need {needed:,} on disk" if wanted <= size < needed else ""
     return (
-        f"The pins of helper {helper} match {wanted:,} bytes, but its size is {size:,} bytes; "
-        "pin less, or give it a larger size."
+        f"The pins of helper {helper} match {wanted:,} bytes{on_disk}, but its size is {size:,} "
+        "bytes; pin less, or give it a larger size."
     )
 
 
@@ -55,8 +66,10 @@ def check(
     """For a library of these sizes: why the pins must be refused, and what to warn of."""
     index, errors, warnings = NameIndex(sizes), [], []
     for helper, patterns, size in zip(helpers, sizing.pins, sizing.helpers(profile), strict=True):
-        if (wanted := sum(sizes[name] for name in matching(patterns, index))) > size:
-            errors.append(misfit(helper, wanted, size))
+        files = [sizes[name] for name in matching(patterns, index)]
+        stripes = [min(STRIPE_BYTES, n - at) for n in files for at in range(0, n, STRIPE_BYTES)]
+        if _used(stripes) > usable_bytes(size):
+            errors.append(_misfit(helper, stripes, size))
         warnings += [
             f"The pin {shown(pattern)!r} of helper {helper} matches no file yet."
             for pattern in patterns

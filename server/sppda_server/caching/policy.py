@@ -107,7 +107,7 @@ class Policy:
         if not any(one.stripes for one in self.pinned):
             return self.sizing
         sizes = zip(self.sizing.helpers(self.layout.array.profile), self.pinned, strict=True)
-        left = tuple(max(0, size - sum(one.stripes.values())) for size, one in sizes)
+        left = tuple(max(0, size - one.used) for size, one in sizes)
         return replace(self.sizing, helper=left)
 
     def entries(self, peer: Peer) -> Iterator[tuple[bytes, int]]:
@@ -126,7 +126,7 @@ class Policy:
 
     def full_bytes(self, peer: Peer) -> int:
         """Of a cache that holds all that it should of the library as it is."""
-        row = self.holdings.coded.used - self.holdings.gone_totals[Tier.CODED, "row"]
+        row = self.holdings.coded.row - self.holdings.gone_totals[Tier.CODED, "row"]
         return self.hot_bytes(peer) + self.rows[peer] * row
 
     def tier_sizes(self) -> TierSizes:
@@ -317,9 +317,9 @@ class Policy:
         for stripe in (self.snapshot.placed[digest].stripe for digest in came):
             if coded.sizes.get(stripe.digest) != stripe.size:
                 self.holdings.set_coded(stripe, True)
-        present = coded.used - self.holdings.gone_totals[Tier.CODED, "row"]
+        present = coded.row - self.holdings.gone_totals[Tier.CODED, "row"]
         self._largest = max(self._largest, present)
-        while self.holdings.gone and coded.used - present > self._largest:
+        while self.holdings.gone and coded.row - present > self._largest:
             self.holdings.drop([next(iter(self.holdings.gone))])
 
     def _pin(self) -> None:

@@ -202,7 +202,7 @@ class Reviews:
         policy, helpers = self._policy, len(self._policy.pinned)
         over = [one.used for one in policy.holdings.whole]
         for cache, pinned in enumerate(policy.pinned):
-            over[cache] -= sum(pinned.stripes.values())
+            over[cache] -= pinned.used
         for cache, room in enumerate(rooms):
             over[cache] -= room
         return max(0, *over[:helpers]) + max(0, *over[helpers:])

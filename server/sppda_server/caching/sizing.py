@@ -9,6 +9,7 @@ from typing import NamedTuple
 from sppda.arrays.network import Profile, in_use
 from sppda.arrays.pda import SPPDA, UnevenSPPDA, private_rows
 from sppda.arrays.planner.search import DEFAULT_MAX_SUBFILES
+from sppda.storage.footprint import usable_bytes
 
 STRIPE_BYTES = 1 << 20
 """The same under every array, so hot stripes outlast a change of it. Stored caches depend on it."""
@@ -22,7 +23,7 @@ class Tier(IntEnum):
 
 
 class Limit(NamedTuple):
-    """The bytes of a cache, or of several that divide them, and their coded rows."""
+    """The bytes for the entries of a cache, or of several that divide them, and its coded rows."""
 
     size: int
     rows: int
@@ -66,7 +67,7 @@ class Sizing:
     def limits(self, array: UnevenSPPDA) -> list[Limit]:
         """On each helper, and then on each user. A helper without users has no room."""
         sizes, rows, profile = self.helpers(array.profile), array.rows_by_helper, array.profile
-        helpers = [*map(Limit, sizes, rows)]
+        helpers = [*map(_limit, sizes, rows)]
         if self.pooled:
             used = in_use(helpers, profile)
             pool = Limit(sum(one.size for one in used), sum(one.rows for one in used), len(used))
@@ -74,13 +75,22 @@ class Sizing:
         helpers = [
             one if users else Limit(0, 0) for one, users in zip(helpers, profile, strict=True)
         ]
-        return helpers + [Limit(self.private, rows) for rows in private_rows(array)]
+        return helpers + [_limit(self.private, rows) for rows in private_rows(array)]
 
     def most_width(self, array: UnevenSPPDA, hot: Sequence[int] = ()) -> int:
         """Of one row of all coded stripes, beside so many hot bytes in each cache."""
         limits = zip(self.limits(array), hot or repeat(0), strict=False)
         widths = [(size - caches * taken) // rows for (size, rows, caches), taken in limits if rows]
         return max(0, min(widths, default=0))
+
+
+def _limit(size: int, rows: int) -> Limit:
+    return Limit(usable_bytes(size, coded=rows > 0), rows)
+
+
+def kept_rows(array: UnevenSPPDA) -> set[int]:
+    """How many rows of a coded stripe a cache may be keeping."""
+    return {*in_use(array.rows_by_helper, array.profile), *private_rows(array)} - {0}
 
 
 def bare_array(profile: Profile) -> SPPDA:

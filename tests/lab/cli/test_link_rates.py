@@ -21,7 +21,7 @@ from tests.support import (
 
 SHARES = ["--profile", "3,2", "--helper-memory", "1/2", "--private-memory", "1/6"]
 SHARES += ["--max-subfiles", "6"]
-SIZES = ["--profile", "2,1", "--private-size", "120kB", "--max-subfiles", "12"]
+SIZES = ["--profile", "2,1", "--private-size", "480kB", "--max-subfiles", "12"]
 
 
 @pytest.mark.parametrize(
@@ -64,13 +64,13 @@ def test_the_viewers_may_be_counted_beside_a_network_file(tmp_path):
 
 
 def test_with_sizes_the_tiers_are_compared_with_caches_of_the_most_popular_files(tmp_path):
-    library = make_library(tmp_path / "library", distinct_files(3, 120_000))
+    library = make_library(tmp_path / "library", distinct_files(3, 480_000))
     flags = ["plan", *SIZES, "--library", library, "--bitrate", "1mbit"]
-    even = run_json(*flags, "--helper-size", "120kB")["link"]
+    even = run_json(*flags, "--helper-size", "480kB")["link"]
     assert (even["coded"], even["ordinary"]) == pytest.approx((1e6 / 3, 1e6))
 
     (weights := tmp_path / "weights.csv").write_text("f1,1\nf2,6\nf3,3\n")
-    flags += ["--helper-size", "60kB,120kB", "--popularity", weights, "--active-users", 1.5]
+    flags += ["--helper-size", "240kB,480kB", "--popularity", weights, "--active-users", 1.5]
     found = run_json(*flags)
     assert found["link"]["coded"] == pytest.approx(1.5e6 * found["expected_share"])
     assert found["link"]["ordinary"] == pytest.approx(1.5e6 * (0.25 + 0.25 + 0.1) / 3)

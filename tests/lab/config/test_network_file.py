@@ -118,7 +118,7 @@ def test_a_damaged_file_loads_or_is_refused(load, at, cut, insert):
 
 
 PINNED = """[scheme]
-helper_size = "1kB"
+helper_size = "1MB"
 private_size = 0
 [[helpers]]
 name = "north"
@@ -135,9 +135,13 @@ def test_pins_are_read_saved_and_refused_with_both_sizes(load, tmp_path):
     assert load_network(tmp_path / "saved.toml").sizing == deployment.sizing
     assert from_environment(to_environment(deployment)).sizing == deployment.sizing
     assert deployment.sizing.pins == ((b"course/**", b"a b"), ())
-    library = make_library(tmp_path / "files", {"course/a": bytes(900), "a b/c": bytes(101)})
+    files = {"course/a": bytes(999_900), "a b/c": bytes(101)}
+    library = make_library(tmp_path / "files", files)
     deployment.check_pins(library, ["c"])
-    with pytest.raises(InputError, match="helper north match 1,001 bytes, but its size is 1,000"):
+    with pytest.raises(InputError, match="north match 1,000,001 bytes, but its size is 1,000,000"):
+        deployment.check_pins(library, [])
+    (library / "a b/c").write_bytes(bytes(100))
+    with pytest.raises(InputError, match="match 1,000,000 bytes and need 1,000,044 on disk, but"):
         deployment.check_pins(library, [])
 
 

@@ -13,16 +13,16 @@ from sppda_lab.replay.trace import Timeline, open_trace
 from tests.forked import forked_supervisors
 from tests.support import assert_one_sentence, run_json, run_sppda
 
-SMALL = ["--profile", "1,1", "--helper-size", "3000", "--private-size", "1000"]
+SMALL = ["--profile", "1,1", "--helper-size", "600kB", "--private-size", "200kB"]
 PAIR = choose(Flags(None, "1,1", None, None, "0", "0"))
 LINES = [
-    ("b", 2, "GET /y?1", 200, 3000),
-    ("a", 1, "GET /x", 200, 1000),
-    ("c", 3, "GET /x", 200, 1000),
-    ("a", 4, "GET /x", 200, 1000),
-    ("b", 5, "GET /y?2", 206, 500),
+    ("b", 2, "GET /y?1", 200, 600_000),
+    ("a", 1, "GET /x", 200, 200_000),
+    ("c", 3, "GET /x", 200, 200_000),
+    ("a", 4, "GET /x", 200, 200_000),
+    ("b", 5, "GET /y?2", 206, 100_000),
     ("b", 6, "POST /x", 200, 7),
-    ("a", 7, "GET /../z/", 200, 5000),
+    ("a", 7, "GET /../z/", 200, 1_000_000),
     ("a", 8, "GET /x", 200, 0),
 ]
 
@@ -43,16 +43,16 @@ def sized(sizes, helper, private, **more):
 def test_a_small_log_by_hand(log, how):
     found = run_json("replay", *SMALL, "--trace", log, *how)
     counts = [found[key] for key in ("requests", "requested_bytes", "files", "unreadable_lines")]
-    assert counts == [7, 11_500, 3, 1] and found["other_requests"] == 1
-    # b and c are user 1. Its helper gives up y for x, and then fetches 500 bytes of y.
+    assert counts == [7, 2_300_000, 3, 1] and found["other_requests"] == 1
+    # b and c are user 1. Its helper gives up y for x, and then fetches 100 kB of y.
     assert found["baselines"] == {
-        "no_cache": 11_500,
-        "lru": 10_500,
-        "frequency": 10_500,
-        "most_popular": 9000,
+        "no_cache": 2_300_000,
+        "lru": 2_100_000,
+        "frequency": 2_100_000,
+        "most_popular": 1_800_000,
     }
     # Each file crosses once, and so does its manifest for each cache that keeps it.
-    assert 9000 < found["link_bytes"] < 11_400 and found["placement_bytes"] < 1200
+    assert 0 < found["link_bytes"] - 1_800_000 < 2400 and found["placement_bytes"] < 1200
 
 
 def test_it_says_when_sppda_would_not_help_and_draws_the_result(log, tmp_path):
@@ -75,7 +75,7 @@ def test_a_trace_without_requests_is_refused(log, text, words):
 def test_wrong_bytes_fail_a_real_replay(log, monkeypatch):
     def play(self, wave, now):
         self._library = log.parent
-        (log.parent / file_name(b"x").decode()).write_bytes(bytes(1000))
+        (log.parent / file_name(b"x").decode()).write_bytes(bytes(200_000))
         return real(self, wave, now)
 
     real = daemons.Daemons.play

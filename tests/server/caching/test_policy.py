@@ -18,7 +18,7 @@ from sppda_server.caching.review import Reviews
 from sppda_server.caching.sizing import STRIPE_BYTES, Sizing, Tier, bare_array
 from sppda_server.caching.state import CacheSettings, decode, encode, next_state
 
-SIZE = 60_000
+SIZE = 240_000
 
 
 def settings_of(sizing, profile=(3, 2)):

@@ -86,7 +86,7 @@ def test_pins_that_outgrow_their_helper_keep_what_is_there_and_say_so():
     world.scan({"course/+": 2 * SIZE, **FILES})
     world.run(seconds=10)
     assert whole(world, helper(1)) == folder("course")
-    assert "match 480,000 bytes, but its size is 420,000" in world.policy.pinned[0].problem
+    assert "match 1,920,000 bytes, but its size is 1,680,000" in world.policy.pinned[0].problem
 
 
 def test_pins_outlast_a_new_array_and_take_their_room_from_the_coded_tier():

@@ -218,7 +218,7 @@ def test_a_long_xor_is_folded_and_a_wide_array_scrolls(page, network):
 
 def test_the_tiers_and_the_saving_are_shown(page, network):
     files = {name: random_bytes(1 << 16, name) for name in "abc"}
-    net = network(files, sizing=Sizing(1 << 16, 0, {b"a": 1}, 1))
+    net = network(files, sizing=Sizing(80 << 10, 0, {b"a": 1}, 1))
     page.open(net.url("server"))
     basis = "by given popularity, 1 active at once"
     page.expect("#tiers li", "64 KiB hot", "0 B coded", "128 KiB cold", basis)
