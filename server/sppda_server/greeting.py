@@ -67,6 +67,7 @@ class Greeter:
             predicts=self._predicts,
             alone=alone,
             packs=True,
+            writable=True,
         )
         channel.send(welcome, b"" if hello.array == self.digest else self._body, self._count)
 

@@ -1,10 +1,13 @@
 """Keeps a node's cache as the server wants it, and reports what goes bad in it."""
 
 import asyncio
+import errno
 import logging
+import math
 import time
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
+from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -15,7 +18,7 @@ from sppda.daemon.uplink import Connection
 from sppda.daemon.web import Metric
 from sppda.storage.cache import Cache, CacheFull
 from sppda.wire.fields import MOST_DIGESTS
-from sppda.wire.messages import Holding, Lost, Message
+from sppda.wire.messages import Holding, Lost, Message, Writable
 
 log = logging.getLogger("sppda")
 
@@ -26,6 +29,11 @@ _SCRUB_SHARE = 0.05
 """The share of its time that a node spends on checking its cache unasked."""
 _ROOM_SECONDS = 2
 """A plain round may overtake the drop that makes room for it, since they take different paths."""
+_PROBE_SECONDS, _MOST_PROBE_SECONDS = 1, 600
+_REFILL_SECONDS, _MOST_REFILL_BYTES = 30, 8 << 20
+"""The room of a hot stripe that has just been dropped is meant for another, which is on its way."""
+_ROUNDING_BYTES = 64 << 10
+"""Dropping less than this may free no block."""
 
 Send = Callable[[Message], object]
 
@@ -45,7 +53,15 @@ class CacheManager:
     def __init__(self, cache: Cache, rows: int, disk: Disk, send: Send, round_trip: float) -> None:
         self.cache, self.rows = cache, rows
         self.problem = ""
-        """Why the last entry could not be stored."""
+        """Why an entry could not be stored, until one of its size could be."""
+        self.is_full = False
+        """Whether that was for want of room, which dropping other entries would make."""
+        self._failed = asyncio.Event()
+        self._failed_size = self._most_hot = 0
+        """The bytes of that entry, and the most of hot stripes since the problem began."""
+        self._dropped_at = -math.inf
+        self._pause = _PROBE_SECONDS
+        """Before the disk is first probed. It grows if no entry bears out what a probe found."""
         self._disk, self._send = disk, send
         self._room_seconds = _ROOM_SECONDS + 3 * round_trip
         self._changing = asyncio.Lock()
@@ -84,28 +100,31 @@ class CacheManager:
             Metric("cache_damaged_total", "Cache entries found damaged or gone.", self._damaged),
         ]
 
-    async def store(self, entries: Sequence[Entry]) -> int:
+    async def store(self, entries: Sequence[Entry], came_at: float | None = None) -> int:
         """How many of these entries were stored, from the first on.
 
         Tell the server before awaiting anything, so that no later loss of them is told first.
         """
+        until = (came_at or time.monotonic()) + self._room_seconds
         while True:
             async with self._changing:
                 self._room_made.clear()
                 await self._drop_unwanted()
                 stored, error = await self._disk.call(self._put, entries)
-            if not isinstance(error, CacheFull):
-                break
-            if not await wait_for_event(self._room_made, self._room_seconds):
-                stored = 0  # some may have been found lost meanwhile
-                break
-        problem = f"cannot write to the cache: {error.strerror}" if error else ""
-        if problem and problem != self.problem:
-            log.error("%s; delivery goes on by repair, and placement is retried", problem)
-        elif self.problem and not problem:
-            log.info("the cache can be written again")
-        self.problem = problem
-        return stored
+            if stored:
+                self._pause = _PROBE_SECONDS
+                self._most_hot = max(self._most_hot, self.cache.hot_bytes)
+            if error is None:
+                return stored
+            size, seconds = len(entries[stored].blocks), until - time.monotonic()
+            is_replacing = self.is_full and entries[stored].whole and _lacks_room(error)
+            if (isinstance(error, CacheFull) or is_replacing) and seconds > 0:
+                if await wait_for_event(self._room_made, seconds):
+                    continue
+                kept = takewhile(lambda entry: entry.key in self.cache, entries[:stored])
+                stored = len(list(kept))  # some may have been found lost meanwhile
+            self._fail(size, error)
+            return stored
 
     def drop(self, keys: Iterable[bytes]) -> None:
         """Have these entries removed soon. The server's next messages do not wait for that."""
@@ -119,7 +138,7 @@ class CacheManager:
         self._suspected.set()
 
     async def run(self) -> None:
-        async with alongside(self._keep_checking()):
+        async with alongside(self._keep_checking(), self._keep_probing()):
             while True:
                 await self._untidy.wait()
                 async with self._changing:
@@ -132,7 +151,42 @@ class CacheManager:
     async def _drop_unwanted(self) -> None:
         unwanted, self._unwanted = self._unwanted, []
         if unwanted:
+            self._dropped_at = time.monotonic()
             await self._disk.call(self.cache.drop, unwanted)
+
+    def _fail(self, size: int, error: OSError) -> None:
+        """If drops have not helped, other programs take what is freed, and the rest is to stay."""
+        if not self.problem:
+            self._most_hot = self.cache.hot_bytes
+        was_in_vain = self._most_hot - self.cache.hot_bytes >= size + _ROUNDING_BYTES
+        self.is_full, self._failed_size = _lacks_room(error) and not was_in_vain, size
+        if (problem := f"cannot write to the cache: {error.strerror}") != self.problem:
+            log.error("%s; it serves what it holds, and fills again once it can", problem)
+        self.problem = problem
+        self._failed.set()
+
+    async def _keep_probing(self) -> None:
+        """Tell the server when the disk has room again, so that it need not try with stripes."""
+        while True:
+            await self._failed.wait()
+            await asyncio.sleep(self._pause)
+            while self.problem:
+                async with self._changing:
+                    await self._probe()
+                await asyncio.sleep(_PROBE_SECONDS if self.problem else 0)
+
+    async def _probe(self) -> None:
+        is_awaiting = time.monotonic() < self._dropped_at + _REFILL_SECONDS
+        promised = (
+            min(max(0, self._most_hot - self.cache.hot_bytes), _MOST_REFILL_BYTES) * is_awaiting
+        )
+        if await self._disk.call(self.cache.can_store, self._failed_size, promised):
+            log.info("the cache can be written again")
+            self.problem, self.is_full = "", False
+            self._pause = min(2 * self._pause, _MOST_PROBE_SECONDS)
+            self._failed.clear()
+            self._untidy.set()
+            self._send(Writable())
 
     async def _keep_checking(self) -> None:
         """Check suspects at once, look for deleted files often, and scrub everything slowly."""
@@ -177,3 +231,7 @@ class CacheManager:
             except OSError as error:
                 return stored, error
         return len(entries), None
+
+
+def _lacks_room(error: OSError) -> bool:
+    return isinstance(error, CacheFull) or error.errno in (errno.ENOSPC, errno.EDQUOT)

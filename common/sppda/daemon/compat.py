@@ -18,6 +18,7 @@ from sppda.wire.messages import (
     Place,
     ProtocolError,
     Stored,
+    Writable,
 )
 
 
@@ -43,6 +44,8 @@ class ServerAdapter:
                 message, declined = self._simplify(message)
             case HelperCheck() if not self._welcome.checks:
                 return []
+            case Writable() if not self._welcome.writable:
+                return []
             case Holding() if not self._welcome.plain:
                 self._held.update(message.digests)
             case Lost() if not self._welcome.plain:
@@ -65,7 +68,8 @@ class ServerAdapter:
             keys, stored = [entry.key for entry in entries], await manager.store(entries)
             if not self._welcome.plain:
                 self._held.update(keys[:stored])
-            self._connection.channel.send(Stored(keys[stored:], manager.problem))
+            problem = manager.problem if stored < len(keys) else ""
+            self._connection.channel.send(Stored(keys[stored:], problem))
             del entries, body  # do not hold blocks while idle
 
     def _entries(self, place: Place, body: bytes, rows: int) -> list[Entry]:

@@ -124,7 +124,7 @@ class Uplink:
         hello = replace(hello, url=own_url(hello.url, channel.local_host), version=__version__)
         hello = replace(hello, tiers=True, uneven=True, spans=True, served=self._beat().served)
         hello = replace(hello, array=self.copy.digest, neighbour=bool(self.copy.neighbour))
-        hello = replace(hello, zstd=True)
+        hello = replace(hello, zstd=True, writable=True)
         channel.send(hello := replace(hello, memo=self.copy.memo, streams=MOST_STREAMS))
         while True:
             asked_at = time.monotonic()

@@ -2,7 +2,10 @@
 
 import asyncio
 import logging
+import time
 from typing import NamedTuple, Protocol
+
+from msgspec.structs import replace
 
 from sppda.coding.compression import expand
 from sppda.coding.layout import Blocks, Span, Stripe, as_bytes
@@ -55,6 +58,7 @@ class Requester(Protocol):
 class _Unstored(NamedTuple):
     number: int
     entries: list[Entry]
+    came_at: float
 
 
 class Recipient:
@@ -98,10 +102,12 @@ class Recipient:
 
     async def run(self) -> None:
         while True:
-            number, entries = await self._unstored.get()
-            stored = await self._manager.store(entries) if entries else 0
-            problem = self._manager.problem if stored < len(entries) else ""
-            self._channel.send(Took(number, [entry.key for entry in entries[:stored]], problem))
+            number, entries, came_at = await self._unstored.get()
+            stored = await self._manager.store(entries, came_at) if entries else 0
+            answer = Took(number, [entry.key for entry in entries[:stored]])
+            if stored < len(entries):
+                answer = replace(answer, problem=self._manager.problem, full=self._manager.is_full)
+            self._channel.send(answer)
             self._unstored_bytes -= sum(len(entry.blocks) for entry in entries)
             del entries  # do not hold blocks while idle
 
@@ -124,7 +130,7 @@ class Recipient:
                 self.requester.take_span(span, groups, pick(columns, held, self._rows(groups)))
             if (keep := taker.need & KEEP_ALL) and self._unstored_bytes < _MOST_UNSTORED_BYTES:
                 entries += self._reassemble(span, keep, pick(columns, held, self._rows(keep)))
-        self._unstored.put_nowait(_Unstored(header.number, entries))
+        self._unstored.put_nowait(_Unstored(header.number, entries, time.monotonic()))
 
     def _rows(self, need: int) -> Rows:
         return rows_of(self._layout, Taker(self.peer, need))

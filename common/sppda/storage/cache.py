@@ -104,9 +104,8 @@ class Cache:
         return [*self._rows.entries, *self._whole.entries]
 
     @property
-    def size(self) -> int:
-        """The sum of its files' sizes. Without a capacity, only the changes in it are right."""
-        return self._rows.size + self._whole.size
+    def hot_bytes(self) -> int:
+        return self._whole.size
 
     def put(self, key: bytes, blocks: memoryview, whole: bool = False) -> None:
         self.drop([key])
@@ -190,6 +189,10 @@ class Cache:
     def _folders(self) -> tuple[Folder, Folder]:
         return self._rows, self._whole
 
+    @property
+    def _size(self) -> int:
+        return self._rows.size + self._whole.size
+
     def _folder_of(self, key: bytes) -> Folder:
         return self._whole if key in self._whole.entries else self._rows
 
@@ -226,7 +229,7 @@ class Cache:
             files = self._rows.on_disk + self._whole.on_disk + size + -size % self._block
             if files + (1 + len(self._folders)) * self._block > MOST_ON_DISK * self._capacity:
                 return False
-        return self.size + size <= self._capacity
+        return self._size + size <= self._capacity
 
     def _move(self, folder: Folder, keys: list[bytes]) -> bool:
         """Store the last of these entries anew, and take them off the list. Says if any were.
@@ -260,7 +263,7 @@ class Cache:
         if (old := folder.entries.get(key)) is None:
             return True
         pack = self._is_packed(old.size)
-        if pack and not old.pack and self.size + HEADER_BYTES > self._capacity:
+        if pack and not old.pack and self._size + HEADER_BYTES > self._capacity:
             return False  # until the server has said what to drop
         if not os.access(folder.path, os.W_OK):
             return False

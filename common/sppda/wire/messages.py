@@ -54,6 +54,7 @@ class Hello(Tagged, frozen=True):
     `streams` is the most that a Widen may ask of it.
     `spans` says that a member of a coded round may bring any spans, not only one whole stripe.
     `zstd` says that it takes plain rounds that are `compressed`.
+    `writable`, here and in Welcome, says that the sender knows Writable.
     """
 
     role: Role
@@ -75,6 +76,7 @@ class Hello(Tagged, frozen=True):
     streams: Count = 32
     spans: bool = False
     zstd: bool = False
+    writable: bool = False
 
 
 class Refused(Tagged, frozen=True):
@@ -123,6 +125,7 @@ class Welcome(Tagged, frozen=True):
     predicts: bool = False
     alone: bool = False
     packs: bool = False
+    writable: bool = False
 
 
 class Recall(Tagged, frozen=True):
@@ -319,13 +322,19 @@ class Plain(Tagged, frozen=True):
 class Took(Tagged, frozen=True):
     """Answers each Plain with the cache entries that it completed.
 
-    `problem` kept some from being stored. A round that `failed` came damaged or not at all.
+    `problem` kept some from being stored. If the cache is only `full`, dropping other entries
+    would make room. A round that `failed` came damaged or not at all.
     """
 
     number: Count
     stored: Digests
     problem: Text = ""
     failed: bool = False
+    full: bool = False
+
+
+class Writable(Tagged, frozen=True):
+    """The node has found that it could now store what a Took last said that it could not."""
 
 
 class Fetch(Tagged, frozen=True):
@@ -337,7 +346,7 @@ class Fetch(Tagged, frozen=True):
 Message = (
     Hello | Refused | Welcome | Holding | Place | Stored | Drop | Lost | Beat | HelperAt | Route
     | Attached | Demand | Declined | Round | Share | Fetch | RelayAt | Plain | Took | Open | Opened
-    | HelperCheck | Offer | Recall | Manifests
+    | HelperCheck | Offer | Recall | Manifests | Writable
     | signals.Probe | signals.Poll | signals.Lacking | signals.Watch | signals.Heard
     | signals.Ping | signals.Pong | signals.Widen | signals.Chunk | signals.Got
 )  # fmt: skip

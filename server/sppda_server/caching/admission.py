@@ -3,7 +3,8 @@
 A pin outranks any given weight, and a weight any count of requests. A stripe that goes by its
 count is judged at each site by the requests that the site's own users are expected to make. It
 displaces others only if those beat theirs by more than chance would, and by what the move costs.
-Outside the placement hours, a stripe displaces others only where a reader is bringing it.
+Outside the placement hours, and in a cache whose disk is full, a stripe displaces others only where
+a reader is bringing it.
 """
 
 import math
@@ -86,7 +87,8 @@ class Admission:
         held = holdings.hot.get(stripe.digest, 0)
         for helper, users in holdings.sites:
             if lacking := [user for user in users if not held & holdings.near[user]]:
-                found = self._room_in(lacking, stripe, below, now)
+                able = [user for user in lacking if user not in holdings.limits]
+                found = self._room_in(able or lacking, stripe, below, now)
                 victims |= found or self._room_in([helper], stripe, below, now)
         self._take(stripe, victims, now)
         if now is PLACEMENT or not victims:  # a cache takes only one entry from a reader's rounds
@@ -169,7 +171,8 @@ class Admission:
         """Nothing, unless each of these caches can take the stripe for others below a score."""
         holdings, victims = self.holdings, _Victims()
         for cache in caches:
-            may_oust = self.may_place or now.reaches(holdings.peers[cache])
+            may_place = self.may_place and cache not in holdings.limits
+            may_oust = may_place or now.reaches(holdings.peers[cache])
             found = holdings.whole[cache].victims(stripe.size, below * may_oust, now.is_busy)
             if found is None:
                 return {}

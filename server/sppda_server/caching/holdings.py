@@ -63,6 +63,9 @@ class Holdings:
         self._keeping_rows = {peer for peer, _ in self.row_keepers}
         self.coded = Contents(score_coded, array.subfiles, kept_rows(array))
         self.whole = [Contents(partial(score_hot, n)) for n in range(len(self.peers))]
+        self.limits: dict[int, int] = {}
+        """The room for hot stripes in those caches whose disks take no more."""
+        self._rooms: Sequence[int] = [0] * len(self.peers)
         self.hot: dict[bytes, int] = {}
         """The caches that have each stripe whole."""
         self.moves: list[Move] = []
@@ -139,11 +142,21 @@ class Holdings:
     def resize(self, width: int, rooms: Sequence[int]) -> None:
         """Of a row of the coded tier, and for each cache's hot stripes. The lowest make way."""
         self.reorder()
-        self.coded.room = width
+        self.coded.room, self._rooms = width, rooms
         self.uncode(self.coded.victims(0, math.inf, _never) or [])
         for cache, (contents, room) in enumerate(zip(self.whole, rooms, strict=True)):
             contents.room = room
             self.oust(cache, contents.victims(0, math.inf, _never) or [])
+            self.limit(cache, self.limits.get(cache))
+
+    def limit(self, cache: int, room: int | None) -> None:
+        """This ousts nothing. With less room than a cache uses, it takes no stripe for another."""
+        if room is None:
+            self.limits.pop(cache, None)
+        else:
+            self.limits[cache] = room
+        planned = self._rooms[cache]
+        self.whole[cache].room = min(planned, self.limits.get(cache, planned))
 
     def drop(self, digests: Iterable[bytes]) -> None:
         for digest in digests:

@@ -8,12 +8,12 @@ import heapq
 import itertools
 import math
 from collections import defaultdict, deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass, field
 
 from sppda.coding.layout import Stripe, whole_key
 from sppda.coding.plain import KEEP, KEEP_ALL, Peer, entry_key
-from sppda.wire.messages import ProtocolError
+from sppda.wire.messages import ProtocolError, Took
 from sppda_server.caching.holdings import Keeper
 from sppda_server.caching.policy import Policy
 from sppda_server.caching.state import Phase
@@ -22,7 +22,8 @@ from sppda_server.library.snapshot import Change, Snapshot
 _HOLD_SECONDS = 1.5
 """A file that is new, or that readers are bringing across anyway, is not placed for this long."""
 _UNREADABLE_SECONDS = 2.0
-_FIRST_RETRY_SECONDS, _MOST_RETRY_SECONDS = 0.25, 5.0
+_FIRST_RETRY_SECONDS, _RETRY_GROWTH, _MOST_RETRY_SECONDS = 4.0, 4, 3600.0
+"""For a node that does not say when it can store again. Each try costs the link a stripe."""
 _MOST_UNKNOWN_ENTRIES = 4_000_000
 
 
@@ -30,6 +31,7 @@ _MOST_UNKNOWN_ENTRIES = 4_000_000
 class Account:
     """One connected node's cache."""
 
+    says_writable: bool = True
     inventory: set[bytes] | None = field(default_factory=set)
     """What the node has reported so far; None once it has been compared with the policy."""
     reported: bool = False
@@ -45,15 +47,24 @@ class Account:
     deferred: list[tuple[float, bytes]] = field(default_factory=list)
     """These two hold all that it lacks and is not coming, and maybe what has come or gone since."""
     problem: str = ""
-    retry_at: float = 0.0
+    retry_at: float | None = None
+    """Unless this is None, the node could not store. Until then it is sent no rows, and only such
+    hot stripes as the policy finds room for."""
     retry_seconds: float = _FIRST_RETRY_SECONDS
+    most_coming: float = math.inf
+    """After a problem this starts at 1 and grows with each entry stored, so that no more is sent
+    in vain than was of use."""
 
-    def may_try(self, now: float) -> bool:
-        """A node that could not store is tried with one stripe, now and then."""
-        return not self.problem or (now >= self.retry_at and not self.coming)
+    @property
+    def may_try(self) -> bool:
+        if self.retry_at is None:
+            return len(self.coming) < self.most_coming
+        return self.lacking_whole > 0
 
-    def can_take(self, key: bytes, now: float) -> bool:
-        return key in self.lacking and key not in self.coming and self.may_try(now)
+    def can_take(self, key: bytes) -> bool:
+        if (stripe := self.lacking.get(key)) is None or key in self.coming:
+            return False
+        return self.may_try and (self.retry_at is None or key != stripe.digest)
 
     def conclude(self, key: bytes) -> None:
         """Something of this entry, which was counted as coming, no longer is."""
@@ -61,10 +72,6 @@ class Account:
             self.coming[key] = count - 1
         elif key in self.lacking:
             self.todo.appendleft(key)
-
-    def cannot_store(self, problem: str, now: float) -> None:
-        self.problem, self.retry_at = problem if self.lacking else "", now + self.retry_seconds
-        self.retry_seconds = min(2 * self.retry_seconds, _MOST_RETRY_SECONDS)
 
 
 class Ledger:
@@ -83,8 +90,9 @@ class Ledger:
         """Until when, by the file's name."""
         self._unreadable: dict[bytes, float] = {}
 
-    def open(self, peer: Peer) -> None:
-        self.accounts[peer] = Account()
+    def open(self, peer: Peer, *, says_writable: bool = True) -> None:
+        self.accounts[peer] = Account(says_writable)
+        self._policy.lift_limit(peer)
 
     def close(self, peer: Peer) -> None:
         self.lacking -= len(self.accounts.pop(peer).lacking)
@@ -193,8 +201,44 @@ class Ledger:
         for key in keys:
             if not self._fulfil(account, key) and not self._kept_as(peer, key):
                 self.drops[peer].append(key)
-        account.problem, account.retry_seconds = "", _FIRST_RETRY_SECONDS
+        if account.retry_at is None:
+            account.problem, account.retry_seconds = "", _FIRST_RETRY_SECONDS
+            account.most_coming += len(keys)
         self._policy.note_held()
+
+    def cannot_store(self, peer: Peer, answer: Took, tried: Container[bytes], now: float) -> None:
+        """A node could not store some of the stripes that were `tried`.
+
+        Its hot tier shrinks to what it has or is getting. The coded tier is common to all caches,
+        so the node goes on lacking those rows.
+        """
+        account = self.accounts[peer]
+        account.problem = answer.problem
+        if account.retry_at is None:
+            account.retry_at = math.inf if account.says_writable else now + account.retry_seconds
+            account.retry_seconds = min(_RETRY_GROWTH * account.retry_seconds, _MOST_RETRY_SECONDS)
+        keys = [*account.absent, *(account.lacking if account.lacking_whole else ())]
+        unstored = [
+            digest
+            for key in keys
+            if key not in account.coming
+            and self._holdings.keeps(peer, digest := whole_key(key), KEEP_ALL)
+        ]
+        for key in (whole_key(digest) for digest in unstored if digest not in tried):
+            self._fulfil(account, key)
+            account.absent.add(key)  # so the node is not told to drop what it never had
+        self._policy.limit(peer, unstored, replaces=answer.full)
+        self.take_moves()
+
+    def writable(self, peer: Peer) -> None:
+        """A node has said that it can store again."""
+        self.accounts[peer].problem = ""
+        self._resume(peer)
+
+    def retry(self, now: float) -> None:
+        for peer, account in self.accounts.items():
+            if account.retry_at is not None and now >= account.retry_at:
+                self._resume(peer)
 
     def make_room(self, peer: Peer) -> bool:
         """Have a node drop what it keeps of files that have gone. Says if there was any."""
@@ -221,8 +265,8 @@ class Ledger:
         account, locations = self.accounts[peer], self._policy.snapshot.placed
         while account.deferred and account.deferred[0][0] <= now:
             account.todo.append(heapq.heappop(account.deferred)[1])
-        while account.todo and account.may_try(now):
-            if account.can_take(key := account.todo[0], now):
+        while account.todo and account.may_try:
+            if account.can_take(key := account.todo[0]):
                 digest, _ = stripe = account.lacking[key]
                 held = self._held.get(locations[digest].file.name, -math.inf)
                 if (until := max(held, self._unreadable.get(digest, held))) <= now:
@@ -231,6 +275,12 @@ class Ledger:
                 heapq.heappush(account.deferred, (until, key))
             account.todo.popleft()
         return None
+
+    def _resume(self, peer: Peer) -> None:
+        if (account := self.accounts[peer]).retry_at is not None:
+            account.retry_at, account.most_coming = None, 1
+            account.todo = deque(account.lacking)
+            self._policy.lift_limit(peer)
 
     def _entries(self, digest: bytes, keepers: Iterable[Keeper]) -> Iterable[tuple[Account, bytes]]:
         keys, known = {KEEP: digest, KEEP_ALL: whole_key(digest)}, self._compared
@@ -277,7 +327,7 @@ class Ledger:
             return was_absent
         self._count(account, key, stripe, -1)
         if not account.lacking:
-            account.lacking, account.problem, account.deferred = {}, "", []
+            account.lacking, account.deferred = {}, []
             account.todo.clear()
         return True
 

@@ -209,6 +209,19 @@ class Policy:
             self._pin()
             self.arrange(self.admission.weights)
 
+    def limit(self, peer: Peer, unstored: Iterable[bytes], *, replaces: bool) -> None:
+        """A cache's disk takes no more. It may be that one hot stripe still `replaces` another."""
+        if self.sizing:
+            holdings, cache = self.holdings, self.holdings.numbers[peer]
+            holdings.oust(cache, unstored)
+            holdings.limit(cache, holdings.whole[cache].used if replaces else 0)
+
+    def lift_limit(self, peer: Peer) -> None:
+        """Pins and weights get their room back at the next `keep_hours` that allows placement."""
+        if (cache := self.holdings.numbers[peer]) in self.holdings.limits:
+            self.holdings.limit(cache, None)
+            self._is_put_off = True
+
     def adopt(self, peer: Peer, keys: Iterable[bytes], now: float) -> None:
         """Learn from a cache's inventory what this state does not know of.
 
@@ -257,7 +270,7 @@ class Policy:
         digest, admission, changes = stripe.digest, self.admission, self.holdings.changes
         if not self.may_move or digest not in self.snapshot.placed:
             return False
-        if self._is_put_off and not now.is_busy(digest):
+        if (self._is_put_off or self.holdings.limits) and not now.is_busy(digest):
             admission.by_pin(stripe, now)
             if digest in admission.weights:
                 admission.by_weight(stripe, now)

@@ -40,10 +40,13 @@ def connected(
     """A node of any release, and its connection."""
     if hello.plain and hello.timed:
         connection = TcpPath(channel, link, to_relay=hello.role == "relay")
-        return Node(hello, number, connection, url, now, takes_zstd=hello.zstd), connection
-    peer = None if hello.role == "relay" else Peer(hello.role, number)
-    connection = _FirstRelease(channel, link, layout, peer)
-    return Node(hello, number, connection, url, now, takes_spans=1, shares_plain=False), connection
+        node = Node(hello, number, connection, url, now, takes_zstd=hello.zstd)
+    else:
+        peer = None if hello.role == "relay" else Peer(hello.role, number)
+        connection = _FirstRelease(channel, link, layout, peer)
+        node = Node(hello, number, connection, url, now, takes_spans=1, shares_plain=False)
+    node.says_writable = hello.writable
+    return node, connection
 
 
 class _FirstRelease(TcpPath):

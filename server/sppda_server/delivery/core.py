@@ -90,7 +90,7 @@ class Core:
             user.check = None
             self._tell(user, wire.HelperAt(node.url, nodes.names["helper"][node.number - 1]))
         if role != "relay":
-            self.ledger.open(node.peer)
+            self.ledger.open(node.peer, says_writable=node.says_writable)
             self._transfers.attach(node)
             self.scheduler.placer.arrive(node.peer, now)
         self._outages.heard(node, now)
@@ -133,6 +133,8 @@ class Core:
                     self.manifests.holding(node.peer, message.manifests)
             case wire.Lost() if role != "relay":
                 self.ledger.lost(node.peer, message.digests)
+            case wire.Writable() if role != "relay":
+                self.ledger.writable(node.peer)
             case wire.Route() if role != "relay":
                 if node.route.relay or node.route.datagram:
                     node.routed_at = now
@@ -203,6 +205,7 @@ class Core:
 
     def tick(self, now: float, time_of_day: float) -> list[Action]:
         """About a second has passed."""
+        self.ledger.retry(now)
         self.policy.keep_hours(not self.settings.placement_hours.until_open(time_of_day))
         self.ledger.take_moves()
         self.manifests.tick()
@@ -336,11 +339,13 @@ class Core:
         if stored:
             node.failures = 0
             self.ledger.stored(node.peer, stored)
+        owed = receiver.owed.get(answer.number)
         if answer.problem and self.ledger.make_room(node.peer):
             self._excused[node] = set(receiver.owed)
-        elif answer.problem and answer.number not in self._excused.get(node, ()):
-            self.ledger.accounts[node.peer].cannot_store(answer.problem, now)
         self._transfers.conclude(node, answer.number)
+        if answer.problem and answer.number not in self._excused.get(node, ()):
+            tried = {span.stripe.digest for span in owed[0].spans} if owed else set()
+            self.ledger.cannot_store(node.peer, answer, tried, now)
 
     def _reroute(self, now: float) -> list[Action]:
         for helper in self.nodes.reroute(now):

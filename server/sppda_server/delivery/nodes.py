@@ -36,6 +36,8 @@ class Node:
     """Whether it can take plain rounds from a shared path, or as a relay hand them on."""
     takes_zstd: bool = False
     """Whether it can expand plain rounds that come compressed."""
+    says_writable: bool = True
+    """Whether it says so when it can store again. Otherwise it has to be tried."""
     beat: Beat = field(default_factory=Beat)
     check: HelperCheck | None = None
     """What a user last found of its helper."""

@@ -117,7 +117,7 @@ def _paths_of(core: Core, node: Node) -> Iterator[tuple[str, str]]:
     """Those that are degraded, each with its cause."""
     nodes, now = core.nodes, time.monotonic()
     if problem := core.ledger.accounts[node.peer].problem:
-        yield "cache", problem
+        yield "cache", f"{problem}; it works at the size that it has"
     if node.hello.role == "helper" and (problem := core.policy.pinned[node.number - 1].problem):
         yield "pins", problem
     by_relay = node.hello.relayed or not nodes.multicast or (node.advice and node.advice.relay)

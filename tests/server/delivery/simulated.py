@@ -61,6 +61,8 @@ class World:
         self.manifests = defaultdict(dict)
         self.sent, self.rounds, self.longest_queue = Counter(), [], 0.0
         self.frozen, self.full, self.time_of_day = {}, set(), 0
+        self.inodes, self.earlier, self._refused = {}, set(), set()
+        """The entries that some disks take, and the nodes that never say `Writable`."""
         self._order, self._free_at = itertools.count(), 0.0
         self.serve(next_state(None, self.settings))
 
@@ -146,6 +148,7 @@ class World:
             for peer, node in self.nodes.items():
                 node.heard_at = self.frozen.get(peer, self.now)
             if self.now >= tick_at:
+                self._probe()
                 self._perform(self.core.tick(self.now, self.time_of_day))
                 tick_at = self.now + 1
             while actions := self.core.next_round(self.now):
@@ -160,6 +163,7 @@ class World:
     def _join(self, role, number, direct=False):
         hello = wire.Hello(role, str(number), b"r", relayed=not direct, unshared=direct, spans=True)
         node = Node(hello, number, Unpaced(), "", self.now)
+        node.says_writable = (role, number) not in self.earlier
         node.connection.estimate.round_trip = self.round_trip
         node.connection.estimate.restart(self.now)
         self._perform(self.core.join(node, self.now))
@@ -222,12 +226,22 @@ class World:
             if need & MISSING and self._completes((peer, need & ~KEEP_ALL), span):
                 self._got(peer, span.stripe.digest)
             if need & KEEP and self._completes((peer, need & KEEP_ALL), span):
-                if peer in self.full:
+                if self._is_full(peer):
                     problem = "the disk is full"
+                    self._refused.add(peer)
                 else:
                     stored.append(entry_key(span.stripe.digest, need))
-        self.held[peer].update(stored)
-        self.say(peer, wire.Took(plain.number, stored, problem))
+                    self.held[peer].add(stored[-1])
+        self.say(peer, wire.Took(plain.number, stored, problem, full=bool(problem)))
+
+    def _is_full(self, peer):
+        return peer in self.full or len(self.held[peer]) >= self.inodes.get(peer, math.inf)
+
+    def _probe(self):
+        for peer in self._refused & self.nodes.keys():
+            if self.nodes[peer].says_writable and not self._is_full(peer):
+                self._refused.remove(peer)
+                self.say(peer, wire.Writable())
 
     def _completes(self, who, span):
         key, width = (who, span.stripe), self.core.layout.width(span.stripe)

@@ -163,7 +163,7 @@ class Placer:
         accounts, nodes, digest = self._ledger.accounts, self._transfers.nodes[path], stripe.digest
         under_way, takers = self._transfers.under_way.get((path, digest)), dict[Node, int]()
         for peer, need in self._policy.holdings.keepers(digest):
-            if (node := nodes.get(peer)) and accounts[peer].can_take(entry_key(digest, need), now):
+            if (node := nodes.get(peer)) and accounts[peer].can_take(entry_key(digest, need)):
                 is_taking = (
                     under_way and (node, KEEP_ALL if need == KEEP else KEEP) in under_way.left
                 )
