@@ -6,6 +6,8 @@ import logging
 import time
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from sppda.daemon.disk import Disk
 from sppda.daemon.downlink import Downlink
 from sppda.daemon.tasks import wait_for_event
@@ -27,6 +29,8 @@ class KeptManifests:
         self._store, self._disk = ManifestStore(state), disk
         self._confirmed_at: float | None = None
         """By the calendar's clock, so that it holds across a restart. None until it is read."""
+        self._stored_at = 0.0
+        """The same for the file, which falls behind while it cannot be written."""
         self._downlink: Downlink | None = None
         """While the server tells of each change."""
         self._unstored: dict[bytes, Manifest | None] = {}
@@ -58,15 +62,17 @@ class KeptManifests:
 
     async def look_up(self, asked: Lookup) -> Kept:
         await self._load()
-        await self._write()
-        store, manifests = self._store, []
+        if not self._problem:
+            await self._write()
+        store, name, manifests = self._store, composed(asked.name), []
         with contextlib.suppress(OSError, ProtocolError):
             find = store.below if asked.is_folder else store.named
-            manifests = await self._disk.call(
-                lambda: [unpack(one, Manifest) for one in find(composed(asked.name))]
-            )
+            manifests = await self._disk.call(lambda: [_from_row(*row) for row in find(name)])
         if self._unstored:
-            manifests = [one for one in manifests if self._unstored.get(one.fingerprint, one)]
+            matches = bytes.startswith if asked.is_folder else bytes.__eq__
+            manifests = [one for one in manifests if one.fingerprint not in self._unstored]
+            waiting = filter(None, self._unstored.values())
+            manifests += [one for one in waiting if matches(composed(one.name), name)]
         return Kept(manifests, max(0, time.time() - (self._confirmed_at or 0)))
 
     async def run(self) -> None:
@@ -75,17 +81,17 @@ class KeptManifests:
                 await wait_for_event(self._changed, _PING_SECONDS if self._downlink else None)
                 self._changed.clear()
                 await self._write()
-                if self._confirmed_at:
+                if self._stored_at:
                     with contextlib.suppress(OSError):
-                        await self._disk.call(self._store.confirm, self._confirmed_at)
+                        await self._disk.call(self._store.confirm, self._stored_at)
                 await asyncio.sleep(_BATCH_SECONDS)
         finally:
             with contextlib.suppress(OSError):
                 if self._unstored:
                     self._change(self._unstored)
                 self._confirm()
-                if self._confirmed_at:
-                    self._store.confirm(self._confirmed_at)
+                if self._stored_at:
+                    self._store.confirm(self._stored_at)
 
     async def _load(self) -> None:
         if self._confirmed_at is None:
@@ -93,6 +99,7 @@ class KeptManifests:
             with contextlib.suppress(OSError):
                 found = await self._disk.call(self._store.confirmed_at)
             self._confirmed_at = self._confirmed_at or found
+            self._stored_at = self._stored_at or found
 
     async def _write(self) -> None:
         """What cannot be stored now is tried again."""
@@ -104,17 +111,33 @@ class KeptManifests:
                     if error.strerror != self._problem:
                         log.warning("cannot store the manifests of whole files: %s", error.strerror)
                     self._problem = str(error.strerror)
-                    return
+                    return self._confirm()
                 later = self._unstored.items()
                 self._unstored = {n: one for n, one in later if changes.get(n, 0) is not one}
             self._problem = ""
-            self._confirm()
+            return self._confirm()
 
     def _change(self, changes: dict[bytes, Manifest | None]) -> None:
-        keep = [(key, composed(one.name), pack(one)) for key, one in changes.items() if one]
+        keep = [(key, *_as_row(one)) for key, one in changes.items() if one]
         self._store.change([key for key, one in changes.items() if not one], keep)
 
     def _confirm(self) -> None:
-        if self._downlink and not self._problem:
+        if self._downlink:
             silence = time.monotonic() - self._downlink.heard_at
             self._confirmed_at = time.time() - max(0, silence - _PING_SECONDS)
+            if not self._problem:
+                self._stored_at = self._confirmed_at
+
+
+def _as_row(manifest: Manifest) -> tuple[bytes, bytes]:
+    """The name to look it up by, and the rest. A small file's name and digest are stored once."""
+    name = composed(manifest.name)
+    own = b"" if manifest.name == name else manifest.name
+    stripes = b"" if manifest.stripes == manifest.digest else manifest.stripes
+    return name, pack(replace(manifest, name=own, stripes=stripes))
+
+
+def _from_row(name: bytes, rest: bytes) -> Manifest:
+    found = unpack(rest, Manifest)
+    stripes = found.stripes or (found.digest if found.size else b"")
+    return replace(found, name=found.name or name, stripes=stripes)

@@ -11,9 +11,11 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 _SCHEMA = """
+PRAGMA auto_vacuum = FULL;
 CREATE TABLE IF NOT EXISTS manifests (fingerprint BLOB PRIMARY KEY, name BLOB, manifest BLOB);
 CREATE INDEX IF NOT EXISTS names ON manifests (name)
 """
+Row = tuple[bytes, ...]
 
 
 class ManifestStore:
@@ -30,17 +32,17 @@ class ManifestStore:
             os.utime(self._path, (time, time))
 
     def fingerprints(self) -> list[bytes]:
-        return self._column("SELECT fingerprint FROM manifests")
+        return [one for (one,) in self._rows("SELECT fingerprint FROM manifests")]
 
-    def named(self, name: bytes) -> list[bytes]:
-        return self._column("SELECT manifest FROM manifests WHERE name = ?", name)
+    def named(self, name: bytes) -> list[Row]:
+        return self._rows("SELECT name, manifest FROM manifests WHERE name = ?", name)
 
-    def below(self, folder: bytes) -> list[bytes]:
+    def below(self, folder: bytes) -> list[Row]:
         """A folder ends in a slash, or is empty."""
         if not folder:
-            return self._column("SELECT manifest FROM manifests")
-        query = "SELECT manifest FROM manifests WHERE name >= ? AND name < ?"
-        return self._column(query, folder, folder[:-1] + b"0")  # the byte after the slash
+            return self._rows("SELECT name, manifest FROM manifests")
+        query = "SELECT name, manifest FROM manifests WHERE name >= ? AND name < ?"
+        return self._rows(query, folder, folder[:-1] + b"0")  # the byte after the slash
 
     def change(self, forget: Iterable[bytes], keep: Iterable[tuple[bytes, bytes, bytes]]) -> None:
         """To keep are a fingerprint, the name to look it up by, and the packed manifest."""
@@ -49,11 +51,11 @@ class ManifestStore:
             database.executemany("DELETE FROM manifests WHERE fingerprint = ?", zip(forget))
             database.executemany("REPLACE INTO manifests VALUES (?, ?, ?)", keep)
 
-    def _column(self, query: str, *arguments: bytes) -> list[bytes]:
+    def _rows(self, query: str, *arguments: bytes) -> list[Row]:
         if not (self._path.exists() and self._path.stat().st_size):
             return []
         with self._connected() as database:
-            return [value for (value,) in database.execute(query, arguments)]
+            return database.execute(query, arguments).fetchall()
 
     @contextlib.contextmanager
     def _connected(self) -> Iterator[sqlite3.Connection]:
