@@ -23,7 +23,7 @@ FILES = {
     "cold": random_bytes(4 * MIB, 6),
 }
 WHOLE = sorted(FILES.keys() - {"cold"})
-SIZING = Sizing((3 * MIB, 0), SMALL, {b"favourite": 1}, 1, pins=((b"course/**",), ()))
+SIZING = Sizing((3 * MIB, 0), 70_000, {b"favourite": 1}, 1, pins=((b"course/**",), ()))
 ONLY_CACHED = {"Cache-Control": "only-if-cached"}
 PLAIN = {"Cache-Control": "public"}
 

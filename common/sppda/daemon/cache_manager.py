@@ -59,7 +59,7 @@ class CacheManager:
         self._failed = asyncio.Event()
         self._failed_size = self._most_hot = 0
         """The bytes of that entry, and the most of hot stripes since the problem began."""
-        self._dropped_at = -math.inf
+        self._dropped_at = self._tidied_at = -math.inf
         self._pause = _PROBE_SECONDS
         """Before the disk is first probed. It grows if no entry bears out what a probe found."""
         self._disk, self._send = disk, send
@@ -105,26 +105,24 @@ class CacheManager:
 
         Tell the server before awaiting anything, so that no later loss of them is told first.
         """
-        until = (came_at or time.monotonic()) + self._room_seconds
+        came_at, stored = came_at or time.monotonic(), 0
         while True:
             async with self._changing:
                 self._room_made.clear()
                 await self._drop_unwanted()
-                stored, error = await self._disk.call(self._put, entries)
-            if stored:
-                self._pause = _PROBE_SECONDS
+                stored = self._count_held(entries[:stored])
+                more, error = await self._disk.call(self._put, entries[stored:])
+            if more:
+                stored, self._pause = stored + more, _PROBE_SECONDS
                 self._most_hot = max(self._most_hot, self.cache.hot_bytes)
             if error is None:
                 return stored
-            size, seconds = len(entries[stored].blocks), until - time.monotonic()
             is_replacing = self.is_full and entries[stored].whole and _lacks_room(error)
-            if (isinstance(error, CacheFull) or is_replacing) and seconds > 0:
-                if await wait_for_event(self._room_made, seconds):
-                    continue
-                kept = takewhile(lambda entry: entry.key in self.cache, entries[:stored])
-                stored = len(list(kept))  # some may have been found lost meanwhile
-            self._fail(size, error)
-            return stored
+            seconds = max(came_at, self._tidied_at) + self._room_seconds - time.monotonic()
+            may_wait = seconds > 0 and (is_replacing or isinstance(error, CacheFull))
+            if not (may_wait and await wait_for_event(self._room_made, seconds)):
+                self._fail(len(entries[stored].blocks), error)
+                return self._count_held(entries[:stored])
 
     def drop(self, keys: Iterable[bytes]) -> None:
         """Have these entries removed soon. The server's next messages do not wait for that."""
@@ -145,6 +143,7 @@ class CacheManager:
                     self._untidy.clear()
                     await self._drop_unwanted()
                     if await self._disk.call(self.cache.tidy):
+                        self._tidied_at = time.monotonic()
                         self._untidy.set()
                         self._room_made.set()
 
@@ -153,6 +152,10 @@ class CacheManager:
         if unwanted:
             self._dropped_at = time.monotonic()
             await self._disk.call(self.cache.drop, unwanted)
+
+    def _count_held(self, entries: Sequence[Entry]) -> int:
+        """From the first on. Some may have been dropped or found lost since they were stored."""
+        return len(list(takewhile(lambda entry: entry.key in self.cache, entries)))
 
     def _fail(self, size: int, error: OSError) -> None:
         """If drops have not helped, other programs take what is freed, and the rest is to stay."""

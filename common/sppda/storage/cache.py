@@ -34,15 +34,13 @@ from sppda.coding.layout import (
 )
 from sppda.storage.blocks import StoredBlocks, stacked
 from sppda.storage.folder import RENEWAL_SUFFIX, Folder, Location, disk_bytes
-from sppda.storage.footprint import BLOCK_BYTES, HEADER_BYTES, MOST_ON_DISK, is_packed
+from sppda.storage.footprint import BLOCK_BYTES, HEADER_BYTES, MOST_ON_DISK, Footprint
 from sppda.storage.packs import checksum_of
 from sppda.storage.state import MARKER
 
 _PLACEMENT = re.compile(r"rows-[0-9a-f]{16}")
 _MOST_MOVED = 256
 """In one step of `tidy`, for which other changes wait."""
-_SPARE_FOLDER_BYTES_A_MIB = 16 << 10
-"""A folder may take so much of a cache in vain, so that a large one is seldom made anew."""
 
 
 class CacheFull(OSError):
@@ -75,6 +73,9 @@ class Cache:
         self._packs = packs and capacity is not None
         self._block = max(BLOCK_BYTES, disk_bytes(state / MARKER) if self._packs else 0)
         """What a small file takes. Some file systems tell of far larger blocks than they use."""
+        self._footprint = Footprint(capacity or 0)
+        self._tolerated = self._footprint.spare_bytes() // 4
+        """What each folder may waste itself, and in small files from an earlier release."""
         placement = digest_of(as_bytes(np.array([subfiles, *rows], "<i4").view(np.uint8)))
         self._root, own = state / "cache", f"rows-{placement[:8].hex()}"
         for other in self._root.glob("*") if tidy else ():
@@ -91,8 +92,7 @@ class Cache:
             folder.load(sized=capacity is not None)
             if tidy:
                 folder.free()
-            places = folder.entries.items()
-            self._to_move[folder] = [key for key, place in places if self._is_misplaced(place)]
+            self._to_move[folder] = self._to_migrate(folder)
 
     def __contains__(self, key: object) -> bool:
         return key in self._rows.entries or key in self._whole.entries
@@ -132,7 +132,7 @@ class Cache:
                 if keys and self._move(folder, keys):
                     return True
                 if self._packs and not keys:
-                    folder.renew(int(self._capacity) // (1 << 20) * _SPARE_FOLDER_BYTES_A_MIB)
+                    folder.renew(self._tolerated)
         if self._packs:
             self._remove_empty_folders()
         return False
@@ -215,12 +215,18 @@ class Cache:
         return None
 
     def _is_packed(self, size: int) -> bool:
-        return self._packs and is_packed(size)
+        return self._packs and self._footprint.is_packed(size)
 
     def _is_misplaced(self, place: Location) -> bool:
         if place.pack:
             return place.pack.is_closed or not self._is_packed(place.size)
         return self._is_packed(place.size)
+
+    def _to_migrate(self, folder: Folder) -> list[bytes]:
+        """Small files are left as they are if the size holds in spite of them."""
+        places = {key: one for key, one in folder.entries.items() if self._is_misplaced(one)}
+        excess = sum(self._footprint.excess_bytes(one.size) for one in places.values())
+        return [key for key, one in places.items() if one.pack or excess > self._tolerated]
 
     def _fits(self, size: int) -> bool:
         """The server has allowed for the usual blocks. Only the node knows of larger ones."""

@@ -8,6 +8,7 @@ import contextlib
 import os
 import struct
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 from sppda.coding.layout import digest_of
@@ -63,8 +64,11 @@ class Pack:
 
     def read(self, key: bytes) -> bytes:
         start, end = self.extents[key]
-        with self._opened(os.O_RDONLY) as file:
+        file = os.open(self.path, os.O_RDONLY)  # `_opened` is too slow for each hit
+        try:
             data = os.pread(file, end - start, start)
+        finally:
+            os.close(file)
         if len(data) != end - start or not data.startswith(key, 4):
             raise OSError("a pack is damaged")
         return data[HEADER_BYTES:]
@@ -84,23 +88,21 @@ class Pack:
         self.size += len(record)
 
     def compact(self) -> None:
-        """Close the gaps between the `extents`."""
-        end, moving = 0, []
-        for key, extent in self.extents.items():
-            if extent[0] == end:
-                end = extent[1]
-            else:
-                moving.append((key, *extent))
+        """Close the gaps between the `extents`. Each run of entries moves by the gaps before it."""
+        moved, runs, shift, last = {}, [], 0, 0
+        for key, (start, end) in self.extents.items():
+            if start != last:
+                runs.append((start, shift := shift + start - last))
+            if shift:
+                moved[key] = start - shift, end - shift
+            last = end
         with self._opened(os.O_RDWR) as file:
-            if moving:
-                first = moving[0][1]
-                size = moving[-1][2] - first
-                old = os.pread(file, size, first).ljust(size, b"\0")
-                _write(file, b"".join([old[a - first : b - first] for _, a, b in moving]), end)
-            for key, start, stop in moving:
-                self.extents[key] = end, (end := end + stop - start)
-            os.ftruncate(file, end)
-        self.size = end
+            stops = [start - more + less for (_, less), (start, more) in pairwise(runs)]
+            for (start, by), stop in zip(runs, [*stops, last], strict=False):
+                _write(file, os.pread(file, stop - start, start), start - by)
+            self.extents |= moved
+            os.ftruncate(file, last - shift)
+        self.size = last - shift
 
     def sync(self) -> None:
         with self._opened(os.O_WRONLY) as file:

@@ -8,7 +8,7 @@ a reader is bringing it.
 """
 
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from sppda.coding.layout import Layout, Stripe
 from sppda.coding.plain import Peer
@@ -62,9 +62,11 @@ ON_ONE_PATH, PLACEMENT = Circumstances(), _Placement()
 
 
 class Admission:
-    def __init__(self, layout: Layout, popularity: Popularity, favourites: Favourites) -> None:
+    def __init__(
+        self, layout: Layout, sizes: Sequence[int], popularity: Popularity, favourites: Favourites
+    ) -> None:
         array = layout.array
-        self.holdings = Holdings(layout, self._score_hot, self._score_coded)
+        self.holdings = Holdings(layout, sizes, self._score_hot, self._score_coded)
         self.weights: Mapping[bytes, float] = {}
         self.pinned = [pins.NOTHING] * len(array.profile)
         self.may_place = True

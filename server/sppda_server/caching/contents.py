@@ -5,21 +5,25 @@ import math
 from collections.abc import Callable, Collection
 
 from sppda.coding.layout import block_size
-from sppda.storage.footprint import row_bytes
+from sppda.storage.footprint import Footprint
 
 
 class Contents:
     """The hot stripes of one cache, or the coded tier."""
 
     def __init__(
-        self, score: Callable[[bytes], float], subfiles: int = 1, rows: Collection[int] = (1,)
+        self,
+        score: Callable[[bytes], float],
+        footprint: Footprint,
+        subfiles: int = 1,
+        rows: Collection[int] = (1,),
     ) -> None:
         """Room is that of one of a stripe's `subfiles`, of which the caches keep so many `rows`."""
         self.sizes: dict[bytes, int] = {}
         self.room = self.used = self.bytes = 0
         self.row = 0
         """What is used, less the headers of small entries."""
-        self.subfiles, self._rows, self._score = subfiles, rows, score
+        self.subfiles, self._rows, self._score, self._footprint = subfiles, rows, score, footprint
         self._heap: list[tuple[float, bytes]] = []
         """It is made when it is first needed. It may hold scores that have risen since, and
         stripes that have left."""
@@ -81,4 +85,4 @@ class Contents:
         return found if short <= 0 else None
 
     def _cost(self, size: int) -> int:
-        return row_bytes(block_size(size, self.subfiles), self._rows)
+        return self._footprint.row_bytes(block_size(size, self.subfiles), self._rows)

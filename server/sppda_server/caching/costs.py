@@ -26,9 +26,9 @@ from sppda.arrays.planner.budget import Budget, Counts, Reals
 from sppda.arrays.planner.products import Products
 from sppda.arrays.planner.search import plan
 from sppda.arrays.planner.sharing import rate_planes
-from sppda.storage.footprint import LEAST_MEAN_PACK_BYTES, row_bytes
+from sppda.storage.footprint import LEAST_MEAN_PACK_BYTES
 from sppda_server.caching.forecast import Forecast
-from sppda_server.caching.sizing import Limit, Sizing, bare_array, kept_rows
+from sppda_server.caching.sizing import Limit, Sizing, bare_array, common_footprint, kept_rows
 
 _LEAST_BLOCK_BYTES = 16
 """Of a stripe of the mean size. Smaller blocks would lose over 3% to padding."""
@@ -67,7 +67,8 @@ class Costs:
     def __init__(self, forecast: Forecast, sizing: Sizing, profile: Profile) -> None:
         self._forecast, self._sizing, self._profile = forecast, sizing, profile
         self._users, self._smallest = sum(profile), sizing.smallest(profile)
-        self._bytes = _running(_with_headers(forecast.sizes, [1]))
+        self._footprint = common_footprint(sizing.sizes(profile))
+        self._bytes = _running(self._with_headers(forecast.sizes, [1]))
         self._demand = _running(forecast.sizes * forecast.rates)
         mean = 1 / forecast.rates.sum()
         fitting = 2 ** int(np.log2(max(16, mean / _LEAST_BLOCK_BYTES)))
@@ -81,7 +82,7 @@ class Costs:
         """With this width, or else the best."""
         sizes, rates = self._forecast[:2]
         blocks = -(-sizes // array.subfiles)
-        row = _running(_with_headers(blocks, kept_rows(array)))
+        row = _running(self._with_headers(blocks, kept_rows(array)))
         padded = _running(blocks * rates * array.subfiles)
         most = self._sizing.most_width(array)
         widths = (
@@ -140,6 +141,14 @@ class Costs:
             key=lambda one: one.cost * (1 + _SIZE_PENALTY * np.log2(one.split.array.subfiles)),
         )
 
+    def _with_headers(self, blocks: Counts, rows: Collection[int]) -> Counts:
+        """What these blocks take of a row, in caches that keep so many rows."""
+        taken, small = blocks.copy(), blocks <= LEAST_MEAN_PACK_BYTES // min(rows, default=1)
+        distinct, which = np.unique(blocks[small], return_inverse=True)
+        each = [self._footprint.row_bytes(block, rows) for block in distinct.tolist()]
+        taken[small] = np.array(each, np.int64)[which]
+        return taken
+
     def _limits(self, array: UnevenSPPDA) -> tuple[Limit, dict[Limit, float]]:
         """On the user with the most rows, and on each kind of helper with its share of users."""
         limits, helpers = self._sizing.limits(array), defaultdict[Limit, float](float)
@@ -192,7 +201,7 @@ class Costs:
         sizes = self._forecast.sizes[np.searchsorted(self._bytes, hot) :]
         wanted = self._bytes[np.count_nonzero(self._forecast.rates)] - hot
         blocks = -(-sizes[: np.searchsorted(sizes.cumsum(), coded) + 1] // array.subfiles)
-        width = _with_headers(blocks, kept_rows(array)).sum()
+        width = self._with_headers(blocks, kept_rows(array)).sum()
         return bool(coded >= wanted and width > self._sizing.most_width(array))
 
     def _planned(self, hot: int, coded: int, subfiles: int) -> tuple[UnevenSPPDA, ...]:
@@ -258,14 +267,6 @@ def _room(limit: Limit, widths: Counts) -> Counts:
     """For hot stripes."""
     room: Counts = np.maximum(0, (limit.size - limit.rows * widths) // limit.caches)
     return room
-
-
-def _with_headers(blocks: Counts, rows: Collection[int]) -> Counts:
-    """What these blocks take of a row, in caches that keep so many rows."""
-    taken, small = blocks.copy(), blocks < LEAST_MEAN_PACK_BYTES // min(rows, default=1) + 1
-    distinct, which = np.unique(blocks[small], return_inverse=True)
-    taken[small] = np.array([row_bytes(one, rows) for one in distinct.tolist()], np.int64)[which]
-    return taken
 
 
 def _running(values: Reals | Counts) -> Counts:

@@ -16,8 +16,9 @@ from typing import NamedTuple
 from sppda.arrays.pda import private_rows
 from sppda.coding.layout import Layout, Stripe, block_size
 from sppda.coding.plain import KEEP, KEEP_ALL, Peer, peers_of
+from sppda.storage.footprint import Footprint
 from sppda_server.caching.contents import Contents
-from sppda_server.caching.sizing import Tier, kept_rows
+from sppda_server.caching.sizing import Tier, common_footprint, kept_rows
 
 Keeper = tuple[Peer, int]
 """A cache, and KEEP for its rows of a stripe or KEEP_ALL."""
@@ -40,9 +41,11 @@ class Holdings:
     def __init__(
         self,
         layout: Layout,
+        sizes: Sequence[int],
         score_hot: Callable[[int, bytes], float],
         score_coded: Callable[[bytes], float],
     ) -> None:
+        """The caches' `sizes` tell which entries they pack."""
         array, self.peers = layout.array, peers_of(layout)
         self.numbers = {peer: n for n, peer in enumerate(self.peers)}
         self.rows = dict(
@@ -61,8 +64,12 @@ class Holdings:
         in_use = sorted([*self.near, *(site.helper for site in self.sites)])
         self.row_keepers = [(self.peers[n], KEEP) for n in in_use if self.rows[self.peers[n]]]
         self._keeping_rows = {peer for peer, _ in self.row_keepers}
-        self.coded = Contents(score_coded, array.subfiles, kept_rows(array))
-        self.whole = [Contents(partial(score_hot, n)) for n in range(len(self.peers))]
+        self.coded = Contents(
+            score_coded, common_footprint(sizes), array.subfiles, kept_rows(array)
+        )
+        self.whole = [
+            Contents(partial(score_hot, n), Footprint(size)) for n, size in enumerate(sizes)
+        ]
         self.limits: dict[int, int] = {}
         """The room for hot stripes in those caches whose disks take no more."""
         self._rooms: Sequence[int] = [0] * len(self.peers)

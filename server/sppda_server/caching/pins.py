@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from sppda.arrays.network import Profile
-from sppda.storage.footprint import entry_bytes, usable_bytes
+from sppda.storage.footprint import Footprint
 from sppda.wire.globs import NameIndex
 from sppda.wire.names import shown
 from sppda_server.caching.sizing import STRIPE_BYTES, Sizing
@@ -17,12 +17,13 @@ class Pinned(NamedTuple):
 
     stripes: dict[bytes, int]
     """The sizes of those of the files that fit."""
+    helper_size: int = 0
     problem: str = ""
     """Says so if some do not fit."""
 
     @property
     def used(self) -> int:
-        return _used(self.stripes.values())
+        return _used(self.stripes.values(), self.helper_size)
 
 
 NOTHING = Pinned({})
@@ -38,21 +39,22 @@ def pinned(
 ) -> Pinned:
     """If the files have outgrown the helper's size, those stay that are `held` already."""
     files = {name: dict(snapshot.stripes_of(snapshot.files[name])) for name in names}
-    stripes, room = dict[bytes, int](), usable_bytes(size)
+    stripes, room = dict[bytes, int](), Footprint(size).usable_bytes()
     for name in sorted(files, key=lambda name: next(iter(files[name]), b"") not in held):
-        if (more := _used(n for one, n in files[name].items() if one not in stripes)) <= room:
+        more = _used([n for one, n in files[name].items() if one not in stripes], size)
+        if more <= room:
             room -= more
             stripes |= files[name]
     wanted = {digest: n for own in files.values() for digest, n in own.items()}
-    return Pinned(stripes, _misfit(helper, [*wanted.values()], size) * (wanted != stripes))
+    return Pinned(stripes, size, _misfit(helper, [*wanted.values()], size) * (wanted != stripes))
 
 
-def _used(stripes: Iterable[int]) -> int:
-    return sum(map(entry_bytes, stripes))
+def _used(stripes: Iterable[int], size: int) -> int:
+    return sum(map(Footprint(size).entry_bytes, stripes))
 
 
 def _misfit(helper: str, stripes: Sequence[int], size: int) -> str:
-    wanted, needed = sum(stripes), _used(stripes) + size - usable_bytes(size)
+    wanted, needed = sum(stripes), _used(stripes, size) + size - Footprint(size).usable_bytes()
     on_disk = f" and need {needed:,} on disk" if wanted <= size < needed else ""
     return (
         f"The pins of helper {helper} match {wanted:,} bytes{on_disk}, but its size is {size:,} "
@@ -68,7 +70,7 @@ def check(
     for helper, patterns, size in zip(helpers, sizing.pins, sizing.helpers(profile), strict=True):
         files = [sizes[name] for name in matching(patterns, index)]
         stripes = [min(STRIPE_BYTES, n - at) for n in files for at in range(0, n, STRIPE_BYTES)]
-        if _used(stripes) > usable_bytes(size):
+        if _used(stripes, size) > Footprint(size).usable_bytes():
             errors.append(_misfit(helper, stripes, size))
         warnings += [
             f"The pin {shown(pattern)!r} of helper {helper} matches no file yet."

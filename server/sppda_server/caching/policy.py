@@ -47,7 +47,8 @@ class Policy:
         scale = max(room, state.stripe_size // 16)
         self.popularity, self.overlap = Popularity(scale), Overlap(array.users, scale)
         self.favourites = Favourites(array.profile)
-        self.admission = Admission(self.layout, self.popularity, self.favourites)
+        sizes = (sizing or Sizing(0, 0)).sizes(array.profile)
+        self.admission = Admission(self.layout, sizes, self.popularity, self.favourites)
         self.holdings = holdings = self.admission.holdings
         self.rows, self.pinned = holdings.rows, self.admission.pinned
         self.coded_cost, self.phase = state.tiers.coded_cost, state.phase
@@ -310,10 +311,11 @@ class Policy:
                 self.holdings.set_coded(Stripe(digest, size), True)
         for stripe, caches in tiers.hot_stripes(sites):
             self.holdings.set_hot(stripe, caches)
+        sizes = self.sizing.helpers(self.layout.array.profile) if self.sizing else ()
         for n, patterns in enumerate(self.sizing.pins if self.sizing else ()):
             held = self.holdings.whole[n].sizes
             kept = tiers.pinned.get(sites[n].name, []) if patterns else []
-            self.pinned[n] = pins.Pinned({one: held[one] for one in kept if one in held})
+            self.pinned[n] = pins.Pinned({one: held[one] for one in kept if one in held}, sizes[n])
         if self.sizing and self.phase != Phase.RESTORING:
             self.divide(tiers.width)  # the caches may have shrunk
 

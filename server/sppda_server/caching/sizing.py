@@ -1,6 +1,6 @@
 """What an operator says of caches that are sized in bytes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from itertools import repeat
@@ -9,7 +9,7 @@ from typing import NamedTuple
 from sppda.arrays.network import Profile, in_use
 from sppda.arrays.pda import SPPDA, UnevenSPPDA, private_rows
 from sppda.arrays.planner.search import DEFAULT_MAX_SUBFILES
-from sppda.storage.footprint import usable_bytes
+from sppda.storage.footprint import Footprint
 
 STRIPE_BYTES = 1 << 20
 """The same under every array, so hot stripes outlast a change of it. Stored caches depend on it."""
@@ -55,6 +55,10 @@ class Sizing:
     def smallest(self, profile: Profile) -> int:
         return min(in_use(self.helpers(profile), profile))
 
+    def sizes(self, profile: Profile) -> tuple[int, ...]:
+        """Of each helper, and then of each user."""
+        return self.helpers(profile) + (self.private,) * sum(profile)
+
     def is_uneven(self, profile: Profile) -> bool:
         """Whether some helpers will hold more than others."""
         return len(set(in_use(profile if self.pooled else self.helpers(profile), profile))) > 1
@@ -85,7 +89,12 @@ class Sizing:
 
 
 def _limit(size: int, rows: int) -> Limit:
-    return Limit(usable_bytes(size, coded=rows > 0), rows)
+    return Limit(Footprint(size).usable_bytes(coded=rows > 0), rows)
+
+
+def common_footprint(sizes: Iterable[int]) -> Footprint:
+    """For what all of these caches keep alike, that of the smallest."""
+    return Footprint(min(filter(None, sizes), default=0))
 
 
 def kept_rows(array: UnevenSPPDA) -> set[int]:

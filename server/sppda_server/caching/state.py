@@ -21,7 +21,6 @@ from sppda.arrays.pda import UnevenSPPDA
 from sppda.arrays.planner.search import plan
 from sppda.coding.layout import Layout, Stripe, digest_of, full_stripe_size
 from sppda.errors import InputError
-from sppda.storage.footprint import entry_bytes
 from sppda.wire.fields import Count, Digest
 from sppda.wire.messages import ProtocolError
 from sppda.wire.packing import pack_array, unpack_array
@@ -237,8 +236,8 @@ def _by_sizes(
     if earlier is None:
         return State(SIZED, STRIPE_BYTES, bare)
     if (width := earlier.tiers.width) and isinstance(sizing.helper, tuple):
-        hot = [(entry_bytes(one.size), bits) for one, bits in earlier.tiers.hot_stripes(sites)]
-        taken = [sum(size for size, bits in hot if bits >> n & 1) for n in range(len(sites))]
+        hot = list(earlier.tiers.hot_stripes(sites))
+        taken = [sum(one.size for one, bits in hot if bits >> n & 1) for n in range(len(sites))]
         least = min(filter(None, taken), default=0)  # a newcomer needs room for hot stripes too
         for site, size, own in zip(sites, sizing.helper, taken, strict=True):
             rows[site.name] = max(0, size - (own or least)) // width

@@ -20,6 +20,7 @@ STRIPE = Stripe(DIGEST, 5)
 MEMBERS = [(1, STRIPE)]
 SAMPLES = [
     messages.Recall(),
+    messages.Writable(),
     messages.Manifests(),
     messages.Hello("user", "1", b"i", "http://127.0.0.1:1", True),
     messages.Refused("no", True),
