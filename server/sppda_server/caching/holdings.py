@@ -147,11 +147,16 @@ class Holdings:
                     self.coded.rescore(digest)
 
     def resize(self, width: int, rooms: Sequence[int]) -> None:
-        """Of a row of the coded tier, and for each cache's hot stripes. The lowest make way."""
-        self.reorder()
+        """Of a row of the coded tier, and for each cache's hot stripes."""
         self.coded.room, self._rooms = width, rooms
+        for cache in range(len(self.whole)):
+            self.limit(cache, self.limits.get(cache))
+
+    def shrink(self) -> None:
+        """The lowest make way wherever the stripes take more than the room that is planned."""
+        self.reorder()
         self.uncode(self.coded.victims(0, math.inf, _never) or [])
-        for cache, (contents, room) in enumerate(zip(self.whole, rooms, strict=True)):
+        for cache, (contents, room) in enumerate(zip(self.whole, self._rooms, strict=True)):
             contents.room = room
             self.oust(cache, contents.victims(0, math.inf, _never) or [])
             self.limit(cache, self.limits.get(cache))

@@ -285,13 +285,15 @@ class Policy:
         assert self.sizing
         self.split = Split(self.split.array, width)
         self.holdings.resize(width, self.split.hot_rooms(self.sizing))
+        if self._arranged_for or not self.is_weighted:  # else the lowest are not known yet
+            self.holdings.shrink()
 
     def arrange(self, weights: Mapping[bytes, float]) -> None:
         """Rank the stripes that have weights. Only new ones may oust those of missing files."""
         admission, holdings = self.admission, self.holdings
         known = admission.weights if holdings.gone and self._arranged_for == self.split else {}
         admission.weights, self._arranged_for = weights, self.split
-        holdings.reorder()
+        holdings.shrink()
         self._is_put_off |= bool(weights) and not admission.may_place
         refused = math.inf  # a lighter stripe fares no better, unless it is smaller
         for digest in sorted(weights, key=lambda one: (-weights[one], -holdings.tier(one))):

@@ -9,7 +9,7 @@ from sppda.wire.messages import Took
 from sppda_lab.config.scheme import example
 from sppda_server.caching.sizing import Sizing, bare_array
 from tests.server.caching.test_policy import SIZE, policy_of, with_array
-from tests.server.caching.test_sites import read, whole
+from tests.server.caching.test_sites import read, restart, whole
 from tests.server.delivery.simulated import PEERS, STRIPE, World, helper, user
 
 FILES = {f"f{n}": SIZE for n in range(10)}
@@ -117,3 +117,11 @@ def test_a_full_user_does_not_keep_new_files_from_its_neighbours():
         world.review()
         world.run(seconds=10)
     assert [len(world.held[user(k)]) for k in (1, 2, 3)] == [0, 8, 8]
+
+
+def test_a_cache_that_has_to_shrink_waits_for_the_weights_and_is_sent_nothing():
+    world = sized(RANKED, 8)
+    smaller = Sizing(4 * SIZE, 0, RANKED, 1)
+    before = world.sent["placement"]
+    restart(world, smaller)
+    assert whole(world, FULL) == ["f0", "f1", "f2", "f3"] and world.sent["placement"] == before
