@@ -155,7 +155,7 @@ def _mixes() -> dict[str, list[int]]:
 
 def tiny(score: Score) -> None:
     """Caches are filled by given weights. Then, with none, two sets of favourites take turns."""
-    for (mix, sizes), helper in itertools.product(_mixes().items(), (1_000_000, 50_000)):
+    for (mix, sizes), helper in itertools.product(_mixes().items(), (1_000_000, 70_000)):
         with scratch() as library:
             names = _write(library, sizes)
             weights = {name.encode(): 1 / rank for rank, name in enumerate(names, 1)}

@@ -5,7 +5,8 @@ import os
 import re
 import threading
 from collections.abc import Iterator
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from sppda.atomic import TEMPORARY_SUFFIX, write_atomically
 from sppda.coding.layout import whole_key
@@ -21,7 +22,7 @@ _FULL_PACK_BYTES = 96 << 10
 """Dropping an entry rewrites the rest of its pack, so packs are kept small."""
 
 
-class Location(NamedTuple):
+class Location(Struct, gc=False):
     checksum: bytes
     size: int
     pack: Pack | None = None
@@ -121,9 +122,14 @@ class Folder:
     def vanished(self) -> list[bytes]:
         with self.moving:
             lost, self._lost = self._lost, []
-        expected = list(self.entries.items())
-        present = {file.path for file in self._listing()}
-        return lost + [key for key, place in expected if self.path_of(key, place) not in present]
+        unseen, packs = self.entries.copy(), set()
+        for file in self._listing():
+            if (found := _NAME.fullmatch(file.name)) and found[2] == _PACK:
+                packs.add(file.path)
+            elif found and (place := unseen.get(key := self._flip(bytes.fromhex(found[1])))):
+                if not place.pack and place.checksum.hex() == found[2]:
+                    del unseen[key]
+        return lost + [key for key, at in unseen.items() if not (at.pack and at.pack.path in packs)]
 
     def close_spare_packs(self) -> list[bytes]:
         """Returns the entries of the smallest, if the ends of so many packs waste too much."""

@@ -3,7 +3,7 @@
 A cache's files add up to its size at most, and its blocks on disk to `MOST_ON_DISK` times that. An
 entry has a file of its own if that wastes little, and else lies in a pack. Either way the file
 system adds an eighth at most, which leaves the rest of the margin for the folders. A small cache
-needs more of the margin for those, and allows a sixteenth.
+needs more of the margin for those, and allows a sixteenth. Under 34 kB the margin is too small.
 """
 
 from collections.abc import Iterable
@@ -16,6 +16,8 @@ HEADER_BYTES = 44
 """Of an entry in a pack."""
 LEAST_MEAN_PACK_BYTES = 16 * (BLOCK_BYTES + NAME_BYTES)
 """No file of this size wastes over a sixteenth, and so no entry of this size is packed."""
+_LEAST_USABLE_BYTES = 16_000
+"""The caches of worked examples are smaller than their own folders, and should hold something."""
 _LEAST_FILE_BYTES = 16 << 10
 """File systems commonly have one inode for so many bytes."""
 
@@ -47,7 +49,8 @@ class Footprint:
 
     def usable_bytes(self, *, coded: bool = True) -> int:
         """What the entries may add up to. Only under 240 kB is that less than the size."""
-        return max(0, min(self._size, self._for_files(coded) * self._parts // (self._parts + 1)))
+        fitting = self._for_files(coded) * self._parts // (self._parts + 1)
+        return min(self._size, max(_LEAST_USABLE_BYTES, fitting))
 
     def spare_bytes(self) -> int:
         """What is left of the margin, however the cache is filled."""

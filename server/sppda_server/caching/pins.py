@@ -7,7 +7,7 @@ from sppda.arrays.network import Profile
 from sppda.storage.footprint import Footprint
 from sppda.wire.globs import NameIndex
 from sppda.wire.names import shown
-from sppda_server.caching.sizing import STRIPE_BYTES, Sizing
+from sppda_server.caching.sizing import Sizing
 from sppda_server.library.names import is_temporary
 from sppda_server.library.snapshot import Snapshot
 
@@ -69,9 +69,8 @@ def check(
     index, errors, warnings = NameIndex(sizes), [], []
     for helper, patterns, size in zip(helpers, sizing.pins, sizing.helpers(profile), strict=True):
         files = [sizes[name] for name in matching(patterns, index)]
-        stripes = [min(STRIPE_BYTES, n - at) for n in files for at in range(0, n, STRIPE_BYTES)]
-        if _used(stripes, size) > Footprint(size).usable_bytes():
-            errors.append(_misfit(helper, stripes, size))
+        if sum(files) > size:  # if only their headers do not fit, the helper keeps those that do
+            errors.append(_misfit(helper, files, size))
         warnings += [
             f"The pin {shown(pattern)!r} of helper {helper} matches no file yet."
             for pattern in patterns

@@ -65,7 +65,7 @@ def assert_within(state, size):
     assert found.file_bytes <= size and found.disk_bytes <= 1.15 * size
 
 
-@pytest.mark.parametrize("size", [3000, 25_000, 240_000, 850_000])
+@pytest.mark.parametrize("size", [34_000, 100_000, 240_000, 850_000])
 @pytest.mark.parametrize("mix", MIXES)
 def test_what_the_server_counts_as_fitting_fits_the_disk_during_churn(tmp_path, mix, size):
     cache, held, dice = opened(tmp_path, size), {}, random.Random(0)

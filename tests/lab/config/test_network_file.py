@@ -141,8 +141,7 @@ def test_pins_are_read_saved_and_refused_with_both_sizes(load, tmp_path):
     with pytest.raises(InputError, match="north match 1,000,001 bytes, but its size is 1,000,000"):
         deployment.check_pins(library, [])
     (library / "a b/c").write_bytes(bytes(100))
-    with pytest.raises(InputError, match="match 1,000,000 bytes and need 1,000,044 on disk, but"):
-        deployment.check_pins(library, [])
+    deployment.check_pins(library, [])  # as before headers counted
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from sppda_lab.replay.trace import open_trace
 from tests.logs import common_line
 from tests.support import run_json
 
-SIZES = ["--profile", "2,1", "--helper-size", "30000", "--private-size", "0", "--simulate"]
+SIZES = ["--profile", "2,1", "--helper-size", "2000", "--private-size", "0", "--simulate"]
 NETWORK = choose(Flags(None, "2,0,1", None, None, "0", "0"))
 HEADER = "time,user,name,size,site\n"
 
@@ -56,7 +56,7 @@ def test_the_command_takes_several_logs_and_standard_input(tmp_path):
     assert [found[key] for key in ("lines", "requests", "visitors", "files")] == [4, 4, 3, 3]
     assert "Combined" in found["formats"]["Standard input"]
     assert (found["version"], found["seed"]) == (__version__, None)
-    assert (found["settings"]["helper_size"], len(found["settings"]["traces"])) == (30_000, 4)
+    assert (found["settings"]["helper_size"], len(found["settings"]["traces"])) == (2000, 4)
 
 
 def test_one_log_given_twice_is_refused(tmp_path):
@@ -116,12 +116,12 @@ def test_sites_take_the_names_of_a_network_file(load):
 
 def test_sites_that_differ_cost_less_once_they_are_told_apart(tmp_path):
     visitors = ["10.1.0.1", "10.2.0.1", "10.1.0.2"] * 100
-    lines = (common_line(one, n, one[:4], 16_000) for n, one in enumerate(visitors))
+    lines = (common_line(one, n, one[:4], 1500) for n, one in enumerate(visitors))
     (path := tmp_path / "log").write_text("".join(lines))
     dealt = run_json("replay", *SIZES, "--trace", path)
     sites = ["--site", "10.1.0.0/16", "--site", "10.2.0.0/16"]
     mapped = run_json("replay", *SIZES, "--trace", path, *sites)
-    assert mapped["baselines"]["lru"] == 32_000 < dealt["baselines"]["lru"] / 5
+    assert mapped["baselines"]["lru"] == 3000 < dealt["baselines"]["lru"] / 5
     assert mapped["total_bytes"] < dealt["total_bytes"] / 2
     assert [(one["helper"], one["visitors"]) for one in mapped["sites"]] == [(1, 2), (2, 1)]
 

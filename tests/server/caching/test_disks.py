@@ -125,3 +125,10 @@ def test_a_cache_that_has_to_shrink_waits_for_the_weights_and_is_sent_nothing():
     before = world.sent["placement"]
     restart(world, smaller)
     assert whole(world, FULL) == ["f0", "f1", "f2", "f3"] and world.sent["placement"] == before
+
+
+def test_pins_that_fit_but_for_their_headers_are_kept_as_far_as_they_do():
+    sizing = Sizing(1_000_000, 0, pins=((b"*",), ()))
+    world = World({"a": 999_900, "b": 100}, array=bare_array((3, 2)), sizing=sizing)
+    assert list(world.policy.pinned[0].stripes.values()) == [999_900]
+    assert "match 1,000,000 bytes and need 1,000,044 on disk" in world.policy.pinned[0].problem
