@@ -34,7 +34,8 @@ LAYERS = {
     " > outages",
     "sppda_server.delivery.transport": "multicast > udp > tcp > streams link",
     "sppda_server.caching": "manifests > placement review > policy > admission"
-    " > state costs holdings pins > forecast > contents demand favourites hours membership sizing",
+    " > state costs holdings pins > forecast > contents demand favourites hours "
+    "lacking membership sizing",
     "sppda_server.library": "lookups > stripes > catalogue > scanner change_log > walk watcher "
     "> folder index > versions > snapshot mounts charsets > names",
     "sppda_relay": "__init__ daemon > outbox",

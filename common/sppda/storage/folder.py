@@ -26,6 +26,8 @@ class Location(Struct, gc=False):
     checksum: bytes
     size: int
     pack: Pack | None = None
+    seen: int = 0
+    """The last look for vanished files that found its own."""
 
 
 class Folder:
@@ -40,7 +42,7 @@ class Folder:
         """Of its files: the sum of their sizes, that of their blocks, and their number."""
         self._packs: dict[Pack, int] = {}
         """With the size that is counted for each."""
-        self._packed_bytes = self._renewed_bytes = 0
+        self._packed_bytes = self._renewed_bytes = self._looks = 0
         self._unfilled: dict[Pack, None] = {}
         """The last one takes the next entry. It has shrunk last, so it needs the fewest blocks."""
         self._unwanted: dict[str, int] = {}
@@ -122,14 +124,18 @@ class Folder:
     def vanished(self) -> list[bytes]:
         with self.moving:
             lost, self._lost = self._lost, []
-        unseen, packs = self.entries.copy(), set()
+        expected, packs = list(self.entries), set()
+        self._looks += 1
         for file in self._listing():
             if (found := _NAME.fullmatch(file.name)) and found[2] == _PACK:
                 packs.add(file.path)
-            elif found and (place := unseen.get(key := self._flip(bytes.fromhex(found[1])))):
-                if not place.pack and place.checksum.hex() == found[2]:
-                    del unseen[key]
-        return lost + [key for key, at in unseen.items() if not (at.pack and at.pack.path in packs)]
+            elif found and (place := self.entries.get(self._flip(bytes.fromhex(found[1])))):
+                place.seen = self._looks if place.checksum.hex() == found[2] else place.seen
+        for key in expected:
+            if place := self.entries.get(key):
+                is_there = place.pack.path in packs if place.pack else place.seen == self._looks
+                lost += [] if is_there else [key]
+        return lost
 
     def close_spare_packs(self) -> list[bytes]:
         """Returns the entries of the smallest, if the ends of so many packs waste too much."""

@@ -10,9 +10,6 @@ import struct
 from collections.abc import Sequence
 
 import numpy as np
-from cryptography.exceptions import InvalidTag
-from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
-from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from numpy.typing import NDArray
 
 from sppda.coding.layout import Blocks, Ints, as_blocks, as_bytes
@@ -76,6 +73,8 @@ def _seal(
     parts: Sequence[memoryview], key: bytes, number: int, session: bytes, out: memoryview
 ) -> None:
     """What `AESGCM.encrypt` gives for the joined parts, without two copies of the round."""
+    from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+
     encryptor = Cipher(algorithms.AES(key), modes.GCM(number.to_bytes(12))).encryptor()
     encryptor.authenticate_additional_data(session)
     for part in parts:
@@ -137,6 +136,9 @@ class Inbox:
     """The datagrams that a receiver has heard, by round. The oldest make way for the newest."""
 
     def __init__(self, session: bytes, key: bytes, most_bytes: int = MOST_INBOX_BYTES) -> None:
+        # The library takes 7 MB, which a daemon without multicast is spared.
+        from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
         self.largest_probe = 0
         self._session, self._cipher, self._most_bytes = session, AESGCM(key), most_bytes
         self._rounds: dict[tuple[int, int], list[Blocks]] = {}
@@ -204,6 +206,8 @@ class Inbox:
         if not all(segments):
             return [0 if segment else 1 for segment in segments]
         sealed = memoryview(b"".join(segments) if len(segments) > 1 else segments[0])[: poll.size]
+        from cryptography.exceptions import InvalidTag
+
         try:
             plain = memoryview(self._cipher.decrypt(poll.round.to_bytes(12), sealed, self._session))
         except InvalidTag:

@@ -15,7 +15,7 @@ from sppda.wire.globs import NameIndex
 from sppda.wire.messages import ProtocolError
 from sppda.wire.packing import pack, unpack
 
-_ROWS_A_PART, _MOST_PART_BYTES = 2000, 16 << 20
+_ROWS_A_PART, _MOST_PART_BYTES = 500, 4 << 20
 """Only one part at a time is spelt out in memory, at either end."""
 
 

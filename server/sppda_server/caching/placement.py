@@ -15,6 +15,7 @@ from sppda.coding.layout import Stripe, whole_key
 from sppda.coding.plain import KEEP, KEEP_ALL, Peer, entry_key
 from sppda.wire.messages import ProtocolError, Took
 from sppda_server.caching.holdings import Keeper
+from sppda_server.caching.lacking import Lacking, LackingTable
 from sppda_server.caching.policy import Policy
 from sppda_server.caching.state import Phase
 from sppda_server.library.snapshot import Change, Snapshot
@@ -31,11 +32,11 @@ _MOST_UNKNOWN_ENTRIES = 4_000_000
 class Account:
     """One connected node's cache."""
 
+    lacking: Lacking
     says_writable: bool = True
     inventory: set[bytes] | None = field(default_factory=set)
     """What the node has reported so far; None once it has been compared with the policy."""
     reported: bool = False
-    lacking: dict[bytes, Stripe] = field(default_factory=dict)
     lacking_width: int = 0
     lacking_whole: int = 0
     """The bytes of one row of the coded stripes that it lacks, and those of the hot ones."""
@@ -62,9 +63,9 @@ class Account:
         return self.lacking_whole > 0
 
     def can_take(self, key: bytes) -> bool:
-        if (stripe := self.lacking.get(key)) is None or key in self.coming:
+        if key not in self.lacking or key in self.coming:
             return False
-        return self.may_try and (self.retry_at is None or key != stripe.digest)
+        return self.may_try and (self.retry_at is None or key != self.lacking[key].digest)
 
     def conclude(self, key: bytes) -> None:
         """Something of this entry, which was counted as coming, no longer is."""
@@ -86,16 +87,23 @@ class Ledger:
         self._policy, self._subfiles, self._scanned = policy, policy.layout.subfiles, False
         self._holdings = policy.holdings
         self._compared: dict[Peer, Account] = {}
+        self._table = LackingTable()
+        self._reported: dict[bytes, bytes] = {}
+        """One object for each key of the inventories that have not been compared yet."""
         self._held: dict[bytes, float] = {}
         """Until when, by the file's name."""
         self._unreadable: dict[bytes, float] = {}
 
     def open(self, peer: Peer, *, says_writable: bool = True) -> None:
-        self.accounts[peer] = Account(says_writable)
+        self.accounts[peer] = Account(
+            Lacking(self._table, self._holdings.numbers[peer]), says_writable
+        )
         self._policy.lift_limit(peer)
 
     def close(self, peer: Peer) -> None:
-        self.lacking -= len(self.accounts.pop(peer).lacking)
+        self.lacking -= len(lacking := self.accounts.pop(peer).lacking)
+        for key in list(lacking):
+            lacking.remove(key)
         self._compared.pop(peer, None)
         self.drops.pop(peer, None)
 
@@ -131,8 +139,11 @@ class Ledger:
 
     def is_placed(self, peer: Peer) -> bool:
         """A file that is being written is not waited for."""
-        lacking = self._compared[peer].lacking.values() if peer in self._compared else None
-        return lacking is not None and all(one.digest in self._unreadable for one in lacking)
+        if peer not in self._compared:
+            return False
+        lacking = self._compared[peer].lacking
+        is_few = len(lacking) <= 2 * len(self._unreadable)
+        return is_few and all(lacking[key].digest in self._unreadable for key in lacking)
 
     def lacking_bytes(self, peer: Peer) -> int:
         account = self.accounts[peer]
@@ -180,7 +191,7 @@ class Ledger:
         account = self.accounts[peer]
         if account.inventory is None or account.reported:
             raise ProtocolError("a second inventory")
-        account.inventory.update(keys)
+        account.inventory.update(map(self._reported.setdefault, keys, keys))
         if len(account.inventory) > _MOST_UNKNOWN_ENTRIES + len(self._policy.snapshot.placed):
             raise ProtocolError("the inventory is over the limit")
         account.reported = last
@@ -302,6 +313,8 @@ class Ledger:
         policy.adopt(peer, held, now)
         self.take_moves()
         account.inventory, self._compared[peer] = None, account
+        if not any(one.inventory for one in self.accounts.values()):
+            self._reported = {}
         for digest, need in policy.entries(peer):
             if (key := entry_key(digest, need)) in held:
                 held.remove(key)
@@ -315,19 +328,19 @@ class Ledger:
         if (location := self._policy.snapshot.placed.get(digest)) is None:
             account.absent.add(key)
         elif key not in account.lacking:
-            account.lacking[key] = location.stripe
+            account.lacking.add(key, location.stripe)
             account.todo.append(key)
             self._count(account, key, location.stripe, 1)
 
     def _fulfil(self, account: Account, key: bytes) -> bool:
         """The node no longer lacks this entry. Says if it did."""
-        if (stripe := account.lacking.pop(key, None)) is None:
+        if key not in account.lacking:
             was_absent = key in account.absent
             account.absent.discard(key)
             return was_absent
-        self._count(account, key, stripe, -1)
+        self._count(account, key, account.lacking.remove(key), -1)
         if not account.lacking:
-            account.lacking, account.deferred = {}, []
+            account.deferred = []
             account.todo.clear()
         return True
 
