@@ -55,6 +55,7 @@ def test_a_backup_and_a_chmod_in_mid_download_break_nothing(network, tmp_path):
     assert counts["repair"] == counts["placement"] == 0
 
 
+@pytest.mark.slow
 def test_a_304_by_date_does_not_rest_on_the_servers_clock(network):
     def status_since(seconds):
         return net.get(1, "page", {"If-Modified-Since": formatdate(seconds, usegmt=True)}).status

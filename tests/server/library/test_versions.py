@@ -63,6 +63,7 @@ def again_and_again(write, seconds):
         thread.join()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("write", [replace, lambda path, data: path.write_bytes(data)])
 async def test_a_file_that_never_rests_is_read_whole_and_recent(library, tmp_path, write):
     async with serving(library, tmp_path) as served:
@@ -74,6 +75,7 @@ async def test_a_file_that_never_rests_is_read_whole_and_recent(library, tmp_pat
         assert await served.read("live") == b"%05d" % written[-1] * 3
 
 
+@pytest.mark.slow
 async def test_a_small_version_outlasts_the_next_that_is_written_over_it(tmp_path):
     path = make_library(tmp_path / "library", {"status": b"one"}) / "status"
     async with serving(path.parent, tmp_path) as served:
@@ -86,6 +88,7 @@ async def test_a_small_version_outlasts_the_next_that_is_written_over_it(tmp_pat
         assert [*map(served.bytes_of, (for_a_request, from_a_scan))] == [b"two", b"three"]
 
 
+@pytest.mark.slow
 async def test_a_file_that_keeps_growing_is_not_served_in_part(tmp_path):
     def append(_):
         with (library / "log").open("ab") as file:
@@ -118,6 +121,7 @@ async def test_files_stay_in_service_while_they_are_confirmed(
         assert slow.begun == ["long"]
 
 
+@pytest.mark.slow
 async def test_a_change_that_keeps_size_and_time_is_never_served_as_the_old_version(
     library, tmp_path, monkeypatch
 ):

@@ -9,6 +9,7 @@ While no listener answers pings, the link is down. Then nothing is sent, and no 
 
 import asyncio
 import contextlib
+import importlib
 import itertools
 import math
 import secrets
@@ -128,6 +129,7 @@ def wait_for_slowest(flights: Iterable[Flight], path: Estimate, now: float) -> f
 
 class MulticastPath(Path):
     def __init__(self, settings: MulticastSettings, session: bytes, link: Link) -> None:
+        importlib.import_module("cryptography.hazmat.primitives.ciphers")  # before a round does
         largest, key = datagram_for(settings.interface.mtu), secrets.token_bytes(32)
         self.group = Group(*settings.group, largest, key)
         self.sender = DatagramSender(settings, link.throttle, self._await_link)
