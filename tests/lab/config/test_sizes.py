@@ -51,9 +51,11 @@ def test_long_files_stay_in_step_to_their_last_stripe():
 
 @pytest.mark.slow
 def test_demo_measure_and_plan_reach_the_rate_of_the_same_shares(tmp_path):
-    library = make_library(tmp_path, distinct_files(3, 120_000))
-    demo = run_json("demo", *SIZES, "--library", library)
-    assert demo["payload_bytes"] == 40_000 and demo["tiers"]["coded"]["bytes"] == 360_000
-    assert run_json("plan", *SIZES, "--library", library)["rate"] == demo["rate"]
-    (point,) = run_json("measure", *SIZES, "--file-size", "120kB", "--no-baselines")["points"]
-    assert (point["payload_bytes"], point["rate"]) == (40_000, pytest.approx(1 / 3))
+    """The caches are large enough not to pay for their folders."""
+    sizes = [*SIZES, "--helper-size", "480kB", "--private-size", "480000"]
+    library = make_library(tmp_path, distinct_files(3, 480_000))
+    demo = run_json("demo", *sizes, "--library", library)
+    assert demo["payload_bytes"] == 160_000 and demo["tiers"]["coded"]["bytes"] == 1_440_000
+    assert run_json("plan", *sizes, "--library", library)["rate"] == demo["rate"]
+    (point,) = run_json("measure", *sizes, "--file-size", "480kB", "--no-baselines")["points"]
+    assert (point["payload_bytes"], point["rate"]) == (160_000, pytest.approx(1 / 3))
