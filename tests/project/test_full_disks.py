@@ -1,6 +1,7 @@
 """Caches on real disks: small files within a size, and partitions that stay full."""
 
 import contextlib
+import sqlite3
 import time
 
 import pytest
@@ -86,6 +87,14 @@ def test_a_full_partition_leaves_the_link_quiet_until_space_is_freed(
         assert net.assert_delivers(files)["repair"] == 0
 
 
+def stored_manifests(state):
+    with contextlib.suppress(sqlite3.Error):
+        path = f"file:{state}/manifests.sqlite?mode=ro"
+        with contextlib.closing(sqlite3.connect(path, uri=True)) as database:
+            return database.execute("SELECT count(*) FROM manifests").fetchone()[0]
+    return 0
+
+
 @pytest.mark.root
 @pytest.mark.parametrize("size", [MIB, 5000], ids=["files", "packs"])
 @pytest.mark.parametrize("shortage", CAUSES)
@@ -104,6 +113,7 @@ def test_favourites_replace_one_another_on_a_full_partition_if_that_frees_room(
         net.start()
         net.wait_ready()
         assert cost("f1") > size < cost("f2")
+        wait_until(lambda: stored_manifests(disk.folder) == 2)  # its journal takes an inode too
         disk.fill(shortage)
         cost("large")
         assert CAUSES[shortage] in wait_until(lambda: problems(net))["helper 1"]
