@@ -1,4 +1,4 @@
-# K=5 F=6 Z=4 Zh=3 S=3, rate 0.5. Written by `sppda compose`; see docs/compose.md.
+# K=5 F=6 Z=4 Zh=3 S=3, rate 0.5. Written by `sppda compose`; see docs/how-to/compose.md.
 #   docker compose up                               dashboard at http://127.0.0.1:8700/
 #   docker compose run --rm driver                  deliver and verify; exits 0 or 1
 #   docker compose port user-1 8700                 where a user serves /files/

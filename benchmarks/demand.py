@@ -32,7 +32,7 @@ from sppda_lab.replay.run import Replay, replay
 from sppda_lab.testbed.workspace import scratch
 
 _FILE_BYTES = 1_000_000
-_CHART = Path(__file__).parent.parent / "docs" / "demand.png"
+_CHART = Path(__file__).parent.parent / "docs/images/demand.png"
 
 
 class Site(NamedTuple):

@@ -9,7 +9,7 @@ from tests.support import ROOT, code_blocks, need, wait_until
 
 def documented(net):
     """The manual's configuration, for this network's server and first user."""
-    (text,) = code_blocks(ROOT / "docs/proxies.md", "nginx")
+    (text,) = code_blocks(ROOT / "docs/how-to/proxies.md", "nginx")
     for port, node in ((8700, "server"), (8702, "user-1")):
         text = text.replace(f"http://127.0.0.1:{port}", net.url(node))
     return text

@@ -4,7 +4,7 @@ import re
 
 from tests.support import ROOT, code_blocks
 
-PAGE = ROOT / "docs/video.md"
+PAGE = ROOT / "docs/how-to/video.md"
 FILM, SEGMENTS, START, PLAY, STOP, COMPOSE = (
     block.replace("-t 60", "-t 6")
     .replace("sleep 4", "sleep 0.3")

@@ -1,5 +1,6 @@
-"""The log of rounds: one JSON line for each. docs/testbed.md defines the keys, which must stay.
+"""The log of rounds: one JSON line for each.
 
+docs/reference/testbed.md defines the keys, which must stay.
 A thread writes the lines, so a disk that is full or hangs costs lines of the log and no delivery.
 """
 

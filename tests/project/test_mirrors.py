@@ -11,7 +11,7 @@ import pytest
 from sppda.wire.auth import Access
 from tests.support import PAIR, ROOT, code_blocks, make_library, need, random_bytes
 
-PUBLISH, *INSTALL = code_blocks(ROOT / "docs/mirrors.md", "sh")
+PUBLISH, *INSTALL = code_blocks(ROOT / "docs/how-to/mirrors.md", "sh")
 APT_FOLDERS = ["sources.list.d", "auth.conf.d", "apt.conf.d", "preferences.d"]
 
 

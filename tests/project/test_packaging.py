@@ -58,7 +58,7 @@ def test_a_wheel_has_every_module_and_the_librarys_version(site):
 
 
 def test_the_testbed_pages_ten_line_test_passes_with_the_wheels_fixture(site, tmp_path):
-    example = code_blocks(ROOT / "docs/testbed.md", "python")[0]
+    example = code_blocks(ROOT / "docs/reference/testbed.md", "python")[0]
     assert example.count("\n") <= 10
     (tmp_path / "test_it.py").write_text(example)
     done = run_from_wheel(site, tmp_path, "pytest", "-p", "sppda", "-rP", "--assert=plain")

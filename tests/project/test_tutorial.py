@@ -8,7 +8,7 @@ import pytest
 from tests.pages import on_free_ports, run_script
 from tests.support import EXAMPLES, ROOT, code_blocks, run_sppda
 
-PAGE = ROOT / "docs/tutorial.md"
+PAGE = ROOT / "docs/tutorial/first-delivery.md"
 
 
 @pytest.mark.slow

@@ -1,7 +1,7 @@
 """All that a helper or a user does differently for a server of an earlier release.
 
 A node's messages about its cache and its wants pass through a `ServerAdapter`, so the rest of the
-node knows only today's. docs/protocol.md lists what each flag of a Welcome stands for.
+node knows only today's. docs/reference/protocol.md lists what each flag of a Welcome stands for.
 """
 
 from sppda.coding.layout import block_size

@@ -1,5 +1,6 @@
-"""The messages of protocol version 1, with those in `signals`. docs/protocol.md tells the order.
+"""The messages of protocol version 1, with those in `signals`.
 
+docs/reference/protocol.md tells their order.
 A message is a msgpack array: its tag, then its fields in order. A later release may append fields
 that have defaults, and add messages for peers that say in such a field that they know them.
 Anything else needs a new version, which is the prefix of every route.

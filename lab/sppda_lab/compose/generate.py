@@ -67,7 +67,7 @@ def generate(deployment: Deployment, folder: Path, *, swarm: bool = False) -> st
     _check(deployment, swarm)
     stack = _Stack(deployment.with_window(_WINDOW_SECONDS), folder, swarm)
     return (
-        f"# {deployment.summary}. Written by `sppda compose`; see docs/compose.md.\n"
+        f"# {deployment.summary}. Written by `sppda compose`; see docs/how-to/compose.md.\n"
         + (_SWARM_USAGE if swarm else _COMPOSE_USAGE)
         + dump(stack.document())
     )

@@ -1,4 +1,4 @@
-"""The TOML network file, format version 1. docs/configuration.md describes it."""
+"""The TOML network file, format version 1. docs/reference/network-files.md describes it."""
 
 import contextlib
 import dataclasses

@@ -1,4 +1,7 @@
-"""The testbed: a whole network of real daemons on this machine. docs/testbed.md is its manual."""
+"""The testbed: a whole network of real daemons on this machine.
+
+docs/reference/testbed.md is its manual.
+"""
 
 import asyncio
 import contextlib

@@ -1,7 +1,7 @@
 """What the server keeps across a restart, and the one way in which its array changes.
 
 A start, a SIGHUP, a review and a node's memory each lead to a new `State`. The daemon stores that,
-and then serves it. docs/protocol.md has the stored form.
+and then serves it. docs/reference/protocol.md has the stored form.
 """
 
 import logging

@@ -79,7 +79,7 @@ def test_with_sizes_the_tiers_are_compared_with_caches_of_the_most_popular_files
 
 def test_the_manual_shows_what_is_printed():
     (block,) = (
-        one for one in code_blocks(ROOT / "docs/arrays.md", "console") if "--bitrate" in one
+        one for one in code_blocks(ROOT / "docs/topics/arrays.md", "console") if "--bitrate" in one
     )
     command, _, shown = block.partition("\n...\n")
     assert run_sppda(*command.split()[2:]).stdout.endswith(shown)

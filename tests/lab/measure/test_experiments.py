@@ -164,7 +164,7 @@ def test_a_wrong_flag_is_named(links, demands, starts, message):
 
 def test_the_page_shows_the_tutorial_which_is_short_and_uses_public_names():
     script = TUTORIAL.read_text()
-    assert code_blocks(ROOT / "docs/experiments.md", "python")[0] == script
+    assert code_blocks(ROOT / "docs/tutorial/experiments.md", "python")[0] == script
     assert script.count("\n") < 40 and "._" not in script
     imports = [line for line in script.splitlines() if "import" in line and "sppda" in line]
     assert imports == ["import sppda", "from sppda_lab import Network"]

@@ -65,7 +65,7 @@ def test_a_named_link_has_its_figures_unless_a_flag_overrides_one():
 
 
 def test_the_page_states_every_named_link():
-    page = (ROOT / "docs/measuring.md").read_text()
+    page = (ROOT / "docs/how-to/measuring.md").read_text()
     for name, link in LINKS.items():
         times = f"{1000 * link.round_trip:g} ms | {1000 * link.queue:g} ms"
         assert f"| `{name}` | {link.bits / 1e6:g} Mbit/s | {times} |" in page

@@ -1,4 +1,4 @@
-"""The public testbed, as docs/testbed.md describes it."""
+"""The public testbed, as docs/reference/testbed.md describes it."""
 
 import asyncio
 import json
@@ -251,5 +251,5 @@ def test_a_daemon_that_cannot_start_is_quoted_and_nothing_stays(tmp_path, monkey
 
 
 def test_the_page_names_all_that_is_public():
-    page = (ROOT / "docs/testbed.md").read_text().replace("`Network.", "`")
+    page = (ROOT / "docs/reference/testbed.md").read_text().replace("`Network.", "`")
     assert [name for name in dir(Network) if name[0] != "_" and f"| `{name}" not in page] == []

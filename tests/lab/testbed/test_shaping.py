@@ -14,7 +14,7 @@ pytestmark = pytest.mark.root
 
 FILES = distinct_files(2, 2 * MIB)
 UNPRIVILEGED = ["setpriv", "--bounding-set", "-sys_admin", "--inh-caps", "-sys_admin"]
-EXAMPLE = code_blocks(ROOT / "docs/testbed.md", "python")[1]
+EXAMPLE = code_blocks(ROOT / "docs/reference/testbed.md", "python")[1]
 
 
 def fetch(network, user, name):

@@ -40,7 +40,7 @@ def charging(weights: Weights) -> Iterator[None]:
 
 @dataclass
 class Traffic:
-    """Since the server started. docs/measuring.md defines each count."""
+    """Since the server started. docs/how-to/measuring.md defines each count."""
 
     rounds: int = 0
     payload: int = 0
