@@ -6,6 +6,7 @@ import fcntl
 import os
 import secrets
 import stat
+from functools import partial
 
 TEMPORARY_SUFFIX = ".sppda-tmp"
 AnyPath = str | os.PathLike[str]
@@ -17,11 +18,14 @@ _REFUSALS = {
 """How file systems say that they do not offer a kind of sync. Any other error is a failed write."""
 
 
-def write_atomically(path: AnyPath, data: bytes | memoryview, *, durable: bool = True) -> None:
+def write_atomically(
+    path: AnyPath, data: bytes | memoryview, *, durable: bool = True, private: bool = False
+) -> None:
     """Leave `path` with its old content or with all of `data`, whenever the process dies.
 
     With `durable`, the same holds across a power cut. Go without it only for data that carries
     a checksum and can be fetched again. A device or a pipe is written to, never replaced.
+    A `private` file can at no moment be read by anyone but its owner.
     """
     temporary = os.path.join(os.path.dirname(path), f".{secrets.token_hex(8)}{TEMPORARY_SUFFIX}")
     try:
@@ -29,7 +33,9 @@ def write_atomically(path: AnyPath, data: bytes | memoryview, *, durable: bool =
             with open(path, "wb") as file:
                 file.write(data)
             return
-        with open(temporary, "xb") as file:
+        with open(
+            temporary, "xb", opener=partial(os.open, mode=0o600 if private else 0o666)
+        ) as file:
             file.write(data)
         publish(temporary, path, durable=durable)
     except BaseException as error:

@@ -16,10 +16,12 @@ from sppda.coding.plain import KEEP, KEEP_ALL
 from sppda.daemon.cache_manager import UPKEEP_THREADS, CacheManager
 from sppda.daemon.compat import ServerAdapter
 from sppda.daemon.disk import Disk
+from sppda.daemon.guard import Rule, caller_of
 from sppda.daemon.kept_manifests import KeptManifests
+from sppda.daemon.neighbours import Neighbours
 from sppda.daemon.tasks import alongside, in_background
 from sppda.daemon.uplink import Connection, Uplink
-from sppda.daemon.web import Metric, new_app, serve
+from sppda.daemon.web import Metric, add_routes_for, new_app, serve
 from sppda.storage.cache import Cache
 from sppda.storage.state import claim_state, read_helper_url, store_helper_url
 from sppda.wire.addresses import Address
@@ -38,11 +40,16 @@ _STUCK_SECONDS = 4
 
 class _Helper:
     def __init__(
-        self, state: Path, http: aiohttp.ClientSession, server: str, path: PathChoice
+        self,
+        state: Path,
+        http: aiohttp.ClientSession,
+        neighbours: Neighbours,
+        server: str,
+        path: PathChoice,
     ) -> None:
-        self._state, self._http, self._path = state, http, path
+        self._state, self._path = state, path
         self._reading, self._upkeep = Disk(), Disk(UPKEEP_THREADS)
-        self.uplink = Uplink(http, server, lambda: Beat(self._served), state)
+        self.uplink = Uplink(http, neighbours, server, lambda: Beat(self._served), state)
         self.manifests = KeptManifests(state, self._upkeep)
         self._service: Service | None = None
         self._restoring: asyncio.Task[None] | None = None
@@ -62,9 +69,7 @@ class _Helper:
         )
         self._service = Service(connection.layout, coder, manager.cache, manager)
         try:
-            await take_placement(
-                self._http, connection, server, manager, self.manifests, self._path
-            )
+            await take_placement(connection, server, manager, self.manifests, self._path)
         finally:
             self.manifests.disconnected()
 
@@ -73,6 +78,8 @@ class _Helper:
         if service is None or service.layout.scheme_id != asked.scheme:
             raise web.HTTPConflict(text="This helper is not placed under that scheme.\n")
         members = service.members(asked)
+        if not caller_of(request).may_act_as("user", members[0].user):
+            raise web.HTTPForbidden(text="That is another user's part of the round.\n")
         keys = [span.stripe.digest for member in members for span in member.spans]
         return await self._answer(request, service, service.assist(members), keys)
 
@@ -149,15 +156,18 @@ async def run_helper(
     if path.interface:
         find_interface(path.interface)
     with claim_state(state, f"helper {node}"):
-        async with new_session(access) as http:
-            helper = _Helper(state, http, server, path)
-            uplink, app = helper.uplink, new_app(access, helper.metrics)
-            app.router.add_post(f"{API}/assist", helper.assist)
-            app.router.add_post(f"{API}/hot", helper.hot)
-            app.router.add_post(f"{API}/suspect", helper.suspect)
-            app.router.add_post(f"{API}/holds", helper.holds)
-            app.router.add_post(f"{API}/manifests", helper.look_up)
-            app.router.add_get(ARRAY_ROUTE, uplink.copy.hand_on)
+        async with new_session(access) as http, Neighbours.open(access, state) as neighbours:
+            helper = _Helper(state, http, neighbours, server, path)
+            uplink, app = helper.uplink, new_app(access, helper.metrics, neighbours.identify)
+            routes = [
+                web.post(f"{API}/assist", helper.assist),
+                web.post(f"{API}/hot", helper.hot),
+                web.post(f"{API}/suspect", helper.suspect),
+                web.post(f"{API}/holds", helper.holds),
+                web.post(f"{API}/manifests", helper.look_up),
+                web.get(ARRAY_ROUTE, uplink.copy.hand_on),
+            ]
+            add_routes_for(app, Rule(["user"]), routes)
             uplink.copy.neighbour = path.relay
             port = urlsplit(read_helper_url(state)).port or 0  # its users know no other meanwhile
             async with serve(app, listen, access, port) as url, alongside(helper.manifests.run()):

@@ -3,8 +3,6 @@
 import asyncio
 from dataclasses import dataclass
 
-import aiohttp
-
 from sppda.coding.plain import Peer
 from sppda.daemon.cache_manager import CacheManager
 from sppda.daemon.compat import ServerAdapter
@@ -27,7 +25,6 @@ class PathChoice:
 
 
 async def take_placement(
-    http: aiohttp.ClientSession,
     connection: Connection,
     server: ServerAdapter,
     manager: CacheManager,
@@ -36,7 +33,7 @@ async def take_placement(
 ) -> None:
     """Runs for as long as the connection does."""
     recipient = Recipient(Peer("helper", connection.welcome.number), connection, manager)
-    follower = _Follower(http, connection, recipient, choice)
+    follower = _Follower(connection, recipient, choice)
     following = [follower.run()] if server.shares_placement and not choice.direct else []
     async with alongside(manager.run(), recipient.run(), *following):
         while True:
@@ -63,16 +60,10 @@ async def take_placement(
 class _Follower:
     """Follows the relay that the server names, or else the multicast group."""
 
-    def __init__(
-        self,
-        http: aiohttp.ClientSession,
-        connection: Connection,
-        recipient: Recipient,
-        choice: PathChoice,
-    ) -> None:
+    def __init__(self, connection: Connection, recipient: Recipient, choice: PathChoice) -> None:
         self.advice: asyncio.Queue[wire.RelayAt] = asyncio.Queue()
         self.multicast: MulticastRoute | None = None
-        self._http, self._connection = http, connection
+        self._connection = connection
         self._recipient, self._choice = recipient, choice
 
     async def run(self) -> None:
@@ -89,7 +80,7 @@ class _Follower:
         connection, choice = self._connection, self._choice
         connection.copy.neighbour = relay_urls[0] if relay_urls else ""
         if relay_urls:
-            await follow_relay(self._http, relay_urls, connection, self._recipient)
+            await follow_relay(relay_urls, connection, self._recipient)
         elif group := connection.welcome.group:
             self.multicast = MulticastRoute(
                 connection, group, self._recipient, choice.interface, choice.offload

@@ -15,9 +15,11 @@ from aiohttp import web
 from sppda.coding.compression import expand
 from sppda.coding.layout import MISSING, Layout, as_bytes
 from sppda.coding.plain import Peer, PlainPlan, Taker, peers_of
+from sppda.daemon.guard import Caller, Rule, caller_of
+from sppda.daemon.neighbours import Neighbours
 from sppda.daemon.tasks import alongside, wait_for_event
 from sppda.daemon.uplink import Connection, Uplink
-from sppda.daemon.web import Metric, new_app, serve
+from sppda.daemon.web import Metric, add_routes_for, new_app, serve
 from sppda.receiving.relay import attach_name
 from sppda.wire.addresses import Address
 from sppda.wire.auth import Access
@@ -144,14 +146,14 @@ class _Relay:
     async def attach(self, request: web.Request) -> web.StreamResponse:
         async with await accept(request) as channel:
             try:
-                await self._attend(channel)
+                await self._attend(channel, caller_of(request))
             except ProtocolError as error:
                 log.warning("closed the connection from %s: %s", request.remote, error)
             except ChannelClosed:
                 pass
         return channel.response
 
-    async def _attend(self, channel: Channel) -> None:
+    async def _attend(self, channel: Channel, caller: Caller) -> None:
         hello, _ = await channel.receive(10)
         await wait_for_event(self._connected, _STARTING_SECONDS)
         if self._connection is None:
@@ -160,13 +162,16 @@ class _Relay:
         peers = {attach_name(peer): peer for peer in peers_of(self._connection.layout)}
         if not isinstance(hello, Hello) or (peer := peers.get(hello.node)) is None:
             raise ProtocolError("the first message is not the hello of a user or a helper")
+        if not caller.may_act_as(*peer):
+            raise ProtocolError(f"it has the ticket of {caller}, and says that it is {hello.node}")
         if earlier := self._nodes.get(peer):
             earlier.cut()
         self._nodes[peer] = channel
         self._outbox.serve(channel)
         try:
             channel.send(Attached(self._connection.instance, self._connection.welcome.session))
-            await channel.receive()  # answers pings until the node goes
+            async with alongside(_cut_when_withdrawn(self._connection.neighbours, caller, channel)):
+                await channel.receive()  # answers pings until the node goes
             raise ProtocolError("a node sends nothing after its hello")
         finally:
             self._outbox.forget(channel)
@@ -174,13 +179,18 @@ class _Relay:
                 del self._nodes[peer]
 
 
+async def _cut_when_withdrawn(neighbours: Neighbours, caller: Caller, channel: Channel) -> None:
+    await neighbours.until_withdrawn(caller)
+    channel.cut()
+
+
 async def run_relay(*, server: str, listen: Address, access: Access) -> None:
     relay = _Relay()
-    async with new_session(access) as http:
-        uplink = Uplink(http, server, relay.beat)
-        app = new_app(access, lambda: [*uplink.metrics(), *relay.metrics()])
-        app.router.add_get(f"{API}/attach", relay.attach)
-        app.router.add_get(ARRAY_ROUTE, uplink.copy.hand_on)
+    async with new_session(access) as http, Neighbours.open(access) as neighbours:
+        uplink = Uplink(http, neighbours, server, relay.beat)
+        app = new_app(access, lambda: [*uplink.metrics(), *relay.metrics()], neighbours.identify)
+        routes = [web.get(f"{API}/attach", relay.attach), web.get(ARRAY_ROUTE, uplink.copy.hand_on)]
+        add_routes_for(app, Rule(["user", "helper"]), routes)
         async with serve(app, listen, access) as url:
             hello = Hello("relay", "", uplink.instance, url, plain=True, timed=True)
             await uplink.run(hello, relay.session)

@@ -1,9 +1,9 @@
 """The server's process: it serves one state after another, and keeps the present one stored.
 
-A SIGHUP, a review of the tiers and a node that remembers a lost array all go through `_change`. It
-makes the next driver beside the one that runs, stores its state, and only then switches. The nodes
-are cut off, connect again, and want their stripes again, as after any break. If a step fails, the
-running driver never notices.
+A SIGHUP, a review of the tiers, a new multicast key and a node that remembers a lost array all go
+through `_change`. It makes the next driver beside the one that runs, stores its state, and only
+then switches. The nodes are cut off, connect again, and want their stripes again, as after any
+break. If a step fails, the running driver never notices.
 """
 
 import asyncio
@@ -19,15 +19,17 @@ from aiohttp import web
 from msgspec.structs import replace
 
 from sppda.coding.plain import Peer
-from sppda.daemon.process import on_hangup
+from sppda.daemon.guard import OWNER, Caller, Rule, caller_of
+from sppda.daemon.hangups import on_hangup
 from sppda.daemon.tasks import in_background, task_group
-from sppda.daemon.web import new_app, serve
+from sppda.daemon.web import add_routes_for, new_app, serve
 from sppda.errors import InputError, SppdaError
 from sppda.storage.state import claim_state
 from sppda.wire.addresses import Address
 from sppda.wire.auth import Access
 from sppda.wire.channel import Channel, ChannelClosed, accept
 from sppda.wire.messages import API, STREAM_ROUTE, Hello, ProtocolError, Refused
+from sppda_server.access.service import Tokens
 from sppda_server.caching.forecast import unmatched_warning
 from sppda_server.caching.review import Verdict
 from sppda_server.caching.state import State, next_state, recalled_state
@@ -44,6 +46,7 @@ from sppda_server.settings import ServerSettings
 from sppda_server.state_file import StateFile
 from sppda_server.web.routes import add_routes
 from sppda_server.web.status import metrics
+from sppda_server.web.tokens import add_token_routes
 
 log = logging.getLogger("sppda")
 
@@ -68,10 +71,14 @@ async def run_server(
     library = Library(settings.library, settings.exclude)  # is refused before any state is made
     with claim_state(settings.state, "the server"), _opened(round_log, settings) as rounds:
         async with task_group() as tasks:
-            server = _Server(settings, library, tasks, replan, rounds)
-            app = new_app(access, lambda: metrics(server))
-            app.router.add_get(f"{API}/node", server.connect)
-            app.router.add_get(STREAM_ROUTE, server.connect_stream)
+            server = _Server(settings, library, tasks, replan, rounds, access.token)
+            app = new_app(access, lambda: metrics(server), server.tokens.identify)
+            sockets = [
+                web.get(f"{API}/node", server.connect),
+                web.get(STREAM_ROUTE, server.connect_stream),
+            ]
+            add_routes_for(app, Rule(["user", "helper", "relay"]), sockets)
+            add_token_routes(app, server.tokens)
             add_routes(app, server, button=settings.demo_button)
             with on_hangup(server.hang_up):
                 async with serve(app, listen, access):
@@ -103,6 +110,7 @@ class _Server:
         tasks: asyncio.TaskGroup,
         replan: bool,
         round_log: RoundLog | None,
+        token: str,
     ) -> None:
         self.is_reloading, self.reload_problem, self.round_log = False, "", round_log
         self._file, self._tasks = StateFile(settings.state), tasks
@@ -111,6 +119,7 @@ class _Server:
         catalogue = Catalogue(library, settings.state, state.stripe_size)
         self.driver = Driver(settings, state, catalogue, Traffic(), round_log)
         self.savings = Savings(settings.state, self.driver.link.traffic, self._members)
+        self.tokens = Tokens(token, settings.state, self.driver.core.nodes, self._change_key)
         self._hung_up, self._changing = asyncio.Event(), asyncio.Lock()
         self._saved: tuple[object, int] = None, 0
 
@@ -137,30 +146,49 @@ class _Server:
             try:
                 hello = await receive_hello(channel)
                 who = f"{self._label(hello)} at {request.remote}"
-                await self._recall(channel, hello)
-                driver = self.driver
-                hello = await driver.greeter.offer(channel, hello)
-                if isinstance(number := driver.admit(hello), Refused):
-                    log.warning("refused %s: %s", who, number.reason)
-                    channel.send(replace(number, final=number.final and not self.is_reloading))
+                caller = caller_of(request)
+                refusal = self.tokens.refusal(caller, hello)
+                if refusal := refusal or await self._attend(request, channel, caller, hello):
+                    log.warning("refused %s: %s", who, refusal.reason)
+                    channel.send(replace(refusal, final=refusal.final and not self.is_reloading))
                     await channel.flushed()
-                else:
-                    who = driver.core.nodes.label(hello.role, number)
-                    log.info("%s connected from %s", who, request.remote)
-                    with charging(_site_of(driver.sites, hello, number, request)):
-                        await driver.attend(hello, number, reachable(hello, request), channel)
             except ProtocolError as error:
                 log.warning("closed the connection of %s: %s", who, error)
             except ChannelClosed as error:
                 log.debug("lost %s: %s", who, error)
         return channel.response
 
+    async def _attend(
+        self, request: web.Request, channel: Channel, caller: Caller, first: Hello
+    ) -> Refused | None:
+        """From the node's first hello until it hangs up, unless it is refused."""
+        count = self.driver.link.traffic.tally("control")
+        with self.tokens.attending(channel, caller, first, count):
+            await self._recall(channel, first)
+            driver = self.driver
+            hello = await driver.greeter.offer(channel, first)
+            if (hello.role, hello.node) != (first.role, first.node):
+                raise ProtocolError("its second hello is of another node")
+            if isinstance(
+                number := self.tokens.refusal(caller, hello) or driver.admit(hello), Refused
+            ):
+                return number
+            log.info(
+                "%s connected from %s", driver.core.nodes.label(hello.role, number), request.remote
+            )
+            url = reachable(hello, request)
+            with charging(_site_of(driver.sites, hello, number, request)):
+                await driver.attend(hello, number, url, channel, is_trusted=caller == OWNER)
+        return None
+
     async def connect_stream(self, request: web.Request) -> web.StreamResponse:
         """One more connection of a node that was asked to widen its path."""
         async with await accept(request) as stream:
             self.driver.link.traffic.links["control"] += request.writer.output_size
             with contextlib.suppress(ProtocolError, ChannelClosed):
-                await self.driver.attend_stream(await receive_hello(stream), stream)
+                hello = await receive_hello(stream)
+                if not self.tokens.refusal(caller_of(request), hello):
+                    await self.driver.attend_stream(hello, stream)
         return stream.response
 
     def _label(self, hello: Hello) -> str:
@@ -207,9 +235,17 @@ class _Server:
         self.savings.current()  # what was counted so far belongs to the old sites
         old.close()
         self.driver, self._running, self._scanning = new, running, scanning
+        self.tokens.follow(new.core.nodes)
         log.info("serving %r", new.core.layout.array)
         if catalogue.scanned.is_set():
             new.scanned()
+
+    async def _change_key(self) -> None:
+        """Each driver draws its own multicast key."""
+        async with self._changing:
+            if self.driver.multicast:
+                await self._change(self.driver.settings, lambda state: state, must_store=False)
+                log.info("changed the multicast key")
 
     def _scan(self, catalogue: Catalogue) -> asyncio.Task[None]:
         def scanned(change: Change) -> None:

@@ -125,13 +125,15 @@ class Driver:
         refusal = too_old(hello, self.core.layout, tiered=self.settings.sizing is not None)
         return refusal or self.core.nodes.admit(hello, time.monotonic())
 
-    async def attend(self, hello: Hello, number: int, url: str, channel: Channel) -> None:
+    async def attend(
+        self, hello: Hello, number: int, url: str, channel: Channel, *, is_trusted: bool
+    ) -> None:
         """A node that was admitted, from its welcome until it hangs up."""
         if earlier := self.core.nodes.of_role(hello.role).get(number):
             self._leave(earlier)
         now, link = time.monotonic(), self.link
         node, connection = connected(hello, number, url, now, channel, link, self.core.layout)
-        self._connections[node] = connection
+        self._connections[node], node.is_trusted = connection, is_trusted
         link.traffic.note_served(hello, hello.served)
         self.greeter.welcome(node, channel)
         connection.ping(quiet=True)

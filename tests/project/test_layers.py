@@ -24,10 +24,11 @@ LAYERS = {
     "sppda.arrays.formats": "reading > json_rows writing > splitting > table",
     "sppda.arrays.planner": "search > uneven_sharing > components > selection sharing outers"
     " > draft products weighted > topup factors merging > budget",
-    "sppda_server": "daemon > driver state_file > greeting settings > web > compat savings"
+    "sppda_server": "daemon > driver state_file > greeting settings > web > access compat savings"
     " > delivery > caching > library round_log versioned",
+    "sppda_server.access": "service > tickets > identities register",
     "sppda_server.savings": "service > accounting file > record",
-    "sppda_server.web": "routes > dashboard listings > status > savings > health",
+    "sppda_server.web": "routes tokens > dashboard listings > status > savings > health",
     "sppda_server.delivery": "core transport > schedule > nodes sites > path > congestion"
     " > arrivals",
     "sppda_server.delivery.schedule": "scheduler > seats placer precedence > transfers wants"
@@ -56,6 +57,9 @@ A key is any package, at any depth. Its `__init__` is above all its parts unless
 WITHOUT_IO = (
     "sppda.coding.",
     "sppda.wire.chunks",
+    "sppda.daemon.failed_attempts",
+    "sppda_server.access.identities",
+    "sppda_server.access.tickets",
     "sppda_client.core.",
     "sppda_client.prediction.",
     "sppda_server.library.names",

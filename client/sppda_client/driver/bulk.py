@@ -10,7 +10,7 @@ import asyncio
 import contextlib
 import ssl
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from typing import NamedTuple, Self, cast
 from urllib.parse import quote, urlsplit
@@ -191,19 +191,21 @@ class _Connection(asyncio.BufferedProtocol):
 
 
 class BulkClient:
-    def __init__(self, url: str, access: Access, silence: float) -> None:
+    def __init__(
+        self, url: str, access: Access, silence: float, proof: Callable[[], Mapping[str, str]]
+    ) -> None:
+        """`proof` gives the headers by which the helper knows the caller now."""
         parts = urlsplit(url)
         secure, self._silence = parts.scheme == "https", silence
         self._address = parts.hostname or "", parts.port or (443 if secure else 80)
         self._tls: ssl.SSLContext | bool | None = access.client_tls() if secure else None
-        self._path = parts.path
-        self._headers = {"Host": parts.netloc} | access.headers()
+        self._host, self._path, self._proof = parts.netloc, parts.path, proof
         self._head = lru_cache(maxsize=64)(self._new_head)
         self._idle: list[_Connection] = []
 
     async def post(self, route: str, body: bytes, buffers: Sequence[memoryview] = ()) -> bool:
         """Fill the buffers with the answer, unless it is 204. Raises Rejected or OSError."""
-        request = self._head(route, len(body)) + body
+        request = self._head(route, len(body), *self._proof().items()) + body
         if self._idle and not (used := self._idle.pop()).transport.is_closing():
             with contextlib.suppress(ConnectionError):  # a proxy may have closed it just now
                 return await self._run(used, request, _Exchange(buffers))
@@ -213,8 +215,8 @@ class BulkClient:
         while self._idle:
             self._idle.pop().transport.abort()
 
-    def _new_head(self, route: str, length: int) -> bytes:
-        headers = self._headers | {"Content-Length": str(length)}
+    def _new_head(self, route: str, length: int, *proof: tuple[str, str]) -> bytes:
+        headers = {"Host": self._host, **dict(proof), "Content-Length": str(length)}
         encoded = [(name.encode(), value.encode()) for name, value in headers.items()]
         target = quote(self._path + route, safe="%/:@+,;=!$&'()*")
         try:

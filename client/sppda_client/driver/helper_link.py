@@ -4,14 +4,13 @@ import asyncio
 import contextlib
 import logging
 from collections.abc import Callable, Sequence
+from functools import partial
 
-import aiohttp
-
+from sppda.daemon.neighbours import Neighbours
 from sppda.daemon.tasks import wait_for_event
 from sppda.errors import SppdaError
-from sppda.wire.auth import Access
 from sppda.wire.bodies import Assist, Holds, Hot, Kept, Lookup, Suspect
-from sppda.wire.dial import NETWORK_ERRORS, Backoff, explain, explain_status, silence
+from sppda.wire.dial import NETWORK_ERRORS, Backoff, explain_neighbour, explain_status, silence
 from sppda.wire.fields import MOST_DIGESTS
 from sppda.wire.messages import API, HelperCheck, ProtocolError
 from sppda.wire.packing import pack, unpack
@@ -33,9 +32,10 @@ class CacheMiss(SppdaError):
 class HelperLink:
     """After a failure the helper is not tried, stripe after stripe, until it answers `watch`."""
 
-    def __init__(self, access: Access, on_check: Callable[[HelperCheck], None]) -> None:
+    def __init__(self, neighbours: Neighbours, on_check: Callable[[HelperCheck], None]) -> None:
         """`on_check` is told the first result at an address, and each change."""
-        self._access, self._on_check = access, on_check
+        self._neighbours, self._on_check = neighbours, on_check
+        self._proof = partial(neighbours.headers, "helper")
         self._url, self._user = "", 0
         self._label = "the helper"
         self._client: BulkClient | None = None
@@ -50,7 +50,8 @@ class HelperLink:
         """A `user` of 0 needs nothing of its helper, and does not check it."""
         if self._client:
             self._client.close()
-        self._url, self._client = url, BulkClient(url, self._access, _SILENCE_SECONDS)
+        self._url = url
+        self._client = BulkClient(url, self._neighbours.access, _SILENCE_SECONDS, self._proof)
         self._user, self._problem = user, None
         self._label = f"helper {name}" if name else "the helper"
         self._look_again.set()
@@ -75,12 +76,14 @@ class HelperLink:
             found += zip(part, held, strict=True)
         return found
 
-    async def look_up(self, http: aiohttp.ClientSession, asked: Lookup) -> Kept | None:
+    async def look_up(self, asked: Lookup) -> Kept | None:
         """The manifests that the helper keeps, if it answers."""
         if self._client and self._user:
             with contextlib.suppress(*NETWORK_ERRORS, ProtocolError):
                 url, timeout = f"{self._url}{API}/manifests", silence(_LOOKUP_SECONDS)
-                async with http.post(url, data=pack(asked), timeout=timeout) as reply:
+                async with self._neighbours.http.post(
+                    url, data=pack(asked), headers=self._proof(), timeout=timeout
+                ) as reply:
                     kept = unpack(await reply.read(), Kept)
                 self._found(self._client, None)
                 return kept
@@ -142,6 +145,6 @@ class HelperLink:
 
 
 def _cause(error: Exception) -> str:
-    if not isinstance(error, Rejected):
-        return explain(error)
+    if not isinstance(error, Rejected) or error.status == 401:
+        return explain_neighbour(error)
     return "another helper answers there" if error.status == 421 else explain_status(error.status)

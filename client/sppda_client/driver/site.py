@@ -9,8 +9,6 @@ import time
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-import aiohttp
-
 from sppda.coding.layout import Stripe
 from sppda.daemon.kept_manifests import KeptManifests
 from sppda.errors import Unavailable
@@ -41,10 +39,9 @@ class SiteFiles:
         runner: Runner,
         manifests: KeptManifests,
         helper: HelperLink,
-        http: aiohttp.ClientSession,
     ) -> None:
         self.freshness, self._runner, self._versions = freshness, runner, runner.core.versions
-        self._manifests, self._helper, self._http = manifests, helper, http
+        self._manifests, self._helper = manifests, helper
 
     async def holds(self, manifest: Manifest, ranges: Sequence[ByteRange], *, keep: bool) -> bool:
         """Whether no byte of these ranges would cross the link. See `Wants.hold` for `keep`."""
@@ -87,9 +84,7 @@ class SiteFiles:
         """The latest that the user or its helper keeps, unless this user has heard otherwise."""
         if not self.freshness.stale_if_error:
             return {}
-        answers = await asyncio.gather(
-            self._manifests.look_up(asked), self._helper.look_up(self._http, asked)
-        )
+        answers = await asyncio.gather(self._manifests.look_up(asked), self._helper.look_up(asked))
         found: dict[bytes, Version] = {}
         for kept in sorted(filter(None, answers), key=lambda one: -one.age):
             if kept.age < self.freshness.stale_if_error:

@@ -18,6 +18,7 @@ from sppda.daemon.cache_manager import UPKEEP_THREADS, CacheManager
 from sppda.daemon.compat import ServerAdapter
 from sppda.daemon.disk import Disk
 from sppda.daemon.kept_manifests import KeptManifests
+from sppda.daemon.neighbours import Neighbours
 from sppda.daemon.tasks import alongside
 from sppda.daemon.uplink import Connection
 from sppda.daemon.web import Metric
@@ -29,7 +30,6 @@ from sppda.storage.cache import Cache
 from sppda.storage.state import read_helper_url, store_helper_url
 from sppda.wire import messages as wire
 from sppda.wire.absence import Absence
-from sppda.wire.auth import Access
 from sppda.wire.bodies import Manifest
 from sppda.wire.signals import Poll, Watch
 from sppda_client.core.budget import Budget
@@ -61,17 +61,19 @@ class UserSettings:
 class User:
     """It is the `Requester` of each connection's `Recipient`."""
 
-    def __init__(self, http: aiohttp.ClientSession, access: Access, settings: UserSettings) -> None:
+    def __init__(
+        self, http: aiohttp.ClientSession, neighbours: Neighbours, settings: UserSettings
+    ) -> None:
         self._link = Reachability(http, settings.server)
         self.server = ServerApi(http, settings.server, self._link.heard)
-        self.helper = HelperLink(access, self._helper_checked)
+        self.helper = HelperLink(neighbours, self._helper_checked)
         self._runner = Runner(self.server, settings.budget)
         self._reading, self._upkeep = Disk(), Disk(UPKEEP_THREADS)
         self._manifests = KeptManifests(settings.state, self._upkeep)
-        site = SiteFiles(settings.freshness, self._runner, self._manifests, self.helper, http)
+        site = SiteFiles(settings.freshness, self._runner, self._manifests, self.helper)
         self.files = Files(self.server, self._runner, self._link, site, keeps=settings.keeps_recent)
         self._core, self._wants = self._runner.core, self._runner.core.wants
-        self._http, self._settings = http, settings
+        self._settings = settings
         self._discarding: asyncio.Task[None] | None = None
         self._storing: asyncio.Task[None] | None = None
         self._earlier_rides = astuple(self._wants.rides)
@@ -134,7 +136,7 @@ class User:
         streams = connection.downlink.run_streams(partial(_take_round, recipient))
         jobs, multicast = [manager.run(), recipient.run(), streams], None
         if settings.relay:
-            jobs.append(follow_relay(self._http, [settings.relay], connection, recipient))
+            jobs.append(follow_relay([settings.relay], connection, recipient))
         elif welcome.group:
             multicast = MulticastRoute(
                 connection, welcome.group, recipient, settings.interface, settings.offload

@@ -13,6 +13,7 @@ from sppda_client.core.attributes import Attributes
 from sppda_client.core.reading import ByteRange
 from sppda_client.gateway.byteranges import Byteranges, content_range
 from sppda_client.gateway.conditional_requests import Version, answer
+from sppda_client.gateway.pages import Pages
 
 
 class Planned(NamedTuple):
@@ -22,12 +23,9 @@ class Planned(NamedTuple):
 
 
 def plan_response(
-    asked: Mapping[str, str], manifest: Manifest, since: float, *, site: bool
+    asked: Mapping[str, str], manifest: Manifest, since: float, pages: Pages
 ) -> Planned:
-    """The pages of a `site` may start downloads. No page may run a script.
-
-    The file has had this version `since` some time, by this host's clock.
-    """
+    """The file has had this version `since` some time, by this host's clock."""
     now, size, several = int(time.time()), manifest.size, None
     dated = manifest.dates[0] if manifest.dates else max(manifest.modified // 10**9, 0)
     version = Version(f'"{manifest.digest.hex()}"', dated, since)
@@ -40,9 +38,9 @@ def plan_response(
         "Cache-Control": "no-cache",
         "X-Content-Type-Options": "nosniff",
     }
-    if can_run_scripts(kind):  # must not script this daemon's origin
-        headers["Content-Security-Policy"] = "sandbox allow-downloads" if site else "sandbox"
-    if site and manifest.name.endswith(b"index.html"):
+    if can_run_scripts(kind):
+        headers["Content-Security-Policy"] = pages.policy
+    if pages.has_index and manifest.name.endswith(b"index.html"):
         headers["Vary"] = "Accept"
     status, ranges = answer(asked, version, size, now)
     if len(ranges) > 1:

@@ -15,7 +15,8 @@ from urllib.parse import quote, unquote_to_bytes
 from aiohttp import web
 
 from sppda.coding.layout import digest_of
-from sppda.daemon.web import allow_links
+from sppda.daemon.guard import Rule
+from sppda.daemon.web import GUARD, add_routes_for
 from sppda.errors import SppdaError, Unavailable
 from sppda.version import __version__
 from sppda.wire.bodies import Manifest
@@ -33,6 +34,8 @@ from sppda_client.gateway.conditional_requests import (
     precondition,
     wants_json,
 )
+from sppda_client.gateway.cors import add_cors
+from sppda_client.gateway.pages import Pages, PasswordRemover
 from sppda_client.gateway.responses import Planned, plan_response
 
 log = logging.getLogger("sppda")
@@ -40,21 +43,25 @@ log = logging.getLogger("sppda")
 _STALLED_SECONDS = 600
 _MOST_VERSIONS = 3
 _UNSENT_BYTES = 128 << 10
+_FILES = r"/files/{name:[\s\S]*}"
 _FAST_RATE, _FAST_BYTES = 20e6, 2 << 20
 """Bytes a second, and so many bytes. No player keeps that rate up for so long."""
 _PREFIX = re.compile(r"(?:/[\w.~%!$&'()*+,;=:@-]+)*", re.ASCII)
 
 
 class Gateway:
-    def __init__(self, files: Files, *, index_pages: bool) -> None:
-        self._files, self._index_pages = files, index_pages
+    def __init__(self, files: Files, pages: Pages) -> None:
+        self._files, self._pages, self._passwords = files, pages, PasswordRemover()
 
-    def add_routes(self, app: web.Application) -> None:
-        app.router.add_get("/", _to_files)
-        app.router.add_get("/files", _to_files)
-        app.router.add_get(r"/files/{name:[\s\S]*}", self._get)
-        if self._index_pages:  # to a browser, a sandboxed page is another site
-            allow_links(app, _to_files, self._get)
+    def add_routes(self, app: web.Application, *, is_public: bool) -> None:
+        pages = self._pages
+        is_site = is_public or pages.has_index or pages.are_trusted
+        rule = Rule(["reader"], is_linkable=is_site, origins=pages.origins)
+        redirects = [web.get("/", _to_files), web.get("/files", _to_files)]
+        add_routes_for(app, rule, [*redirects, web.get(_FILES, self._get)])
+        app[GUARD].has_trusted_pages = pages.are_trusted
+        if pages.origins:
+            add_cors(app, _FILES, rule)
 
     async def _get(self, request: web.Request) -> web.StreamResponse:
         # The raw path, since aiohttp's decoding loses bytes that are not UTF-8.
@@ -63,6 +70,11 @@ class Gateway:
         try:
             if name and (len(name) > 4096 or not is_safe(name.removesuffix(b"/"))):
                 raise Unavailable(404, f"{shown(name[:200])} is not in the library.")
+            if (
+                self._pages.are_trusted
+                and (detour := self._passwords.detour(request, name)) is not None
+            ):
+                return detour
             if not name or name.endswith(b"/"):
                 return await self._folder(request, asked, name)
             return await self._file(request, asked, name)
@@ -81,7 +93,7 @@ class Gateway:
         self, request: web.Request, asked: Mapping[str, str], folder: bytes
     ) -> web.StreamResponse:
         as_json = "json" in request.query or wants_json(asked)
-        if self._index_pages and not as_json and len(page := folder + b"index.html") <= 4096:
+        if self._pages.has_index and not as_json and len(page := folder + b"index.html") <= 4096:
             try:
                 if await self._files.may_have(page):
                     return await self._file(request, asked, page)
@@ -126,7 +138,7 @@ class Gateway:
         @cache
         def plan(manifest: Manifest) -> Planned:
             since = self._files.unchanged_since(manifest)
-            return plan_response(asked, manifest, since, site=self._index_pages)
+            return plan_response(asked, manifest, since, self._pages)
 
         likely, (keep, max_age, only_cached) = likely_ranges(asked), directives(asked)
         how = (keep, request.method == "GET", max_age, only_cached)

@@ -10,12 +10,12 @@ import zlib
 from functools import partial
 from pathlib import Path
 
-import aiohttp
 from aiohttp import web
 from msgspec.structs import replace
 
 from sppda.atomic import write_atomically
 from sppda.coding.layout import Layout, digest_of
+from sppda.daemon.neighbours import Neighbour, Neighbours
 from sppda.daemon.tasks import in_background
 from sppda.wire.dial import NETWORK_ERRORS, silence
 from sppda.wire.messages import ARRAY_ROUTE, ProtocolError, Welcome
@@ -32,14 +32,15 @@ def layout_of(welcome: Welcome, body: bytes) -> Layout:
 
 
 class ArrayCopy:
-    def __init__(self, http: aiohttp.ClientSession, state: Path | None) -> None:
+    def __init__(self, neighbours: Neighbours, state: Path | None) -> None:
         self.body = self.digest = b""
         self.welcomed: tuple[Welcome, bytes] | None = None
         """The last Welcome, without its secrets, and the array by which the cache was filled."""
         self._path = state / "welcome" if state else None
         self.neighbour = ""
         """The URL of the node's relay, or else of its helper."""
-        self._http, self._changed = http, asyncio.Event()
+        self.neighbour_is: Neighbour = "relay"
+        self._neighbours, self._changed = neighbours, asyncio.Event()
 
     @property
     def memo(self) -> bytes:
@@ -77,9 +78,10 @@ class ArrayCopy:
     async def fetch(self, digest: bytes) -> None:
         """If this fails, the server sends the array."""
         url, query = self.neighbour + ARRAY_ROUTE, {"digest": digest.hex()}
+        headers = self._neighbours.headers(self.neighbour_is)
         with contextlib.suppress(*NETWORK_ERRORS):
-            async with self._http.get(
-                url, params=query, timeout=silence(_WAIT_SECONDS + 1)
+            async with self._neighbours.http.get(
+                url, params=query, headers=headers, timeout=silence(_WAIT_SECONDS + 1)
             ) as reply:
                 if reply.status == 200 and digest_of(body := await reply.read()) == digest:
                     self.keep(body)

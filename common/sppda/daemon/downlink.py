@@ -10,7 +10,7 @@ from contextlib import AbstractAsyncContextManager
 from sppda.wire.channel import Channel
 from sppda.wire.chunks import Joiner
 from sppda.wire.dial import NETWORK_ERRORS, explain
-from sppda.wire.messages import Hello, Message, ProtocolError
+from sppda.wire.messages import Grants, Hello, Message, ProtocolError
 from sppda.wire.signals import Chunk, Got, Ping, Pong, Widen, clock
 from sppda.wire.tcp import Arrivals
 
@@ -27,7 +27,9 @@ class Downlink:
         channel: Channel,
         hello: Hello,
         dial_stream: Callable[[], AbstractAsyncContextManager[Channel]],
+        on_grants: Callable[[Grants], None],
     ) -> None:
+        self._on_grants = on_grants
         self._channel, self._hello, self._dial_stream = channel, hello, dial_stream
         self.heard_at = time.monotonic()
         self._joiner = Joiner()
@@ -37,7 +39,7 @@ class Downlink:
         self._told_at, self._telling = -math.inf, False
 
     async def receive(self) -> tuple[Message, bytes]:
-        """The connection's next message that is not about the link itself."""
+        """The connection's next message that is not about the link or the right to use it."""
         while True:
             message, body = await self._channel.receive()
             self.heard_at = time.monotonic()
@@ -47,6 +49,8 @@ class Downlink:
             elif isinstance(message, Widen):
                 self._wanted = message.streams
                 self._widened.set()
+            elif isinstance(message, Grants):
+                self._on_grants(message)
             else:
                 return message, body
 

@@ -13,6 +13,7 @@ import threading
 from collections.abc import Callable, Coroutine, Iterator, Mapping
 from typing import Any
 
+from sppda.daemon.hangups import announce_hangup
 from sppda.daemon.tasks import STOP
 from sppda.daemon.web import MOST_CONNECTIONS
 
@@ -21,37 +22,6 @@ log = logging.getLogger("sppda")
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 _STOP_SECONDS = 8
 """Docker kills after 10."""
-
-
-class _Hangups:
-    def __init__(self) -> None:
-        self.has_come = False
-        self.listeners: list[Callable[[], None]] = []
-
-    def announce(self) -> None:
-        log.info("received SIGHUP")
-        self.has_come = True
-        for listener in self.listeners:
-            asyncio.get_running_loop().call_soon(listener)
-
-
-_hangups = _Hangups()
-
-
-@contextlib.contextmanager
-def on_hangup(listener: Callable[[], None]) -> Iterator[None]:
-    """During the block, call `listener` on the event loop after SIGHUP. Several may count as one.
-
-    If one came earlier, as the daemon started, it is called at once: what it would read again may
-    have changed since it was first read.
-    """
-    _hangups.listeners.append(listener)
-    try:
-        if _hangups.has_come:
-            listener()
-        yield
-    finally:
-        _hangups.listeners.remove(listener)
 
 
 def run_daemon(name: str, main: Coroutine[Any, Any, None], level: str, lifeline: bool) -> None:
@@ -84,7 +54,7 @@ async def _until_stopped(main: Coroutine[Any, Any, None], lifeline: bool) -> Non
             loop.remove_reader(0)
             stop.set()
 
-    with _handling(dict.fromkeys(_STOP_SIGNALS, stop.set) | {signal.SIGHUP: _hangups.announce}):
+    with _handling(dict.fromkeys(_STOP_SIGNALS, stop.set) | {signal.SIGHUP: announce_hangup}):
         if lifeline:
             loop.add_reader(0, read_lifeline)
         task = asyncio.create_task(main)

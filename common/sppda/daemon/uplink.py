@@ -15,6 +15,7 @@ from msgspec.structs import replace
 from sppda.coding.layout import Layout
 from sppda.daemon.array_copy import ArrayCopy, layout_of
 from sppda.daemon.downlink import Downlink
+from sppda.daemon.neighbours import Neighbours
 from sppda.daemon.tasks import alongside
 from sppda.daemon.web import Metric
 from sppda.errors import InputError
@@ -27,6 +28,7 @@ from sppda.wire.messages import (
     API,
     STREAM_ROUTE,
     Beat,
+    Grants,
     Hello,
     Offer,
     ProtocolError,
@@ -58,12 +60,14 @@ class Connection(NamedTuple):
     round_trip: float
     """As the greeting found it."""
     copy: ArrayCopy
+    neighbours: Neighbours
 
 
 class Uplink:
     def __init__(
         self,
         http: aiohttp.ClientSession,
+        neighbours: Neighbours,
         url: str,
         beat: Callable[[], Beat],
         state: Path | None = None,
@@ -75,8 +79,8 @@ class Uplink:
         """Why there is no connection; empty while there is one."""
         self.on_failure: Callable[[Absence, str], None] = lambda absence, message: None
         """Is told of each attempt to connect that fails."""
-        self.copy = ArrayCopy(http, state)
-        self._http, self._beat = http, beat
+        self.copy = ArrayCopy(neighbours, state)
+        self._http, self._neighbours, self._beat = http, neighbours, beat
         self._connections = 0
 
     def metrics(self) -> list[Metric]:
@@ -124,11 +128,15 @@ class Uplink:
         hello = replace(hello, url=own_url(hello.url, channel.local_host), version=__version__)
         hello = replace(hello, tiers=True, uneven=True, spans=True, served=self._beat().served)
         hello = replace(hello, array=self.copy.digest, neighbour=bool(self.copy.neighbour))
-        hello = replace(hello, zstd=True, writable=True)
+        hello = replace(hello, zstd=True, writable=True, grants=True)
         channel.send(hello := replace(hello, memo=self.copy.memo, streams=MOST_STREAMS))
+        neighbours, grants = self._neighbours, Grants()
         while True:
             asked_at = time.monotonic()
             answer, body = await channel.receive()
+            while isinstance(answer, Grants):
+                neighbours.update(grants := answer)
+                answer, body = await channel.receive()
             if isinstance(answer, Recall) and self.copy.welcomed:
                 channel.send(*self.copy.welcomed)
             elif isinstance(answer, Offer):
@@ -143,13 +151,16 @@ class Uplink:
             raise ProtocolError(answer.reason)
         if not isinstance(answer, Welcome):
             raise ProtocolError("the server sent no welcome")
+        neighbours.update(grants)  # a server that sent none has withdrawn the stored ones
         self.copy.keep(body := body or self.copy.body)
         layout = await asyncio.to_thread(layout_of, answer, body)
         await self.copy.store(answer)
         url = self.url + STREAM_ROUTE
         dial_stream = partial(dial, self._http, url, _STREAM_HEARTBEAT_SECONDS, _MOST_DIAL_SECONDS)
-        downlink = Downlink(channel, hello, dial_stream)
-        return Connection(channel, answer, layout, self.instance, downlink, round_trip, self.copy)
+        downlink = Downlink(channel, hello, dial_stream, neighbours.update)
+        return Connection(
+            channel, answer, layout, self.instance, downlink, round_trip, self.copy, neighbours
+        )
 
     async def _keep_beating(self, channel: Channel) -> None:
         last, quiet = Beat(), 0.0

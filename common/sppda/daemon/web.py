@@ -1,4 +1,4 @@
-"""The HTTP side of every daemon: the guard, /healthz, /metrics and the listening socket."""
+"""The HTTP side of every daemon: its guard, /healthz, /metrics and the listening socket."""
 
 import asyncio
 import contextlib
@@ -13,16 +13,18 @@ from aiohttp import web
 from aiohttp.http_exceptions import HttpProcessingError
 from aiohttp.typedefs import Handler
 
+from sppda.daemon.certificate import Certificate
+from sppda.daemon.guard import Guard, Identify, Rule
+from sppda.daemon.tasks import alongside
 from sppda.errors import InputError, SppdaError
 from sppda.wire.addresses import Address
-from sppda.wire.auth import Access, is_foreign, is_link
+from sppda.wire.auth import Access
 from sppda.wire.messages import ProtocolError
 
 MOST_CONNECTIONS = 2048
 _MOST_REQUEST_BYTES = 1 << 20
 _SECONDS_TO_SPEAK = 20
-_PUBLIC = web.AppKey("public", set[Handler])
-_LINKABLE = web.AppKey("linkable", set[Handler])
+GUARD = web.AppKey("guard", Guard)
 _MUTE = web.AppKey("mute", dict[object, asyncio.TimerHandle])
 """Connections that have not made an admitted request yet, with the timer that will cut each."""
 
@@ -40,17 +42,12 @@ class Metric(NamedTuple):
     """Their names, parted by spaces."""
 
 
-def new_app(access: Access, metrics: Callable[[], Iterable[Metric]]) -> web.Application:
+def new_app(
+    access: Access, metrics: Callable[[], Iterable[Metric]], identify: Identify | None = None
+) -> web.Application:
     @web.middleware
     async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
-        if not access.knows_host(request.headers.get("Host", "localhost")):
-            raise web.HTTPForbidden(text="This daemon does not know that name; see --allow-host.\n")
-        if (route := request.match_info.handler) not in app[_PUBLIC]:
-            linked = route in app[_LINKABLE] and is_link(request.headers)
-            if is_foreign(request.headers) and not linked:
-                raise web.HTTPForbidden(text="Requests from other web pages are refused.\n")
-            if not access.admits(request.headers.get("Authorization", "")):
-                raise _unauthorized(request)
+        await app[GUARD].check(request)
         if timer := app[_MUTE].pop(request.protocol, None):
             timer.cancel()
         try:
@@ -68,30 +65,22 @@ def new_app(access: Access, metrics: Callable[[], Iterable[Metric]]) -> web.Appl
         return web.Response(body=_exposition(metrics()), headers={"Content-Type": content_type})
 
     app = web.Application(middlewares=[guard], client_max_size=_MOST_REQUEST_BYTES)
-    app[_PUBLIC], app[_LINKABLE], app[_MUTE] = set(), set(), {}
+    app[GUARD], app[_MUTE] = Guard(access, identify), {}
     add_public(app, "/healthz", healthz)
     app.router.add_get("/metrics", scrape)
     return app
 
 
+def add_routes_for(app: web.Application, rule: Rule, routes: Iterable[web.RouteDef]) -> None:
+    """Add routes that others than the daemon's owner may use."""
+    for route in routes:
+        app.router.add_routes([route])
+        app[GUARD].allow(route.handler, rule)
+
+
 def add_public(app: web.Application, path: str, handler: Handler) -> None:
     """Add a GET route that needs no token. It must tell nothing and change nothing."""
-    app.router.add_get(path, handler)
-    app[_PUBLIC].add(handler)
-
-
-def allow_links(app: web.Application, *handlers: Handler) -> None:
-    """Let any page link to these GET routes, and show their images, styles and media."""
-    app[_LINKABLE].update(handlers)
-
-
-def _unauthorized(request: web.Request) -> web.HTTPUnauthorized:
-    advice = 'send "Authorization: Bearer TOKEN", or give it as the password'
-    refusal = web.HTTPUnauthorized(text=f"This daemon needs its token: {advice}.\n")
-    refusal.headers.add("WWW-Authenticate", 'Bearer realm="sppda"')
-    if request.headers.get("Sec-Fetch-Dest") != "empty":  # a script asks for the token itself
-        refusal.headers.add("WWW-Authenticate", 'Basic realm="sppda"')
-    return refusal
+    add_routes_for(app, Rule(is_open=True), [web.get(path, handler)])
 
 
 def _exposition(metrics: Iterable[Metric]) -> bytes:
@@ -133,7 +122,8 @@ async def serve(
 
     If `listen` has the port 0, the `preferred` one is tried before any other.
     """
-    tls, loop = access.server_tls(), asyncio.get_running_loop()
+    certificate = Certificate(access)
+    tls, loop = certificate.context, asyncio.get_running_loop()
     logging.getLogger("aiohttp.server").addFilter(_worth_logging)
     runner = web.AppRunner(
         app,
@@ -174,7 +164,8 @@ async def serve(
             bound = Address(listen.host, server.sockets[0].getsockname()[1])
             url = f"{'https' if tls else 'http'}://{bound}"
             log.info("listening on %s", url)
-            yield url
+            async with alongside(certificate.keep_reloading()):
+                yield url
     finally:
         await runner.cleanup()
 

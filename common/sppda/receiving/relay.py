@@ -4,13 +4,11 @@ import itertools
 import logging
 from collections.abc import Sequence
 
-import aiohttp
-
 from sppda.coding.plain import Peer
 from sppda.daemon.uplink import Connection
 from sppda.receiving.recipient import Recipient
 from sppda.wire.channel import Channel
-from sppda.wire.dial import NETWORK_ERRORS, Backoff, dial, unreachable
+from sppda.wire.dial import NETWORK_ERRORS, Backoff, dial, explain_neighbour, unreachable
 from sppda.wire.messages import API, Attached, Hello, Plain, ProtocolError, Refused, Route, Share
 
 log = logging.getLogger("sppda")
@@ -18,17 +16,16 @@ log = logging.getLogger("sppda")
 _HEARTBEAT_SECONDS = 4
 
 
-async def follow_relay(
-    http: aiohttp.ClientSession, urls: Sequence[str], connection: Connection, recipient: Recipient
-) -> None:
+async def follow_relay(urls: Sequence[str], connection: Connection, recipient: Recipient) -> None:
     """Stay attached, and tell the server whenever that starts or stops being so.
 
     The addresses are tried in turn. The last one's failure is the one that is told.
     """
-    backoff, told = Backoff(most=1), Route()
+    backoff, told, neighbours = Backoff(most=1), Route(), connection.neighbours
     for url in itertools.cycle(urls):
         try:
-            async with dial(http, f"{url}{API}/attach", _HEARTBEAT_SECONDS) as channel:
+            place, headers = f"{url}{API}/attach", neighbours.headers("relay")
+            async with dial(neighbours.http, place, _HEARTBEAT_SECONDS, headers=headers) as channel:
                 told = Route(
                     relay=await _attach(channel, connection, recipient.peer), url=url[:1000]
                 )
@@ -43,7 +40,8 @@ async def follow_relay(
         except (*NETWORK_ERRORS, ProtocolError) as error:
             if url != urls[-1] and not told.relay:
                 continue
-            route = Route(problem=str(unreachable("relay", url, error))[:1000])
+            problem = unreachable("relay", url, error, explain_neighbour(error))
+            route = Route(problem=str(problem)[:1000])
             if route != told:
                 log.warning("%s Blocks come straight from the server meanwhile.", route.problem)
                 connection.channel.send(route)

@@ -1,17 +1,19 @@
-"""Who may talk to a daemon: the shared token, TLS, and defences against foreign web pages."""
+"""Who may talk to a daemon: its tokens, its host names and its TLS files."""
 
 import base64
+import contextlib
 import hmac
 import os
 import re
 import socket
 import ssl
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple, Self
 from urllib.parse import urlsplit
 
 from sppda.errors import InputError
+from sppda.textfile import read_text
 from sppda.wire.addresses import Address, as_ip, is_loopback
 
 
@@ -23,7 +25,10 @@ class Access:
     tls_key: Path | None = None
     tls_ca: Path | None = None
     hosts: tuple[str, ...] = ()
-    """More names under which a daemon without a token answers."""
+    """More names under which a daemon answers callers who show no token."""
+    reader_token: str = field(default="", repr=False)
+    is_public: bool = False
+    """Reading needs no token."""
 
     def check_listening(self, listen: Address) -> None:
         if not (is_loopback(listen.host) or self.token or self.insecure):
@@ -41,8 +46,12 @@ class Access:
         try:
             context.load_cert_chain(self.tls_cert, self.tls_key, password="")
         except OSError as error:
+            reason = error.strerror
+            if isinstance(error, ssl.SSLError):
+                is_other = "MISMATCH" in str(error) or "NO_CERTIFICATE_ASSIGNED" in str(error)
+                reason = "they do not match" if is_other else "they are not both unencrypted PEM"
             raise InputError(
-                f"Cannot load the certificate {self.tls_cert} with its key: {error.strerror}."
+                f"Cannot load the certificate {self.tls_cert} with its key: {reason}."
             ) from None
         return context
 
@@ -56,69 +65,58 @@ class Access:
             raise InputError(f"Cannot load the CA file {self.tls_ca}: {error.strerror}.") from None
 
     def headers(self) -> dict[str, str]:
-        return {"Authorization": f"Bearer {self.token}"} if self.token else {}
-
-    def admits(self, authorization: str) -> bool:
-        """Browsers and players cannot send a Bearer token, so Basic's password counts too."""
-        if not self.token:
-            return True
-        kind, _, value = authorization.partition(" ")
-        offered = value.strip().encode("utf-8", "replace")
-        if kind.lower() == "basic":
-            try:
-                offered = base64.b64decode(offered).partition(b":")[2]
-            except ValueError:
-                return False
-        elif kind.lower() != "bearer":
-            return False
-        return hmac.compare_digest(offered, self.token.encode())
+        return bearer(self.token)
 
     def knows_host(self, header: str) -> bool:
-        """Without a token, refuse the names that a page could rebind to this daemon's address."""
-        if self.token:
-            return True
+        """False for the names that a page could rebind to this daemon's address."""
         try:
             host = urlsplit(f"//{header}").hostname or ""
         except ValueError:
             return False
         if as_ip(host) or host == "localhost" or host.endswith(".localhost"):
             return True
-        if self.insecure and ("." not in host or host == socket.gethostname().lower()):
+        if (self.insecure or self.is_public) and (
+            "." not in host or host == socket.gethostname().lower()
+        ):
             return True
         return host in (name.lower() for name in self.hosts)
 
 
-def is_foreign(headers: Mapping[str, str]) -> bool:
-    """Whether a browser sent this request on behalf of another site's page.
+class Credential(NamedTuple):
+    """What an Authorization header shows. A browser or a player sends a token as a password."""
 
-    A proxy may have replaced the Host, and over plain HTTP a browser does not say `same-origin`.
-    But another site's page can add no header of its own, since no daemon grants a preflight.
-    """
-    if (site := headers.get("Sec-Fetch-Site", "none")) != "none":
-        return site != "same-origin"
-    if (origin := headers.get("Origin")) is None or "Sppda-Page" in headers:
-        return False
-    hosts = (headers.get("Host"), headers.get("X-Forwarded-Host", "").partition(",")[0].strip())
-    return origin.partition("://")[2] not in filter(None, hosts)
+    secret: str = ""
+    is_password: bool = False
 
-
-def is_link(headers: Mapping[str, str]) -> bool:
-    """Whether a browser will only show the answer, so that the page which asked cannot read it."""
-    shown = ("document", "image", "style", "audio", "video")
-    blind = headers.get("Sec-Fetch-Mode") in ("navigate", "no-cors")
-    return blind and headers.get("Sec-Fetch-Dest") in shown
+    @classmethod
+    def of(cls, authorization: str) -> Self:
+        kind, _, value = authorization.partition(" ")
+        shown = value.strip().encode("utf-8", "replace")
+        if kind.lower() == "basic":
+            with contextlib.suppress(ValueError):
+                return cls(base64.b64decode(shown).partition(b":")[2].decode("latin-1"), True)
+        return cls(shown.decode("latin-1") if kind.lower() == "bearer" else "")
 
 
-def token_from_environment() -> str:
-    """SPPDA_TOKEN, or the content of SPPDA_TOKEN_FILE. Never a flag, which `ps` would show."""
-    token = os.environ.get("SPPDA_TOKEN", "").strip()
-    if not token and (path := os.environ.get("SPPDA_TOKEN_FILE")):
+def bearer(secret: str) -> dict[str, str]:
+    return {"Authorization": f"Bearer {secret}"} if secret else {}
+
+
+def is_same(shown: str, token: str) -> bool:
+    """In constant time. A token that is not set matches nothing."""
+    return bool(token) and hmac.compare_digest(shown.encode(), token.encode())
+
+
+def token_from_environment(variable: str = "SPPDA_TOKEN") -> str:
+    """The variable, or the file that its _FILE names. Never a flag, which `ps` would show."""
+    token = os.environ.get(variable, "").strip()
+    if not token and (path := os.environ.get(f"{variable}_FILE")):
         try:
-            token = Path(path).read_text("latin-1").strip()
-        except OSError as error:
-            raise InputError(f"Cannot read SPPDA_TOKEN_FILE {path}: {error.strerror}.") from None
+            token = read_text(path).strip()
+        except InputError as error:
+            raise InputError(f"{variable}_FILE: {error}") from None
         if not token:
-            raise InputError(f"SPPDA_TOKEN_FILE {path} is empty.")
+            raise InputError(f"{variable}_FILE {path} is empty.")
     if not re.fullmatch(r"[ -~]*", token):
-        raise InputError("The token may hold only printable ASCII characters.")
+        raise InputError(f"The token in {variable} may hold only printable ASCII characters.")
     return token

@@ -8,7 +8,7 @@ import os
 import random
 import socket
 import ssl
-from collections.abc import AsyncIterator, Callable, Coroutine
+from collections.abc import AsyncIterator, Callable, Coroutine, Mapping
 from typing import Any
 
 import aiohttp
@@ -78,6 +78,7 @@ async def dial(
     heartbeat: float,
     patience: float = 10,
     again: float = math.inf,
+    headers: Mapping[str, str] | None = None,
 ) -> AsyncIterator[Channel]:
     """A channel that closes once the peer has sent no byte for 1.5 heartbeats.
 
@@ -88,6 +89,7 @@ async def dial(
     async def connect() -> aiohttp.ClientWebSocketResponse:
         return await http.ws_connect(
             url,
+            headers=headers,
             heartbeat=heartbeat,
             compress=0,
             max_msg_size=FRAME_BYTES + 1,
@@ -149,10 +151,20 @@ def explain_status(status: int) -> str:
     if status in PROXY_FAILURES:
         return f"the proxy in front of it answered {status}"
     return {
-        401: "the token is missing or wrong; set SPPDA_TOKEN to the shared secret",
-        403: "it does not answer under that name; see --allow-host",
+        401: "the token is missing, wrong or revoked; check SPPDA_TOKEN",
+        403: "the token is not good for that, or it does not answer under that name (--allow-host)",
         404: f"something else listens there, or its protocol version is not {PROTOCOL_VERSION}",
     }.get(status, f"it answered with HTTP status {status}")
+
+
+def explain_neighbour(error: BaseException) -> str:
+    """As `explain`, for a helper or a relay, which a node may have shown a ticket."""
+    if getattr(error, "status", 0) == 401:
+        return (
+            "it does not accept this node; it has yet to reach the server, has a wrong "
+            "SPPDA_TOKEN, or is too old for nodes with tokens of their own"
+        )
+    return explain(error)
 
 
 def has_answered(error: BaseException | None) -> bool:
@@ -175,11 +187,9 @@ def absence_of(error: BaseException) -> Absence:
     return Absence.REFUSING if isinstance(error, ChannelClosed) else Absence.STOPPED
 
 
-def unreachable(what: str, url: str, error: BaseException) -> SppdaError:
-    answered = has_answered(error)
-    return SppdaError(
-        f"Cannot {'use' if answered else 'reach'} the {what} at {url}: {explain(error)}."
-    )
+def unreachable(what: str, url: str, error: BaseException, reason: str = "") -> SppdaError:
+    verb = "use" if has_answered(error) else "reach"
+    return SppdaError(f"Cannot {verb} the {what} at {url}: {reason or explain(error)}.")
 
 
 class Backoff:

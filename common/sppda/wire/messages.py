@@ -34,7 +34,10 @@ PROTOCOL_VERSION = 1
 API = f"/v{PROTOCOL_VERSION}"
 STREAM_ROUTE = f"{API}/stream"
 ARRAY_ROUTE = f"{API}/array"
+TOKENS_ROUTE = f"{API}/tokens"
 MOST_BATCHED = 64
+
+Ticket = Annotated[str, Meta(pattern=r"\A[A-Za-z0-9_-]{0,100}\Z")]
 
 
 class ProtocolError(SppdaError):
@@ -56,6 +59,7 @@ class Hello(Tagged, frozen=True):
     `spans` says that a member of a coded round may bring any spans, not only one whole stripe.
     `zstd` says that it takes plain rounds that are `compressed`.
     `writable`, here and in Welcome, says that the sender knows Writable.
+    `grants` says that it knows Grants.
     """
 
     role: Role
@@ -78,6 +82,23 @@ class Hello(Tagged, frozen=True):
     spans: bool = False
     zstd: bool = False
     writable: bool = False
+    grants: bool = False
+
+
+class Grants(Tagged, frozen=True):
+    """What a node needs on its site once any node has a token of its own.
+
+    It comes before the Offer or the Welcome, and again whenever it changes. The node shows the
+    tickets `to_helper` and `to_relay` there, or else the shared token. `callers` has the hash of
+    each ticket that it is to accept, with its holder. By the `verifier` and its `salt`, a node
+    that was not given the server's token can recognise it.
+    """
+
+    to_helper: Ticket = ""
+    to_relay: Ticket = ""
+    callers: list[tuple[Token, Role, Count]] = []
+    salt: Token = b""
+    verifier: Token = b""
 
 
 class Refused(Tagged, frozen=True):
@@ -347,7 +368,7 @@ class Fetch(Tagged, frozen=True):
 Message = (
     Hello | Refused | Welcome | Holding | Place | Stored | Drop | Lost | Beat | HelperAt | Route
     | Attached | Demand | Declined | Round | Share | Fetch | RelayAt | Plain | Took | Open | Opened
-    | HelperCheck | Offer | Recall | Manifests | Writable
+    | HelperCheck | Offer | Recall | Manifests | Writable | Grants
     | signals.Probe | signals.Poll | signals.Lacking | signals.Watch | signals.Heard
     | signals.Ping | signals.Pong | signals.Widen | signals.Chunk | signals.Got
 )  # fmt: skip

@@ -17,6 +17,7 @@ from sppda_lab.cli import (
     replay,
     server,
     status,
+    tokens,
 )
 
 app = typer.Typer(
@@ -60,6 +61,7 @@ for function in (
     compose.compose,
 ):
     app.command()(function)
+app.add_typer(tokens.app, name="token")
 app.add_typer(arrays.app, name="array")
 app.command("plan")(plan.plan)
 app.add_typer(compose.container, name="container", hidden=True)

@@ -1,8 +1,10 @@
 """Options that the daemons share."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
+from sppda import InputError
 from sppda.wire.addresses import Address
 from sppda.wire.auth import Access, token_from_environment
 from sppda_lab.cli.options import LogLevel, option
@@ -15,7 +17,8 @@ Insecure = Annotated[bool, option("insecure", None, "Listen beyond loopback with
 TlsCert = Annotated[Path | None, option("tls-cert", "FILE", "Serve TLS with this PEM chain.")]
 TlsKey = Annotated[Path | None, option("tls-key", "FILE", "The chain's private key.")]
 AllowHost = Annotated[
-    list[str] | None, option("allow-host", "NAME", "Without a token, answer under this name too.")
+    list[str] | None,
+    option("allow-host", "NAME", "Answer callers with no token under this name too."),
 ]
 InterfaceName = Annotated[
     str | None, option("interface", "NAME", "The interface for multicast, by name or address.")
@@ -37,3 +40,10 @@ def access_of(
     access = Access(token_from_environment(), insecure, cert, key, authority, names)
     access.check_listening(listen)
     return access
+
+
+def with_readers(access: Access, *, is_public: bool) -> Access:
+    reader_token = token_from_environment("SPPDA_READER_TOKEN")
+    if reader_token and reader_token == access.token:
+        raise InputError("SPPDA_READER_TOKEN is the node's own token; give readers another one.")
+    return replace(access, reader_token=reader_token, is_public=is_public)

@@ -21,6 +21,7 @@ from sppda_lab.cli.daemon_options import (
     TlsCert,
     TlsKey,
     access_of,
+    with_readers,
 )
 from sppda_lab.cli.options import (
     LogLevel,
@@ -110,6 +111,15 @@ def client(
     index_pages: Annotated[
         bool, option("index-pages", None, "Serve a folder's index.html in place of its listing.")
     ] = False,
+    trust_pages: Annotated[
+        bool, option("trust-pages", None, "Let the library's web pages run their scripts.")
+    ] = False,
+    public: Annotated[
+        bool, option("public", None, "Let anyone read /files/ with no token.")
+    ] = False,
+    allow_origin: Annotated[
+        list[str] | None, option("allow-origin", "ORIGIN", "Let this site's pages read /files/.")
+    ] = None,
     memory: Annotated[
         str | None, option("memory", "SIZE", "The most memory to use; 640MiB if unset.")
     ] = None,
@@ -134,14 +144,18 @@ def client(
 ) -> None:
     """Be a user: keep a private cache, decode, and serve the library at /files/."""
     from sppda.daemon.process import run_daemon
+    from sppda.wire.origins import parse_origin
     from sppda_client.core.budget import DEFAULT_MEMORY, Budget
     from sppda_client.daemon import run_client
     from sppda_client.driver.site import Freshness
     from sppda_client.driver.user import UserSettings
+    from sppda_client.gateway.pages import Pages
     from sppda_lab.config.units import parse_cache_size, parse_time
 
     node, address = _node(node), parse_address(listen or "8702")
     access = access_of(address, insecure, allow_host, tls_cert, tls_key, tls_ca)
+    access = with_readers(access, is_public=public)
+    pages = Pages(index_pages, trust_pages, tuple(map(parse_origin, allow_origin or ())))
     relay = parse_url(relay) if relay else ""
     settings = UserSettings(
         node,
@@ -157,7 +171,7 @@ def client(
         ),
         budget=Budget.of(DEFAULT_MEMORY if memory is None else parse_cache_size(memory, "memory")),
     )
-    main = run_client(settings, address, access, index_pages=index_pages)
+    main = run_client(settings, address, access, pages)
     run_daemon(f"user-{node}", main, log_level, lifeline)
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -22,6 +23,11 @@ def _client_url(text: str) -> str:
     return parse_url(text).removesuffix("/files")
 
 
+def _access(authority: Path | None) -> Access:
+    token = token_from_environment() or token_from_environment("SPPDA_READER_TOKEN")
+    return Access(token, tls_ca=authority)
+
+
 def ls(
     client: ClientUrl,
     names: Annotated[list[str] | None, _NAMES] = None,
@@ -31,7 +37,7 @@ def ls(
     """List the library's files and their sizes."""
     from sppda_lab.cli.fetching import list_files
 
-    access = Access(token_from_environment(), tls_ca=tls_ca)
+    access = _access(tls_ca)
     patterns = [os.fsencode(name) for name in names or [""]]
     items = asyncio.run(list_files(_client_url(client), access, patterns))
     if json:
@@ -67,7 +73,7 @@ def get(
 
     if json and output == "-":
         raise InputError("Standard output cannot hold both the file and the JSON.")
-    access = Access(token_from_environment(), tls_ca=tls_ca)
+    access = _access(tls_ca)
     patterns = [os.fsencode(name) for name in names]
     try:
         saved, problems = asyncio.run(get_files(_client_url(client), access, patterns, output))

@@ -100,6 +100,7 @@ def server(
 ) -> None:
     """Serve a library: place the caches and run the rounds. SIGHUP reads --config again."""
     from sppda.daemon.process import run_daemon
+    from sppda.wire.tokens import is_node_token
     from sppda_server.caching.hours import ALL_DAY, parse_hours
     from sppda_server.caching.state import DEFAULT_GRACE
     from sppda_server.daemon import run_server
@@ -159,6 +160,8 @@ def server(
 
     first, address = load()
     access = access_of(address, insecure, allow_host, tls_cert, tls_key, None)
+    if is_node_token(access.token):
+        raise InputError("SPPDA_TOKEN is the token of a node; the server needs one of its own.")
     main = run_server(first, address, access, reload, replan=replan, round_log=round_log)
     run_daemon("server", main, log_level, lifeline)
 

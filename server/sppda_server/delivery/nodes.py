@@ -38,6 +38,8 @@ class Node:
     """Whether it can expand plain rounds that come compressed."""
     says_writable: bool = True
     """Whether it says so when it can store again. Otherwise it has to be tried."""
+    is_trusted: bool = True
+    """Whether it has the server's own token, and so may speak for others."""
     beat: Beat = field(default_factory=Beat)
     check: HelperCheck | None = None
     """What a user last found of its helper."""
@@ -200,12 +202,14 @@ class Nodes:
     def _advice(self, helper: Node) -> RelayAt:
         """The relay of the helper's users. Until they have one, the only relay that there is.
 
-        The address that a user was given comes first: it is meant for that side of the link.
+        The address that a user was given comes first: it is meant for that side of the link. But a
+        user with a token of its own could name itself there, and be shown the helper's ticket.
         """
         users, present = self.users_of(helper), helper.relay
         for user in sorted(users, key=lambda user: (user.relay is not present, user.number)):
             if user.relay and user.relay.shares_plain:
-                urls = dict.fromkeys(filter(None, [user.route.url, user.relay.url]))
+                given = user.route.url if user.is_trusted else ""
+                urls = dict.fromkeys(filter(None, [given, user.relay.url]))
                 return RelayAt(user.relay.hello.instance, list(urls))
         relays = [present] if present else [r for r in self.relays.values() if r.shares_plain]
         wanted = any(one.hello.relayed for one in users) if users else present or not self.multicast

@@ -1,4 +1,4 @@
-"""The server's HTTP routes, but for the nodes' WebSockets."""
+"""The server's HTTP routes, but for the nodes' WebSockets and tokens."""
 
 import asyncio
 import json
@@ -7,7 +7,9 @@ from datetime import date
 from aiohttp import web
 
 from sppda.coding.layout import as_bytes
+from sppda.daemon.guard import Rule, caller_of
 from sppda.daemon.tasks import wait_for_event
+from sppda.daemon.web import add_routes_for
 from sppda.errors import Unavailable
 from sppda.wire.listings import Query, page_tag
 from sppda.wire.messages import API, ProtocolError
@@ -26,9 +28,12 @@ def add_routes(app: web.Application, server: Server, *, button: bool) -> None:
     routes = _Routes(server)
     app.router.add_get(f"{API}/status", routes.status)
     app.router.add_get(f"{API}/savings", routes.savings)
-    app.router.add_get(f"{API}/manifest", routes.manifest, allow_head=False)
-    app.router.add_get(f"{API}/listing", routes.listing, allow_head=False)
-    app.router.add_get(f"{API}/stripe", routes.stripe, allow_head=False)
+    reading = [
+        web.get(f"{API}/manifest", routes.manifest, allow_head=False),
+        web.get(f"{API}/listing", routes.listing, allow_head=False),
+        web.get(f"{API}/stripe", routes.stripe, allow_head=False),
+    ]
+    add_routes_for(app, Rule(["user"]), reading)
     app.on_response_prepare.append(routes.charge)
     add_dashboard(app, server, button=button)
 
@@ -70,7 +75,13 @@ class _Routes:
             return await self._send(request, b"The library is still being read.", 503)
         snapshot, core = catalogue.snapshot, self._server.driver.core
         users = {str(number): number for number in core.nodes.helper_of}
-        sources = snapshot, core, users.get(request.query.get("user", ""))
+        user = users.get(request.query.get("user", ""))
+        # A user with a token of its own learns only what its own caches hold.
+        sources = (
+            snapshot,
+            core,
+            user if user and caller_of(request).may_act_as("user", user) else None,
+        )
         answer = listings.page if "known" in request.query else listings.whole_listing
         body = await asyncio.to_thread(lambda: pack(answer(query, *sources)))
         if _hex(request, "known") == page_tag(body):

@@ -40,7 +40,7 @@ async def answering(answer, *, closes=False):
 
     async with await asyncio.start_server(serve, "127.0.0.1", 0) as server:
         url = f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}/under"
-        with contextlib.closing(BulkClient(url, Access(), 30)) as client:
+        with contextlib.closing(BulkClient(url, Access(), 30, dict)) as client:
             yield client, connections
 
 

@@ -3,6 +3,7 @@ import mimetypes
 import pytest
 
 from sppda.wire.bodies import Manifest
+from sppda_client.gateway.pages import Pages
 from sppda_client.gateway.responses import plan_response
 
 TYPES = {
@@ -42,7 +43,7 @@ TYPES = {
 
 def planned(name, asked=None):
     manifest = Manifest(name.encode(), 100, 0, bytes(32), 100, bytes(32))
-    return plan_response(asked or {}, manifest, 0, site=False)
+    return plan_response(asked or {}, manifest, 0, Pages())
 
 
 def test_types_are_the_same_whatever_the_hosts_table_says(monkeypatch):

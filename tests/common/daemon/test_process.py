@@ -11,7 +11,7 @@ from tests.support import MIB, distinct_files
 
 DAEMON = """
 import asyncio, contextlib, signal, threading
-from sppda.daemon import process
+from sppda.daemon import hangups, process
 from sppda.daemon.tasks import alongside
 
 async def forever():
@@ -57,8 +57,8 @@ async def hung_up():
 
     calls = []
     signal.raise_signal(signal.SIGHUP)
-    await until(lambda: process._hangups.has_come)
-    with process.on_hangup(lambda: calls.append(1)), process.on_hangup(lambda: calls.append(2)):
+    await until(lambda: hangups._hangups.has_come)
+    with hangups.on_hangup(lambda: calls.append(1)), hangups.on_hangup(lambda: calls.append(2)):
         assert calls == [1, 2]
         signal.raise_signal(signal.SIGHUP)
         await until(lambda: calls == [1, 2, 1, 2])

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 from sppda import InputError
 from sppda.wire import addresses, names
-from sppda.wire.auth import Access, is_foreign
+from sppda.wire.auth import Access, Credential, is_same
+from sppda.wire.origins import is_foreign
 from sppda_lab.config.units import as_delay, parse_size
 
 
@@ -52,8 +53,10 @@ def test_a_delay_needs_its_unit_and_a_size_that_links_have(delay):
 
 @given(st.text())
 def test_only_the_token_is_admitted(header):
-    access = Access("s3cret")
-    assert not any(access.admits(kind + header) for kind in ("", "Bearer ", "Basic "))
-    assert access.admits("Bearer s3cret") and access.admits("Basic eDpzM2NyZXQ=")
+    def admits(authorization):
+        return is_same(Credential.of(authorization).secret, "s3cret")
+
+    assert not any(admits(kind + header) for kind in ("", "Bearer ", "Basic "))
+    assert admits("Bearer s3cret") and admits("Basic eDpzM2NyZXQ=")
     assert Access().knows_host(f"{header}.example") is Access().knows_host(f"{header}.example:80")
     assert is_foreign({"Origin": f"http://{header}x", "Host": "127.0.0.1"})
