@@ -1,4 +1,8 @@
-"""One point measured several times: its means, and their spread."""
+"""One point measured several times: its means, and their spread.
+
+In JSON and CSV, a measured key such as `link_bytes` is the mean. Beside it, `link_bytes_stdev` is
+the sample standard deviation and `link_bytes_runs` has the value of each run.
+"""
 
 import dataclasses
 import statistics

@@ -2,6 +2,8 @@
 
 The client's own code decides how many files run at once, how far each is read ahead, and what is
 predicted. Its `Wants` would decode every stripe, so that part is replaced by bookkeeping.
+A trace does not hold the contents of playlists, so only numbered names and the next parts of a file
+are predicted.
 """
 
 from collections import deque

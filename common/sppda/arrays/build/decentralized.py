@@ -24,6 +24,11 @@ def decentralized(
 
     Each helper draws as many rows as fit its memory, and each user draws from the rows that its
     helper lacks. Equal helpers give an `SPPDA`. The result depends only on the arguments.
+
+    With unlimited F, K users who each hold a share p need the rate (1 - p)(1 - (1 - p)^K) / p.
+    The rate here lies above that, the more so where the likely sets of caches outnumber the rows.
+    Beyond about 240,000 labelled cells at F = 4096, or fewer at a larger F, first-fit colouring
+    replaces the greedy clique cover, and the rate can be twice as high.
     """
     sizes, private = as_profile(profile), as_share(private_memory, "private memory")
     subfiles, random = as_whole(subfiles, "The number of subfiles", 1), Random(as_seed(seed))
