@@ -1,10 +1,10 @@
-import functools
-import operator
 import re
 import shutil
 
+import numpy as np
 import pytest
 
+import sppda
 from tests.pages import on_free_ports, run_script
 from tests.support import EXAMPLES, ROOT, code_blocks, run_sppda
 
@@ -24,9 +24,8 @@ def test_the_tutorials_array_and_arithmetic():
     command, _, shown = code_blocks(PAGE, "console")[0].partition("\n")
     assert run_sppda(*command.split()[2:], cwd=ROOT).stdout == shown
     words = ["almond", "banana", "cherry", "damson", "endive"]
-    rows = re.findall(r"\| \d \| (.*) \| (.*) \| (0x..) \|", PAGE.read_text())
-    assert len(rows) == 3
-    for terms, letters, byte in rows:
-        found = [words[int(k) - 1][int(j) - 1] for k, j in re.findall(r"W(\d),(\d)", terms)]
-        assert found == letters.split(" ⊕ ")
-        assert functools.reduce(operator.xor, map(ord, found)) == int(byte, 16)
+    ((terms, letters),) = re.findall(r"packet 1 = (.*) = (.*)", PAGE.read_text())
+    cells = [(int(k), int(j)) for k, j in re.findall(r"W(\d),(\d)", terms)]
+    array = sppda.load_array(EXAMPLES / "example1.txt")
+    assert cells == [(k + 1, j + 1) for k, j in np.argwhere(array.cells.T == 1).tolist()]
+    assert [words[k - 1][j - 1] for k, j in cells] == letters.split(" ⊕ ")
