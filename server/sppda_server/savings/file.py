@@ -1,4 +1,8 @@
-"""STATE/savings.json on the disk. Blocking. No fault of this file stops the server."""
+"""STATE/savings.json on the disk. Blocking. No fault of this file stops the server.
+
+While it cannot be written, the counts are kept in memory. A restart then loses the link's bytes but
+not the served ones, which users report again, so the savings read too high.
+"""
 
 import contextlib
 import itertools
