@@ -2,7 +2,9 @@
 
     python -m benchmarks.network [wire loss speed many]
 
-Each figure is the median of several runs, which alternate between sppda and its peer.
+Each figure is the median of several runs, which alternate between sppda and its peer. udpcast has
+one run, since it often hangs under loss. nginx gets the same caches for nothing: each client asks
+for the one range that it lacks and checks only that, while sppda's clients check whole files.
 """
 
 import sppda

@@ -5,6 +5,11 @@
 With every role on one machine, a time against nginx on so fast a link measures the machine. So
 these figures have no target of their own: none may be more than 10% worse than that release's. Both
 networks run at once and take turns, so that a machine's moods fall on all alike.
+
+In a profile, half of the time is copying, XORing and hashing, a quarter is Python, and a quarter is
+curl and cmp. Reading disks in threads, so that a slow one cannot silence a daemon, costs up to a
+seventh of a role's time. uvloop, huge pages and corked sockets gain nothing measurable. Stripes of
+4 MiB gain a tenth at most, and would double what a late user costs.
 """
 
 import filecmp

@@ -1,7 +1,11 @@
 """All that a helper or a user does differently for a server of an earlier release.
 
 A node's messages about its cache and its wants pass through a `ServerAdapter`, so the rest of the
-node knows only today's. docs/reference/protocol.md lists what each flag of a Welcome stands for.
+node knows only today's. `sppda.wire.messages` says what each flag of a Welcome stands for.
+
+A server without `plain` places every node with Place, and all its users repair over HTTP. Without
+`timed`, users get manifests over HTTP, which takes more round trips. Neither 8b3e91c nor 213f79e
+tells a version's age or charset, and 8b3e91c tells no execute bits and no dates.
 """
 
 from sppda.coding.layout import block_size

@@ -7,6 +7,11 @@ A file holds the node's blocks of one stripe and nothing else, or it is a pack o
 the folders are their own index. <placement> names the rows held: blocks of two schemes never share
 a folder. Hot stripes are whole under any array, so they stay when it changes. New entries are not
 synced: what a power cut damages fails its checksum and comes again.
+
+<checksum> is the first 8 bytes of the file's BLAKE3 digest. <placement> is `rows-` and the same of
+F and the rows held (from 0), as 32-bit little-endian integers. A pack has the hex of `sppdapk1` in
+place of a checksum. A folder that ends in `.new` is left from an interrupted rebuild, and is merged
+back.
 """
 
 import contextlib

@@ -10,7 +10,11 @@ from sppda.wire.members import Listed
 
 
 class Assist(Tagged, frozen=True):
-    """A user's request to its helper. `others` is empty when the packets are plain blocks."""
+    """A user's request to its helper. `others` is empty when the packets are plain blocks.
+
+    The answer is the helper's rows of the user's spans, and then one block for each of the user's
+    packets that has a term in the helper's rows. It is 409 if the helper cannot give them.
+    """
 
     scheme: Token
     member: Listed
@@ -18,7 +22,7 @@ class Assist(Tagged, frozen=True):
 
 
 class Hot(Tagged, frozen=True):
-    """Asks a helper for a stripe, in case it holds all of it."""
+    """Asks a helper for a stripe, in case it holds all of it. The answer is 204 if not."""
 
     digest: Digest
 
@@ -26,7 +30,7 @@ class Hot(Tagged, frozen=True):
 class Suspect(Tagged, frozen=True):
     """Asks a helper to check these entries, since a stripe decoded from them was wrong.
 
-    With no digests, it asks only whether this is the helper of that `user`.
+    With no digests, it asks only whether this is the helper of that `user`, and gets 421 if not.
     """
 
     digests: Digests

@@ -12,7 +12,7 @@ _HEAD = struct.Struct(">I")
 
 
 def flatten(message: Message, body: bytes | memoryview) -> memoryview:
-    """The bytes that are cut into chunks."""
+    """The bytes that are cut into chunks: a 32-bit length, an envelope that long, and the body."""
     envelope = pack_envelope(message, len(body))
     return memoryview(b"".join([_HEAD.pack(len(envelope)), envelope, body]))
 

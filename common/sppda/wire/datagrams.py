@@ -3,7 +3,9 @@
 The round's header and payload are sealed with AES-GCM and cut into symbols, one a datagram. Up to
 2,048 symbols form a segment, which is one RaptorQ source block: any of its datagrams, data or
 parity, mends any one loss, so a receiver only has to say how many it lacks. A datagram that is not
-what it claims can at worst fail the seal.
+what it claims can at worst fail the seal. Parity is numbered as by version 2 of `raptorq`.
+
+docs/reference/protocol.md has the layout of a datagram's header.
 """
 
 import struct

@@ -1,7 +1,8 @@
 """The members of a coded round as messages list them.
 
 One whole stripe is listed as every release reads it. Any other spans are packed into bytes, which
-only nodes that say `spans` in their greeting are sent.
+only nodes that say `spans` in their greeting are sent. Each span is the stripe's digest, and then
+its size, a start and an end as 32-bit big-endian integers.
 """
 
 import struct

@@ -55,9 +55,12 @@ class Hello(Tagged, frozen=True):
     `served` is as in Beat. `array` is the digest of the packed array that the node has, and with
     a `neighbour` it may be able to get another there. `version` is only ever shown.
     `memo` is the last that a Welcome gave it. A node that has one knows Recall.
-    `streams` is the most that a Widen may ask of it.
+    `streams` is the most that a Widen may ask of it. Release 213f79e does not say, and takes 32.
     `spans` says that a member of a coded round may bring any spans, not only one whole stripe.
-    `zstd` says that it takes plain rounds that are `compressed`.
+    If a member, its helper or its relay lacks that, each turn of the round has one whole stripe of
+    each member, and no predictions.
+    `zstd` says that it takes plain rounds that are `compressed`. A relay expands them, so the nodes
+    behind it need no such flag. On any other path, each taker of the round does.
     `writable`, here and in Welcome, says that the sender knows Writable.
     `grants` says that it knows Grants.
     """
@@ -155,7 +158,11 @@ class Recall(Tagged, frozen=True):
 
 
 class Holding(Tagged, frozen=True):
-    """Part of a node's inventory. One that keeps `manifests` lists their fingerprints too."""
+    """Part of a node's inventory. One that keeps `manifests` lists their fingerprints too.
+
+    Here and in Took, Drop and Lost, an entry of all of a stripe's rows goes by its `whole_key`:
+    the stripe's digest with the bytes in reverse order.
+    """
 
     digests: Digests
     last: bool
@@ -331,7 +338,12 @@ class Share(Tagged, frozen=True):
 class Plain(Tagged, frozen=True):
     """The body is a plain round's payload. `checks` has one digest for each taker's rows.
 
-    A `compressed` body is one zstd frame. The checks are of the plain bytes.
+    A `compressed` body is one zstd frame. The checks are of the plain bytes. A frame that does not
+    expand to exactly the size that the spans and takers give makes a damaged round.
+
+    A taker's need is a sum: 1 for its private rows, 2 for its helper's, 4 for those in neither,
+    and 8 to store its own cache's rows, or 24 to store all rows. A relay sends each taker an
+    uncompressed Plain of its own, which is empty if the frame was damaged.
     """
 
     number: Count

@@ -47,7 +47,10 @@ def unpack_envelope(data: bytes | memoryview) -> tuple[int, Message]:
 
 
 def pack_array(array: UnevenSPPDA) -> tuple[Shape, bytes]:
-    """The body has the cells, and for an uneven array then a flag for each helper and row."""
+    """The body is a zlib stream of the cells, row after row, as 32-bit little-endian integers.
+
+    An uneven array goes on with a byte for each helper and row: 1 if the helper holds that row.
+    """
     data = array.cells.astype("<i4").tobytes()
     if isinstance(array, SPPDA):
         return (list(array.profile), array.subfiles, array.helper_rows), zlib.compress(data, 1)

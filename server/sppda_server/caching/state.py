@@ -1,7 +1,11 @@
 """What the server keeps across a restart, and the one way in which its array changes.
 
 A start, a SIGHUP, a review and a node's memory each lead to a new `State`. The daemon stores that,
-and then serves it. docs/reference/protocol.md has the stored form.
+and then serves it. If it cannot be stored, a SIGHUP is refused and a review keeps the old array.
+
+The stored form is a msgpack map in a zlib stream. It has the array that is served and the one with
+all seats, their members' names, the stripes' size, and the terms that they were planned on. With
+sizes it also has the `Tiers`.
 """
 
 import logging

@@ -1,9 +1,12 @@
 """Nodes of the first release, 8b3e91c, made to look like today's.
 
-docs/reference/protocol.md lists the gaps.
 Such a node knows no plain rounds, so it gets them by its own connection, where this adapter
 answers for it. It collects the node's rows and sends them whole, in a Place. A round that a reader
 waits for is answered as lost, upon which the user is told to fetch the stripe over HTTP.
+
+Such a relay carries coded rounds only, over one connection, so the nodes behind it get their plain
+rounds directly. Such a listener tells of no arrivals. Where no listener does, multicast starts at
+8 Mbit/s at most and is paced by the answers to polls.
 """
 
 import math

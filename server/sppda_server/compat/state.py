@@ -1,4 +1,8 @@
-"""Release 213f79e kept the state of caches that are sized in bytes in a file of its own."""
+"""Release 213f79e kept the state of caches that are sized in bytes in a file of its own.
+
+The server reads that file, and removes it once STATE/array is written. Going back to that release
+keeps the array of shares, but starts the tiers afresh.
+"""
 
 from sppda.wire.fields import Count
 from sppda_server.caching.membership import first_seating

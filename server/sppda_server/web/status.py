@@ -1,4 +1,10 @@
-"""The server's state as JSON and as metrics. The JSON's keys are a lasting interface."""
+"""The server's state as JSON and as metrics. The JSON's keys are a lasting interface.
+
+In `tiers`, a stripe counts once: as coded if it is, and else as hot if any cache has it whole. Hot
+bytes are `in_helpers` if some helper has them, and else `in_users`. With shares of the library all
+is coded, and the sizes, `active_users` and `popularity` are null. A node's `cache_bytes`,
+`hot_bytes` and `pinned_bytes` leave out the headers of packed entries.
+"""
 
 import math
 import statistics
