@@ -151,7 +151,7 @@ def explain_status(status: int) -> str:
     if status in PROXY_FAILURES:
         return f"the proxy in front of it answered {status}"
     return {
-        401: "the token is missing, wrong or revoked; check SPPDA_TOKEN",
+        401: "the token is missing or wrong, or was revoked; check SPPDA_TOKEN",
         403: "the token is not good for that, or it does not answer under that name (--allow-host)",
         404: f"something else listens there, or its protocol version is not {PROTOCOL_VERSION}",
     }.get(status, f"it answered with HTTP status {status}")

@@ -29,28 +29,46 @@ def compose(
     ] = False,
     output: Annotated[
         Path | None,
-        typer.Option("-o", "--output", metavar="FILE", help="Write here, not to standard output."),
+        typer.Option(
+            "-o", "--output", metavar="FILE", help="Write here, with each node's token beside it."
+        ),
     ] = None,
 ) -> None:
     """Write a Docker Compose file: for the paper's Example 1, or your own network."""
     from sppda.arrays.formats.writing import check_destination
     from sppda.atomic import is_special, write_atomically
+    from sppda_lab.compose.contract import SECRETS
     from sppda_lab.compose.generate import generate, source_folder
+    from sppda_lab.compose.secret_files import secrets_folder
 
     if output is not None:
         check_destination(output)
     chosen = choose_deployment(config, scheme, or_example=True)
     deployment = dataclasses.replace(chosen, transport=transport or chosen.transport)
-    folder = Path() if output is None or is_special(output) else output.parent
-    text = generate(deployment, folder, swarm=swarm)
+    secrets = None if output is None or is_special(output) else secrets_folder(output)
+    text = generate(deployment, secrets.parent if secrets else Path(), swarm=swarm, secrets=secrets)
     if output is None:
         print(text, end="")
     else:
         write_atomically(output, text.encode())
+    if secrets:
+        use = (
+            f"give Swarm the server's with `docker secret create sppda-token {secrets}/server`"
+            if swarm
+            else f"start the stack with {SECRETS}=1 to require them"
+        )
+        note(f"Each node's token is in {secrets}; {use}.")
     if not swarm and source_folder() is None:
         note("The file needs the image sppda: run `docker build -t sppda .` in a clone of sppda.")
     if not swarm and sum(map(bool, deployment.array.profile)) > _MOST_HELPERS:
         note("Each helper has a network; for so many, widen the engine's default-address-pools.")
+
+
+@container.callback()
+def _prepare() -> None:
+    from sppda_lab.compose.launch import choose_token
+
+    choose_token()
 
 
 @container.command()

@@ -21,6 +21,8 @@ RELAY_ALIAS = "relay-local"
 """The relay's name on the local networks only. Its own name may resolve to the link."""
 MULTICAST_HOSTS = ipaddress.ip_network("240.1.0.0/16")
 """The containers' addresses on the link when it carries multicast. No other network has them."""
+SECRETS, OWN_TOKEN, HASHES = "SPPDA_SECRETS", "SPPDA_OWN_TOKEN", "SPPDA_STACK_HASHES"
+"""Variables: whether services use their own tokens, a service's own, and those of all, hashed."""
 
 _NETWORK, _ARRAY, _WEIGHTS = "SPPDA_STACK_NETWORK", "SPPDA_STACK_ARRAY_", "SPPDA_STACK_WEIGHTS_"
 # Linux allows 128 KiB in one variable, and usually 2 MiB in all.

@@ -10,20 +10,23 @@ of its own, `link-<transport>`, and the setting is part of the name that a servi
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from sppda import InputError
 from sppda_lab.compose.contract import (
+    HASHES,
     LIBRARY,
     MULTICAST_HOSTS,
     PORT,
     RELAY_ALIAS,
     SAMPLES,
+    SECRETS,
     STATE,
     to_environment,
 )
+from sppda_lab.compose.secret_files import SecretFile, write_secrets
 from sppda_lab.compose.yaml_text import Shared, dump, merging
 from sppda_lab.config.deployment import Deployment, Transport
 
@@ -56,20 +59,31 @@ _COMPOSE_USAGE = """\
 #   SPPDA_LIBRARY=./my-files docker compose up
 #   docker compose down --volumes
 """
+_SECRETS_USAGE = f"#   {SECRETS}=1 docker compose up               each node with its own token\n"
 _SWARM_USAGE = """\
 # It needs the secret sppda-token, the image on every node, and a node for each label below.
 #   docker stack deploy --compose-file THIS-FILE sppda
 """
 
 
-def generate(deployment: Deployment, folder: Path, *, swarm: bool = False) -> str:
-    """The text of a file that is to be kept in `folder`."""
+def generate(
+    deployment: Deployment, folder: Path, *, swarm: bool = False, secrets: Path | None = None
+) -> str:
+    """The text of a file that is to be kept in `folder`.
+
+    With a folder for `secrets`, each node's token is written there. Otherwise all share one.
+    """
     _check(deployment, swarm)
     stack = _Stack(deployment.with_window(_WINDOW_SECONDS), folder, swarm)
+    document = stack.document()
+    if secrets:
+        daemons = [name for name in document["services"] if name != "driver"]
+        stack.add_secrets(document, write_secrets(secrets, daemons, swarm=swarm))
     return (
         f"# {deployment.summary}. Written by `sppda compose`; see docs/how-to/compose.md.\n"
         + (_SWARM_USAGE if swarm else _COMPOSE_USAGE)
-        + dump(stack.document())
+        + (_SECRETS_USAGE if secrets and not swarm else "")
+        + dump(document)
     )
 
 
@@ -157,6 +171,22 @@ class _Stack:
             "volumes": {name: {} for name in volumes},
             **({"secrets": {_SECRET: {"external": True}}} if self._swarm else {}),
         }
+
+    def add_secrets(self, document: Node, files: Mapping[str, SecretFile]) -> None:
+        """The driver has the server's token. The server has only the hashes of the others."""
+        services, nodes = document["services"], {k: v for k, v in files.items() if k != "server"}
+        hashes = " ".join(f"{name}={file.hash.hex()}" for name, file in nodes.items())
+        services["server"]["environment"] |= {HASHES: hashes}
+        self._settings[SECRETS] = "1" if self._swarm else f"${{{SECRETS}:-}}"
+        paths = {name: _literal(_relative(one.path, self._folder)) for name, one in files.items()}
+        if not self._swarm:
+            for name, service in services.items():
+                service["env_file"] = [paths.get(name, paths["server"])]
+            return
+        for name, file in nodes.items():
+            secret = f"{name}-{file.hash.hex()[:8]}"  # Swarm never changes a secret of one name
+            document["secrets"][secret] = {"file": paths[name]}
+            services[name]["secrets"] = [{"source": secret, "target": _SECRET}]
 
     def _networks(self) -> Node:
         kinds = [Transport.RELAY, self._deployment.transport] if self._swarm else list(Transport)

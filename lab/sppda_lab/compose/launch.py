@@ -12,11 +12,14 @@ from sppda import InputError
 from sppda.wire.addresses import is_loopback
 from sppda.wire.udp import interfaces
 from sppda_lab.compose.contract import (
+    HASHES,
     LIBRARY,
     MULTICAST_HOSTS,
+    OWN_TOKEN,
     PORT,
     RELAY_ALIAS,
     SAMPLES,
+    SECRETS,
     STATE,
     from_environment,
 )
@@ -24,6 +27,8 @@ from sppda_lab.config.deployment import DEFAULT_GROUP, Deployment, Transport, as
 from sppda_lab.config.network_writer import save_network
 from sppda_lab.terminal.notes import note
 from sppda_lab.testbed.samples import default_size, make_library, sample_names
+from sppda_server.access.identities import Identities
+from sppda_server.access.register import load_register, store_register
 
 
 def chosen_transport() -> Transport:
@@ -32,6 +37,32 @@ def chosen_transport() -> Transport:
 
 def chosen_deployment() -> Deployment:
     return dataclasses.replace(from_environment(os.environ), transport=chosen_transport())
+
+
+def uses_secrets() -> bool:
+    return os.environ.get(SECRETS, "").strip().lower() not in ("", "0", "false", "no", "off")
+
+
+def choose_token() -> None:
+    """Make the service's own token the one that its daemon reads, if the stack is to use those."""
+    if uses_secrets() and (token := os.environ.get(OWN_TOKEN)):
+        os.environ["SPPDA_TOKEN"] = token
+
+
+def register_tokens(deployment: Deployment, state: Path, hashes: str) -> None:
+    """Tell the server of the tokens that `sppda compose` wrote. A revoked one stays revoked."""
+    array, register = deployment.array, load_register(state)
+    identities = Identities(
+        {
+            "helper": deployment.helper_names or [""] * len(array.profile),
+            "user": deployment.user_names or [""] * array.users,
+        }
+    )
+    for service, _, text in (word.partition("=") for word in hashes.split()):
+        role, _, number = service.partition("-")
+        node = identities.claimed(role, number) or service
+        register = register.with_token(node, bytes.fromhex(text), int(time.time()))
+    store_register(state, register)
 
 
 def prepare_server() -> list[str]:
@@ -45,6 +76,8 @@ def prepare_server() -> list[str]:
             "allow that with `chmod -R o+rX` on the folder."
         )
     save_network(deployment, network)
+    if uses_secrets() and (hashes := os.environ.get(HASHES)):
+        register_tokens(deployment, STATE, hashes)
     arguments = ["server", "--config", str(network), "--library", str(LIBRARY), "--demo-button"]
     arguments += deployment.server_flags(deployment.server.multicast or DEFAULT_GROUP)
     if deployment.transport == Transport.MULTICAST:

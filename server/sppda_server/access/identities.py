@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 from sppda.errors import InputError
 from sppda.wire.fields import Role
-from sppda.wire.messages import Hello
 
 RELAY = "relay"
 _ROLES: tuple[Role, ...] = ("helper", "user")
@@ -33,8 +32,9 @@ class Identities:
                 self._by_id[role, str(number)] = self._by_id[role, name or str(number)] = identity
         self.of = {member: identity for identity, member in self.members.items()}
 
-    def claimed_by(self, hello: Hello) -> str | None:
-        return RELAY if hello.role == "relay" else self._by_id.get((hello.role, hello.node))
+    def claimed(self, role: str, node: str) -> str | None:
+        """By a node that gives this number or name as its id."""
+        return RELAY if role == "relay" else self._by_id.get((role, node))
 
     def find(self, text: str) -> str:
         """The node that an operator means. Raises InputError."""

@@ -75,7 +75,7 @@ class Tokens:
 
     def refusal(self, caller: Caller, hello: Hello) -> Refused | None:
         """Why this caller may not be the node that it says it is, if so."""
-        if self._is_good(caller, self._identities.claimed_by(hello)):
+        if self._is_good(caller, self._identities.claimed(hello.role, hello.node)):
             return None
         record = self._records[caller.key]
         reason = "was revoked" if record.revoked is not None else f"is that of {record.node}"
@@ -86,7 +86,7 @@ class Tokens:
         self, channel: Channel, caller: Caller, hello: Hello, count: Tally
     ) -> Iterator[None]:
         """During the block the node is sent its Grants, and is cut off if its token is revoked."""
-        node = self._identities.claimed_by(hello) or ""
+        node = self._identities.claimed(hello.role, hello.node) or ""
         self._connections[channel] = _Connection(node, caller, hello.grants, count)
         if hello.grants:
             self._grant(channel, self._old())

@@ -36,7 +36,7 @@ def test_the_committed_file_is_the_commands_output():
     done = run_sppda("compose", cwd=ROOT)
     assert (done.returncode, done.stderr) == (0, "")
     committed = (ROOT / "docker-compose.yml").read_text()
-    assert done.stdout == committed, "run: sppda compose -o docker-compose.yml"
+    assert done.stdout == committed, "run: sppda compose >docker-compose.yml"
 
 
 def test_a_planned_scheme_gets_a_local_network_for_each_helper_with_users(tmp_path):
