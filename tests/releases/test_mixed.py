@@ -32,6 +32,7 @@ from tests.support import (
     together,
     wait_until,
 )
+from tests.tokens import GUARDED, hand_out, start_nodes
 
 pytestmark = pytest.mark.release
 
@@ -295,3 +296,16 @@ def test_listings_and_globs_are_whole_whichever_side_is_older(network, release, 
             assert [one["name"] for one in answer["files"]] == matches
     page = net.get(1, "b/").body
     assert b'href="d/"' in page and b'href="c.pdf"' in page and b"a.pdf" not in page
+
+
+@pytest.mark.parametrize("old", [["user-1", "helper-2"], ["relay", "helper-1", "user-3"]])
+def test_old_nodes_keep_the_shared_token_beside_nodes_with_their_own(network, release, old):
+    net = network(FILES, window=2, access=GUARDED, start=False)
+    net.programs = dict.fromkeys(old, release.sppda)
+    tokens = hand_out(net)
+    # A node needs its helper and the relay upgraded before it can do without the shared token.
+    for node in tokens if "relay" in old else old:
+        net.settings[node].clear()
+    start_nodes(net)
+    net.wait_for_paths("relay")
+    assert_codes(net)

@@ -68,6 +68,11 @@ class LabNetwork(Network):
         """By node, every process that was started and not stopped."""
         return self._launcher.pids
 
+    @property
+    def settings(self) -> dict[str, dict[str, str]]:
+        """Variables for a node's next start, such as its own SPPDA_TOKEN."""
+        return self._launcher.settings
+
     def state(self, node: str) -> Path:
         return self.folder / node
 

@@ -12,6 +12,7 @@ import sys
 import tempfile
 import threading
 import time
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 
@@ -29,6 +30,8 @@ class Launcher:
         self.folder = folder
         self.pids: dict[str, int] = {}
         """By name, every process that was started and not stopped."""
+        self.settings: dict[str, dict[str, str]] = defaultdict(dict)
+        """By name, variables that a process gets on top of the environment."""
         self._channel, self._answers = channel, channel.makefile("rb")
         self._serials, self._lock = itertools.count(), threading.Lock()
         self._ended: dict[int, int] = {}
@@ -40,6 +43,7 @@ class Launcher:
             name=name,
             program=list(program) if program else None,
             arguments=arguments,
+            settings=self.settings[name],
             log=str(self.folder / f"{name}.log"),
             namespace=namespace,
         )

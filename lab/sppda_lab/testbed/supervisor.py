@@ -38,6 +38,8 @@ class Order(TypedDict):
     program: list[str] | None
     """A command to run in place of this installation's `sppda`."""
     arguments: list[str]
+    settings: dict[str, str]
+    """Variables that it gets on top of the environment."""
     log: str
     namespace: int | None
     """The descriptor of a network namespace, which this process inherited."""
@@ -80,6 +82,7 @@ def _become(order: Order, lifeline: int) -> NoReturn:
             if int(name) > 2:
                 with contextlib.suppress(OSError):
                     os.close(int(name))
+        os.environ.update(order["settings"])
         if program := order["program"] or (None if _FORKS else SPPDA):
             os.execvp(program[0], [*program, *order["arguments"]])
         sys.argv = ["sppda", *order["arguments"]]

@@ -21,6 +21,7 @@ MEMBERS = [(1, STRIPE)]
 SAMPLES = [
     messages.Recall(),
     messages.Writable(),
+    messages.Grants("sppda-ticket-a", "", [(bytes(32), "user", 2)], b"salt", bytes(32)),
     messages.Manifests(),
     messages.Hello("user", "1", b"i", "http://127.0.0.1:1", True),
     messages.Refused("no", True),

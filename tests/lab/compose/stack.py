@@ -59,12 +59,12 @@ def rates(report):
 
 
 class Stack:
-    """The committed docker-compose.yml under a project name and ports of its own."""
+    """A Compose file, by default the committed one, under a project name and ports of its own."""
 
-    def __init__(self, compose, **settings):
+    def __init__(self, compose, file=ROOT / "docker-compose.yml", **settings):
         self.name = unique_name()
         self._own = f"--filter=label=com.docker.compose.project={self.name}"
-        self.command = [*compose, "-p", self.name, "-f", str(ROOT / "docker-compose.yml")]
+        self.command = [*compose, "-p", self.name, "-f", str(file)]
         # An empty variable gives the default, whatever a developer's .env file says.
         self.settings = dict.fromkeys(["SPPDA_TRANSPORT", "SPPDA_LIBRARY", "SPPDA_TOKEN"], "")
         self.settings |= {f"SPPDA_GATEWAY_PORT_{k}": "" for k in range(2, 6)}

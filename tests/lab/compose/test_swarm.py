@@ -1,7 +1,7 @@
 """A generated stack on a swarm of one node, which the test makes and dissolves."""
 
 import contextlib
-import secrets
+import json
 import socket
 import urllib.error
 
@@ -65,8 +65,8 @@ def test_a_network_file_runs_as_a_stack_behind_its_secret(swarm, image, tmp_path
 
     labels = [f"--label-add=sppda.{one}=true" for one in ("server", "relay", "local-1", "local-2")]
     docker("node", "update", *labels, docker("node", "ls", "--quiet"))
-    token, (dashboard, gateway) = secrets.token_hex(), free_ports(2)
-    docker("secret", "create", "sppda-token", "-", input=token)
+    docker("secret", "create", "sppda-token", secret := tmp_path / "stack.secrets/server")
+    token, (dashboard, gateway) = secret.read_text().strip(), free_ports(2)
     env = {"SPPDA_IMAGE": image, "SPPDA_DASHBOARD_PORT": dashboard, "SPPDA_GATEWAY_PORT": gateway}
     docker("stack", "deploy", "--resolve-image=never", "--compose-file", stack, swarm, env=env)
 
@@ -80,5 +80,7 @@ def test_a_network_file_runs_as_a_stack_behind_its_secret(swarm, image, tmp_path
         assert same(reply.read(), files["$a"])
     with http_open(dashboard, "/v1/status", token) as reply:
         assert b'"name": "$HOME"' in reply.read()
+    with http_open(dashboard, "/v1/tokens", token) as reply:
+        assert [one["connected"] for one in json.load(reply)["tokens"]] == [True] * 6
     with pytest.raises(urllib.error.HTTPError, match="401"):
         http_open(dashboard, "/v1/status")

@@ -5,8 +5,8 @@ import shutil
 import pytest
 
 from sppda.wire.auth import Access
+from tests.browser import chromium
 from tests.network import FileNetwork
-from tests.server.web.dashboard.browser import chromium
 from tests.server.web.dashboard.example import EXAMPLE, FILES, TOKEN
 
 
