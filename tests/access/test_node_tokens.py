@@ -166,12 +166,12 @@ def test_a_site_restarts_and_serves_its_readers_while_the_server_is_away(network
 
 
 def welcome(net, token, hello):
+    url = f"{net.site.url('server')}/v1/node"
+
     async def ask():
         async with (
             net.site.session("server") as http,
-            http.ws_connect(
-                f"{net.site.url('server')}/v1/node", headers=bearer(token)
-            ) as websocket,
+            http.ws_connect(url, headers=bearer(token)) as websocket,
         ):
             await websocket.send_bytes(pack_envelope(hello, 0))
             return unpack_envelope(await websocket.receive_bytes())[1]

@@ -130,7 +130,7 @@ def test_a_relay_is_asked_for_no_more_streams_than_its_release_knows(network, re
 @pytest.mark.parametrize(
     "waves",
     [
-        [["user-1", "helper-2"], ["relay"], ["server"], ["helper-1", "user-2", "user-3"]],
+        [["user-1", "user-3"], ["relay"], ["server"], ["helper-1", "user-2", "user-3"]],
         [["server"], ["helper-1", "user-3"], ["relay"], ["user-1", "user-2", "helper-2"]],
     ],
     ids=["users first", "server first"],
@@ -298,7 +298,7 @@ def test_listings_and_globs_are_whole_whichever_side_is_older(network, release, 
     assert b'href="d/"' in page and b'href="c.pdf"' in page and b"a.pdf" not in page
 
 
-@pytest.mark.parametrize("old", [["user-1", "helper-2"], ["relay", "helper-1", "user-3"]])
+@pytest.mark.parametrize("old", [["user-1", "user-3"], ["relay", "helper-1", "user-3"]])
 def test_old_nodes_keep_the_shared_token_beside_nodes_with_their_own(network, release, old):
     net = network(FILES, window=2, access=GUARDED, start=False)
     net.programs = dict.fromkeys(old, release.sppda)
