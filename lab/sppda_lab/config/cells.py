@@ -48,8 +48,8 @@ def is_remark(cells: Sequence[str]) -> bool:
 
 
 def word_of(heading: str) -> str:
-    """Its letters, without a remark in brackets."""
-    return re.sub(r"[^a-z]|[(\[].*", "", heading.lower())
+    """Its letters, those in brackets included: "Size (MB)" is "sizemb"."""
+    return re.sub(r"[^a-z]", "", heading.lower())
 
 
 def header_of(cells: Sequence[str], words: Mapping[str, Collection[str]]) -> dict[str, int]:

@@ -18,7 +18,7 @@ _IN_TABLES = {
     "user": "user userid username visitor client",
     "name": "name filename file path url uri requesturi object key",
     "size": "size bytes sizebytes filesize bytessent bodybytessent length"
-    " sizekb sizemb sizegb sizekib sizemib sizegib",
+    " sizekb sizemb sizegb sizetb sizekib sizemib sizegib sizetib",
     "offset": "offset",
     "date": "date",
     "site": "site siteid sitename",
@@ -209,7 +209,7 @@ class Table:
 
     def _bytes(self, text: str) -> str:
         if self._size_unit and (number := number_of(text, decimal_comma=self.separator == ";")):
-            return str(round(number * (size_of(f"1{self._size_unit}") or 1)))
+            return f"{number * (size_of(f'1{self._size_unit}') or 1):.0f}"
         return "" if (size := bytes_of(text, self.separator)) is None else str(size)
 
 
