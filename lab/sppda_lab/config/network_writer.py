@@ -42,4 +42,5 @@ def save_network(deployment: Deployment, path: Path) -> None:
 
 
 def _toml(value: object) -> str:
-    return json.dumps(value, ensure_ascii=False)
+    """JSON is valid TOML here, except that it leaves DEL unescaped."""
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

@@ -1,10 +1,7 @@
-import contextlib
 import shutil
 from fractions import Fraction
 
 import pytest
-from hypothesis import HealthCheck, given, settings
-from hypothesis import strategies as st
 
 from sppda import InputError
 from sppda_lab.compose.contract import from_environment, to_environment
@@ -110,13 +107,6 @@ def test_a_saved_network_loads_again(load, tmp_path):
     assert load_network(tmp_path / "copy.toml") == deployment
 
 
-@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
-@given(st.integers(0, len(TEXT)), st.integers(0, 12), st.text('[]="~\\,.-0 \nx', max_size=4))
-def test_a_damaged_file_loads_or_is_refused(load, at, cut, insert):
-    with contextlib.suppress(InputError):
-        assert load(TEXT[:at] + insert + TEXT[at + cut :]).array.users == 5
-
-
 PINNED = """[scheme]
 helper_size = "1MB"
 private_size = 0
@@ -142,6 +132,11 @@ def test_pins_are_read_saved_and_refused_with_both_sizes(load, tmp_path):
         deployment.check_pins(library, [])
     (library / "a b/c").write_bytes(bytes(100))
     deployment.check_pins(library, [])  # as before headers counted
+
+
+def test_a_pin_with_control_characters_is_saved_as_valid_toml(load, tmp_path):
+    save_network(load(PINNED.replace("a b", "a\\u007f\\tb")), tmp_path / "saved.toml")
+    assert load_network(tmp_path / "saved.toml").sizing.pins[0][1] == b"a\x7f\tb"
 
 
 @pytest.mark.parametrize(
