@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from _typeshed import WriteableBuffer
 
 MAX_BYTES = 256 << 20
+_SMALL_BYTES = 1 << 20
 
 # UTF-32 comes first, because its little-endian mark starts with UTF-16's.
 _MARKS = (
@@ -177,7 +178,10 @@ def _explained(path: str | os.PathLike[str]) -> Iterator[None]:
 
 def _read(path: str | os.PathLike[str], most_bytes: int) -> bytes:
     with _explained(path), open(path, "rb") as file:
-        data = file.read(most_bytes + 1)
+        # Python reserves all that is asked for, so a small file is not asked for the most.
+        data = file.read(min(_SMALL_BYTES, most_bytes + 1))
+        if len(data) == _SMALL_BYTES:
+            data += file.read(most_bytes + 1 - len(data))
     if len(data) > most_bytes:
         raise InputError(f"{path} is larger than the limit of {most_bytes / 2**20:g} MiB for text.")
     return data

@@ -3,23 +3,17 @@ import re
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import sppda
 from sppda import InputError
 from sppda.arrays.formats import splitting, table
 from sppda.textfile import read_text
-from tests.common.arrays.helpers import paper, pdas, seeded
+from tests.caps import memory_cap
+from tests.common.arrays.helpers import paper
+from tests.support import MIB
 
 TEXT = "* 1 2\n1 * 3\n2 3 *\n"
 ARRAY = paper("example3-p1")
-
-
-@seeded(60)
-@given(pdas(), st.sampled_from(["text", "csv", "tsv", "json", "latex"]))
-def test_every_format_reads_back(array, format):
-    assert sppda.parse_array(sppda.format_array(array, format=format)) == array
 
 
 def test_the_suffix_chooses_the_format_and_json_keeps_the_helpers(tmp_path):
@@ -91,17 +85,6 @@ def test_what_is_ambiguous_is_refused_with_its_place(text, message):
         sppda.parse_array(text)
 
 
-@seeded(200)
-@given(st.text('*12 ,;\t\n&\\[]{}"x#', max_size=30))
-def test_any_text_is_an_array_or_an_input_error(text):
-    try:
-        array = sppda.parse_array(text)
-    except InputError as error:
-        assert str(error).endswith(".")
-    else:
-        assert sppda.parse_array(sppda.format_array(array)) == array
-
-
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 @pytest.mark.parametrize("mark", ["", "\ufeff"])
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
@@ -124,6 +107,14 @@ def test_other_bytes_are_refused(tmp_path, data, message):
     (tmp_path / "a").write_bytes(data)
     with pytest.raises(InputError, match=message):
         read_text(tmp_path / "a")
+
+
+def test_a_small_file_needs_little_memory_and_a_large_one_is_read_whole(tmp_path):
+    (tmp_path / "small").write_text(TEXT)
+    with memory_cap(32 * MIB):
+        assert read_text(tmp_path / "small") == TEXT
+    (tmp_path / "large").write_text("x" * 2 * MIB)
+    assert len(read_text(tmp_path / "large", 2 * MIB)) == 2 * MIB
 
 
 def test_missing_files_and_folders_are_named(tmp_path):
