@@ -8,6 +8,8 @@ from sppda.wire.signals import Chunk
 
 _MOST_HELD_BYTES = 96 << 20
 """More than the largest round and the sender's window together."""
+_MOST_HELD_CHUNKS = 1 << 18
+"""Each costs some 200 bytes beside its data, so tiny ones are counted too. Real ones are larger."""
 _HEAD = struct.Struct(">I")
 
 
@@ -32,7 +34,7 @@ class Joiner:
         self._early[chunk.number] = chunk
         self.got += len(chunk.data)
         self._held += len(chunk.data)
-        if self._held > _MOST_HELD_BYTES:
+        if self._held > _MOST_HELD_BYTES or len(self._early) + len(self._parts) > _MOST_HELD_CHUNKS:
             raise ProtocolError("too many chunks wait for an earlier one")
         whole = []
         while following := self._early.pop(self._next, None):
