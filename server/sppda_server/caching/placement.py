@@ -26,6 +26,7 @@ _UNREADABLE_SECONDS = 2.0
 _FIRST_RETRY_SECONDS, _RETRY_GROWTH, _MOST_RETRY_SECONDS = 4.0, 4, 3600.0
 """For a node that does not say when it can store again. Each try costs the link a stripe."""
 _MOST_UNKNOWN_ENTRIES = 4_000_000
+"""In a node's inventory, beyond the stripes that the library has."""
 
 
 @dataclass(eq=False, slots=True)
@@ -106,6 +107,7 @@ class Ledger:
             lacking.remove(key)
         self._compared.pop(peer, None)
         self.drops.pop(peer, None)
+        self._release_reported()
 
     def lacks(self, peer: Peer, key: bytes) -> bool:
         """Whether a node is known to lack an entry."""
@@ -304,6 +306,10 @@ class Ledger:
                 return digest
         return None
 
+    def _release_reported(self) -> None:
+        if not any(one.inventory for one in self.accounts.values()):
+            self._reported = {}
+
     def _compare(self, peer: Peer, now: float) -> None:
         account, policy = self.accounts[peer], self._policy
         if (held := account.inventory) is None or not (account.reported and self._scanned):
@@ -313,8 +319,7 @@ class Ledger:
         policy.adopt(peer, held, now)
         self.take_moves()
         account.inventory, self._compared[peer] = None, account
-        if not any(one.inventory for one in self.accounts.values()):
-            self._reported = {}
+        self._release_reported()
         for digest, need in policy.entries(peer):
             if (key := entry_key(digest, need)) in held:
                 held.remove(key)
