@@ -103,9 +103,14 @@ def _exposition(metrics: Iterable[Metric]) -> bytes:
     return generate_latest(registry)
 
 
-class _TurnAway(asyncio.Protocol):
+class _Opening(asyncio.Protocol):
+    """A connection until it is established, which with TLS is after the handshake."""
+
+    def __init__(self, on_established: Callable[[asyncio.BaseTransport], None]) -> None:
+        self._on_established = on_established
+
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        transport.close()
+        self._on_established(transport)
 
 
 def _worth_logging(record: logging.LogRecord) -> bool:
@@ -131,7 +136,7 @@ async def serve(
         handler_cancellation=True,
         shutdown_timeout=0.1,
         keepalive_timeout=75,
-        max_line_size=16384,
+        max_line_size=32768,  # the longest `glob` and `after`, with every byte escaped
     )
     await runner.setup()
 
@@ -140,16 +145,22 @@ async def serve(
         if handler.transport:
             handler.transport.abort()
 
-    def new_connection() -> asyncio.Protocol:
+    def take(deadline: float, transport: asyncio.BaseTransport) -> None:
+        """Connections are counted here, since asyncio accepts many before it establishes one."""
         assert runner.server is not None
         if len(runner.server.connections) >= MOST_CONNECTIONS:
-            return _TurnAway()
-        handler = runner.server()
-        app[_MUTE][handler] = loop.call_later(_SECONDS_TO_SPEAK, cut, handler)
-        return handler
+            transport.close()
+            return
+        transport.set_protocol(handler := runner.server())
+        handler.connection_made(transport)
+        app[_MUTE][handler] = loop.call_at(deadline, cut, handler)
+
+    def new_connection() -> asyncio.Protocol:
+        return _Opening(partial(take, loop.time() + _SECONDS_TO_SPEAK))
 
     async def bind() -> asyncio.Server:
         on_port = partial(loop.create_server, new_connection, listen.host, ssl=tls, backlog=1024)
+        on_port = partial(on_port, ssl_handshake_timeout=_SECONDS_TO_SPEAK if tls else None)
         if preferred and not listen.port:
             with contextlib.suppress(OSError):
                 return await on_port(preferred)
