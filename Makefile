@@ -8,7 +8,7 @@ NEEDS := root or browser or docker or release or wheels
 # Else each of the test workers compiles pytest's plugins and all the tests again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo install test test-slow test-system test-releases test-wheels test-docker lint clean
+.PHONY: demo install test test-slow test-fuzz test-system test-releases test-wheels test-docker lint clean
 
 demo: .venv/.installed
 	@$(BIN)/sppda demo $(ARGS)
@@ -17,10 +17,14 @@ install: | $(BIN)/pip
 	$(INSTALL) -e '.[plot]'
 
 test: .venv/.developing
-	$(BIN)/pytest -m 'not (slow or $(NEEDS))' -n 3 --dist loadgroup $(ARGS)
+	$(BIN)/pytest -m 'not (slow or fuzz or $(NEEDS))' -n 3 --dist loadgroup $(ARGS)
 
 test-slow: .venv/.developing
-	$(BIN)/pytest -m 'slow and not ($(NEEDS))' -n 3 --dist loadgroup $(ARGS)
+	$(BIN)/pytest -m 'slow and not (fuzz or $(NEEDS))' -n 3 --dist loadgroup $(ARGS)
+
+# FUZZ_SEED=N tries other inputs, and FUZZ_TIMES=N so many times more.
+test-fuzz: .venv/.developing
+	$(BIN)/pytest -m fuzz -n 2 tests/parsers $(ARGS)
 
 test-system: .venv/.developing
 	$(BIN)/pytest -m '(root or browser) and not release' -n 2 --dist loadgroup $(ARGS)

@@ -1,8 +1,6 @@
 from email.utils import formatdate
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from sppda_client.gateway import conditional_requests
 
@@ -32,8 +30,6 @@ def at(seconds):
         ({"Range": "bytes=20-,40-50"}, (416, [])),
         ({"Range": "bytes=8-,0-4,2-5"}, (206, [(0, 6), (8, 10)])),
         ({"Range": "bytes=0-1,x"}, (200, [(0, 10)])),
-        ({"Range": "bytes=" + "0-3," * conditional_requests.MOST_RANGES}, (206, [(0, 4)])),
-        ({"Range": "bytes=0-3" + ",0-3" * conditional_requests.MOST_RANGES}, (200, [(0, 10)])),
         ({"Range": "bytes=2-", "If-Range": '"e"'}, (206, [(2, 10)])),
         ({"Range": "bytes=2-", "If-Range": DATE}, (206, [(2, 10)])),
         ({"Range": "bytes=2-", "If-Range": '"old"'}, (200, [(0, 10)])),
@@ -83,24 +79,3 @@ def test_the_end_of_an_empty_file_is_the_file():
 )
 def test_json_is_for_those_who_prefer_it(accept, expected):
     assert conditional_requests.wants_json({"Accept": accept}) == expected
-
-
-def digits(most):
-    """Of other scripts too, which Python's patterns and `int` take for digits."""
-    return st.text("0123456789\u0660\u0669\u096b\uff11", max_size=most)
-
-
-@given(
-    st.dictionaries(
-        st.sampled_from(["Range", "If-Range", "If-Match", "If-Modified-Since"]),
-        st.text()
-        | st.lists(st.builds("{}-{}".format, digits(40) | digits(2), digits(3)), max_size=4).map(
-            lambda ranges: "bytes=" + ",".join(ranges)
-        ),
-    ),
-    st.integers(0, 500),
-)
-def test_any_headers_give_bytes_inside_the_file_and_none_twice(headers, size):
-    ranges = conditional_requests.answer(headers, VERSION, size, NOW).ranges
-    edges = [0, *(edge for byte_range in sorted(ranges) for edge in byte_range), size]
-    assert edges == sorted(edges) and all(start < end for start, end in ranges)

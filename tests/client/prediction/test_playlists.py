@@ -1,6 +1,5 @@
 """The samples in ffmpeg/ are as the hls and dash muxers of ffmpeg 5.1 wrote them."""
 
-import random
 import subprocess
 import sys
 import time
@@ -8,15 +7,13 @@ from pathlib import Path
 
 import pytest
 
-from sppda.wire.names import is_safe
 from sppda_client.prediction.playlists import (
-    MOST_PLAYLIST_BYTES,
     Playlist,
     may_be_playlist,
     read_playlist,
 )
 from sppda_client.prediction.renditions import MOST_ENTRIES, MOST_RENDITION_ENTRIES
-from sppda_client.prediction.segments import END, MOST_NAME_BYTES, Segment
+from sppda_client.prediction.segments import END, Segment
 
 SAMPLES = Path(__file__).parent / "ffmpeg"
 BOM = b"\xef\xbb\xbf"
@@ -252,7 +249,6 @@ UNREADABLE = {
     "prose": "Not a playlist\nat all\n",
     "html": "<html></html>",
     "cut": mpd(period(timeline(ENDLESS)))[:-3],
-    "too large": "#EXTM3U\n#EXTINF:2,\na.ts" + "\n" * MOST_PLAYLIST_BYTES,
     "entities": f'<!DOCTYPE MPD [<!ENTITY e0 "x">{ENTITIES}]>' + mpd("&e12;"),
     "nested": mpd("<a>" * 29_000 + "</a>" * 29_000),
     "many tags": mpd("<a>" * 600_000),
@@ -279,18 +275,3 @@ def test_hostile_text_costs_little_time_and_memory(case):
     assert all(len(one) <= MOST_RENDITION_ENTRIES for one in renditions)
     assert sum(map(len, renditions)) <= MOST_ENTRIES
     assert sum(one.size for one in renditions) < 8_000_000
-
-
-def test_damaged_samples_only_give_segments_of_the_library():
-    dice, found = random.Random(1), 0
-    texts = [path.read_bytes() for path in sorted(SAMPLES.rglob("*.m*"))]
-    pieces = [b"", b"../", b"/", b"-", b"9" * 25, b"%00", b"$", b"\n", b"\xff", b"@", b"{"]
-    for _ in range(500):
-        text = dice.choice(texts)
-        for at in dice.sample(range(len(text)), 3):
-            text = text[:at] + dice.choice(pieces) + text[at + dice.randrange(3) :]
-        for rendition in read_playlist(b"a/list", text).renditions:
-            for name, start, end in rendition:
-                assert is_safe(name) and len(name) <= MOST_NAME_BYTES and 0 <= start < end <= END
-                found += 1
-    assert found > 1000

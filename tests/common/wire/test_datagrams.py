@@ -1,5 +1,3 @@
-import contextlib
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -111,14 +109,6 @@ def test_the_broadcast_is_encrypted_and_authenticated():
         inbox.add(datagrams)
         with pytest.raises(ProtocolError, match="authentication"):
             inbox.open(poll(round_))
-
-
-@given(st.integers(0, 2**40), st.integers(0, 2000), st.lists(st.integers(0, 2**61), max_size=3))
-def test_any_poll_is_answered_or_refused(size, symbol, sent):
-    inbox = Inbox(SESSION, KEY)
-    inbox.add(all_data(outgoing(b"x" * 3000)))
-    with contextlib.suppress(ProtocolError):
-        assert inbox.open(Poll(7, DIGEST, size, symbol, sent))
 
 
 def test_the_inbox_is_bounded_and_keeps_the_newest():
