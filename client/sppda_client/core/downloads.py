@@ -27,7 +27,8 @@ from sppda_client.prediction.segments import Segment
 
 _LEAST_PUSHED_BYTES = 128 << 10
 _MOST_SMALL_COMING, _MOST_LARGE_COMING = 128, 288
-"""With read-ahead, predictions and what it pushes, a server then has under 1,024 wants."""
+"""The stripes of small and of large files that readers wait for at once. Further readers take
+turns. With read-ahead, predictions and what it pushes, a server then has under 1,024 wants."""
 _MOST_SMALL_BLOCKED, _MOST_LARGE_BLOCKED = 128, 48
 """Every Demand repeats the blocked stripes, and the server needs to know only the next ones."""
 _BUFFER_BYTES = 128 << 10

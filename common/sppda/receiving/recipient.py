@@ -29,7 +29,8 @@ log = logging.getLogger("sppda")
 
 _MOST_UNFINISHED_BYTES = 32 << 20
 _MOST_UNSTORED_BYTES = 64 << 20
-"""The server sends less than either. Whatever is dropped for these limits, it sends again."""
+"""Of cache entries in memory: those that still lack spans, and those that wait for the disk. The
+server sends less than either. Whatever is dropped for these limits, it sends again."""
 
 
 class Requester(Protocol):

@@ -43,6 +43,8 @@ _CODED, _PROBE, _PLAIN = 0, 1, 2
 CODED_MARK = (3, _CODED)
 """The offset and the value of the byte that tells a coded round's datagrams."""
 MOST_INBOX_BYTES, _MOST_IDLE_BYTES = 32 << 20, 24 << 20
+"""Of datagrams that a node holds, with and without a coded round to await. Beyond that the oldest
+are dropped. A listener takes room for two of its array's rounds if that is more."""
 _NUMBERS = struct.Struct(">8xII")
 
 

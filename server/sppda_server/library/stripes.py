@@ -27,7 +27,8 @@ from sppda_server.library.versions import OpenFile
 _IDLE_SECONDS, _MOST_IDLE_SECONDS = 4, 600
 """Users name their downloads every 2 s. One that reads nothing is given up in the end."""
 _MOST_OPEN = 256
-"""Of files of one stripe, and as many of longer ones, so that neither kind pushes the other out."""
+"""Of files of one stripe, and as many of longer ones, so that neither kind pushes the other out.
+Beyond that, those that have been idle longest are closed, and are read by name from then on."""
 _MOST_TRIED = 8
 
 

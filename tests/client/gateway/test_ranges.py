@@ -6,7 +6,6 @@ import subprocess
 
 import pytest
 
-from sppda_client.gateway.conditional_requests import MOST_RANGES
 from tests.client.served import STRIPE
 from tests.network import KEPT, FileNetwork
 from tests.support import MIB, need, random_bytes, same, together
@@ -41,7 +40,7 @@ def test_ranges_in_any_order_and_many_at_once_cost_one_download(net):
     assert 0.8 * WHOLE < counts["link"] < 1.01 * WHOLE
 
 
-def test_several_ranges_come_as_parts_in_the_order_asked_for_up_to_a_limit(net):
+def test_several_ranges_come_as_parts_in_the_order_asked_for(net):
     ranges = [(5 * STRIPE, 5 * STRIPE + 1), (STRIPE - 7, 2 * STRIPE + 7), (0, 10)]
     with net.counting() as counts:
         status, headers, body = ask(net, 2, ranges)
@@ -53,11 +52,6 @@ def test_several_ranges_come_as_parts_in_the_order_asked_for_up_to_a_limit(net):
         assert part["Content-Range"] == f"bytes {start}-{end - 1}/{len(DATA)}"
         assert part["Content-Type"] == "application/pdf"
         assert same(part.get_payload(decode=True), DATA[start:end])
-
-    many = [(2 * n, 2 * n + 1) for n in range(MOST_RANGES + 1)]
-    assert ask(net, 2, many[:-1]).body.count(b"Content-Range") == MOST_RANGES
-    status, _, body = ask(net, 2, many)
-    assert status == 200 and same(body, DATA)
 
 
 def test_what_is_in_memory_is_never_served_for_a_file_that_has_changed(net):

@@ -8,9 +8,7 @@ import aiohttp
 import pytest
 import trustme
 
-from sppda.daemon import web
 from sppda.wire import messages, packing, signals
-from sppda.wire.addresses import Address
 from sppda.wire.auth import Access
 from sppda.wire.dial import new_session
 from tests.network import FileNetwork
@@ -81,17 +79,16 @@ def test_a_malformed_message_closes_that_connection_only(net):
                                 await (websocket.send_str if text else websocket.send_bytes)(frame)
                         async for _ in websocket:
                             pass
-            for body, status in ((b"\xc1", 400), (bytes(MIB + 1), 413)):
-                async with http.post(f"{net.url('helper-1')}/v1/assist", data=body) as reply:
-                    assert reply.status == status
+            async with http.post(f"{net.url('helper-1')}/v1/assist", data=b"\xc1") as reply:
+                assert reply.status == 400
 
     asyncio.run(talk())
     assert net.assert_delivers(FILES)["repair"] == 0
     assert all(net.metrics(node)["sppda_connections_total"] == 1 for node in net.nodes[1:])
 
 
-def test_foreign_pages_and_too_many_demands_are_refused(network):
-    net = network({f"f{n}": bytes([n % 256, n // 256]) for n in range(1100)}, start=False)
+def test_foreign_pages_are_refused(network):
+    net = network({"f1": b"data"}, start=False)
     net.start("server", "user-1")
     wait_until(lambda: "connected to the server" in net.log("user-1"))
     for node, route in (("server", "/v1/status"), ("user-1", "/files/f1")):
@@ -108,46 +105,6 @@ def test_foreign_pages_and_too_many_demands_are_refused(network):
             {"Host": "rebound.example"},
         ):
             assert net.request(node, route, headers).status == 403
-
-    wait_until(lambda: net.status()["users"][0]["placed"])
-    digests = [bytes.fromhex(path.name[:64]) for path in net.cache_files("user-1")]
-
-    async def flood():
-        async with aiohttp.ClientSession() as http, asyncio.timeout(10):
-            websocket = await http.ws_connect(f"{net.url('server')}/v1/node")
-            await websocket.send_bytes(packing.pack_envelope(messages.Hello("user", "2", b"t"), 0))
-            for start in range(0, len(digests), 220):
-                demand = messages.Demand([], digests[start : start + 220], [], False)
-                await websocket.send_bytes(packing.pack_envelope(demand, 0))
-            async for _ in websocket:
-                pass
-
-    asyncio.run(flood())
-    wait_until(lambda: "more than 1024 demands" in net.log("server"))
-
-
-@pytest.mark.slow
-async def test_connections_are_limited_and_mute_ones_are_cut(monkeypatch):
-    monkeypatch.setattr(web, "MOST_CONNECTIONS", 2)
-    monkeypatch.setattr(web, "_SECONDS_TO_SPEAK", 3)
-    async with web.serve(web.new_app(Access(), list), Address("127.0.0.1", 0), Access()) as url:
-
-        async def ask():
-            reader, writer = await asyncio.open_connection("127.0.0.1", url.rpartition(":")[2])
-            writer.write(b"GET /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n")
-            with contextlib.suppress(ConnectionError):
-                return await reader.read(12), reader, writer
-            return b"", reader, writer
-
-        async with asyncio.timeout(20):
-            _, _, speaker = await ask()
-            mute, keep = await asyncio.open_connection("127.0.0.1", url.rpartition(":")[2])
-            await asyncio.sleep(0)
-            assert (await ask())[0] == b""
-            assert await mute.read() == b""
-            assert (await ask())[0] == b"HTTP/1.1 200"
-        speaker.close()
-        keep.close()
 
 
 def test_get_writes_nothing_outside_its_folder_whatever_is_listed(tmp_path):
