@@ -75,6 +75,8 @@ ROUTES = {
     },
 }
 """Who may use each route, besides the server's token and the daemon's own. HEAD goes with GET."""
+KNOWN = {"server": NODES, "relay": AT_RELAY, "helper-1": AT_HELPER, "user-1": {"reader"}}
+"""Those whom each daemon tells that a route does not exist."""
 FLAGS = {"server": ["--demo-button"], "user-1": ["--allow-origin", "https://player.example"]}
 """Those that add routes."""
 PREFLIGHT = {"Origin": "https://player.example", "Access-Control-Request-Method": "GET"}
@@ -144,7 +146,7 @@ def test_the_table_has_every_route(node, tmp_path, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("node", ROUTES)
 async def test_each_credential_opens_exactly_its_routes(net, node):
-    others = {"GET /nothing": set(), "PUT /files/{name}": set()}
+    others = {"GET /nothing": KNOWN[node], "PUT /files/{name}": set()}
     table = ROUTES[node] | EVERY_DAEMON | others
 
     async def admitted(http, route, name, as_password):

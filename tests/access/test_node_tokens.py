@@ -163,6 +163,8 @@ def test_a_site_restarts_and_serves_its_readers_while_the_server_is_away(network
         reply = net.get(user, "f2", headers | {"Cache-Control": "public"})
         assert reply.status == 200 and same(reply.body, FILES["f2"])
     assert net.get(1, "f2", NO_TOKEN).status == 401
+    net.stop("helper-1")
+    assert b"Cannot use the helper" in net.get(1, "f3", {"Cache-Control": "public"}).body
 
 
 def welcome(net, token, hello):
@@ -234,7 +236,12 @@ def test_mistakes_get_one_sentence(network, tmp_path):
     done = run_sppda(*client, "--state", tmp_path / "state", env={"SPPDA_TOKEN": token})
     assert_one_sentence(done, 2, "its token is that of user-1")
 
-    net.stop("server")
+    net.start("user-3")
+    wait_until(lambda: "use the server's token: user-3" in token_command(net, "list").stderr)
+    create(net, "user-3")
+    assert_one_sentence(token_command(net, "revoke", "user-3"), 1, "is not cut off")
+
+    net.stop("user-3", "server")
     (path := net.state("server") / "tokens").write_text(cut := path.read_text()[:-20])
     net.start("server")
     assert wait_until(net.ended) == {"server": 2}

@@ -31,6 +31,8 @@ def test_commands_read_with_the_reader_token_at_that_gateway_alone(net, tmp_path
     env = {"SPPDA_READER_TOKEN": READER_TOKEN}
     done = run_sppda("get", "f1", "--client", net.url("user-1"), env=env, cwd=tmp_path)
     assert done.returncode == 0 and (tmp_path / "f1").read_bytes() == FILES["f1"]
+    assert net.request("user-1", "/favicon.ico", READER).status == 404
+    assert "failed attempt" not in net.log("user-1")
     assert net.get(3, "f1", READER).status == 401
     client = ["client", "--id", "1", "--server", net.url("server"), "--state", tmp_path]
     assert_one_sentence(run_sppda(*client, env=env | {"SPPDA_TOKEN": READER_TOKEN}), 2, "another")

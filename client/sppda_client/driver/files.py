@@ -199,6 +199,8 @@ class Files:
     def _refusal(self, error: LinkDown, absent: str) -> LinkDown:
         if not self.freshness.stale_if_error:
             return error
+        if problem := self._site.helper_problem:
+            return LinkDown(f"{error} {problem}")
         return LinkDown(
             f"{error} {absent} whole in this site's caches, or else --stale-if-error has run out."
         )

@@ -46,6 +46,11 @@ class HelperLink:
     def usable(self) -> bool:
         return self._client is not None and not self._problem
 
+    @property
+    def problem(self) -> str:
+        """Why the helper cannot be used, as a sentence, if that is known."""
+        return self._problem or ""
+
     def moved_to(self, url: str, user: int, name: str = "") -> None:
         """A `user` of 0 needs nothing of its helper, and does not check it."""
         if self._client:
@@ -137,7 +142,7 @@ class HelperLink:
         if client is not self._client or problem == self._problem:
             return
         if problem:
-            log.warning("%s Repairing from the server.", problem)
+            log.warning("%s Its part has to come from the server.", problem)
         elif self._problem:
             log.info("%s is back", self._label)
         self._problem = problem

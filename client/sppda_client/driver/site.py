@@ -48,6 +48,10 @@ class SiteFiles:
         wants, stripes = self._runner.core.wants, _stripes(manifest, ranges)
         return not await self._missing(n for n, _ in stripes if not wants.is_ready(n, keep=keep))
 
+    @property
+    def helper_problem(self) -> str:
+        return self._helper.problem
+
     def fresh(self, name: bytes, max_age: float) -> Version | None:
         """A reader's own `max_age` can only shorten the daemon's."""
         found = self._versions.fresh(name, min(max_age, self.freshness.max_age), time.monotonic())

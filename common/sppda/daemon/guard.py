@@ -9,12 +9,12 @@ import logging
 import time
 from collections.abc import Awaitable, Callable, Collection
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, NoReturn
+from typing import Literal, NamedTuple, NoReturn, get_args
 
 from aiohttp import web
 
 from sppda.daemon.failed_attempts import FailedAttempts
-from sppda.wire.auth import Access, Credential, is_same
+from sppda.wire.auth import OUT_OF_SCOPE, Access, Credential, is_same
 from sppda.wire.fields import Role
 from sppda.wire.origins import is_foreign, is_link, may_be_from_page, origin_of
 
@@ -71,6 +71,8 @@ class Rule:
 
 
 _OWNER_ALONE = Rule()
+_NO_SUCH_ROUTE = Rule(("reader", *get_args(Role)))
+"""A browser's request for an icon is no failed attempt."""
 _CALLER = web.RequestKey("caller", Caller)
 
 
@@ -93,6 +95,8 @@ class Guard:
     async def check(self, request: web.Request) -> None:
         """Raises the HTTP refusal, unless the request may go on to its route."""
         rule, headers = self._rules.get(request.match_info.handler, _OWNER_ALONE), request.headers
+        if isinstance(request.match_info.http_exception, web.HTTPNotFound):
+            rule = _NO_SUCH_ROUTE
         credential = Credential.of(headers.get("Authorization", ""))
         if not self._access.token:
             self._check_host(request)
@@ -107,6 +111,7 @@ class Guard:
         request[_CALLER] = caller = await self._caller(request, credential, rule)
         if caller.kind != "owner" and caller.kind not in rule.callers:
             refusal = web.HTTPForbidden(text=f"The token of {caller} is not good for this.\n")
+            refusal.headers["WWW-Authenticate"] = OUT_OF_SCOPE
             await self._refuse(request, f"{caller} a route that is not its own", refusal)
 
     async def _caller(self, request: web.Request, credential: Credential, rule: Rule) -> Caller:
@@ -160,8 +165,8 @@ def _keep_pages_out(request: web.Request, credential: Credential) -> None:
 
 
 def _unauthorized(request: web.Request) -> web.HTTPUnauthorized:
-    advice = 'send "Authorization: Bearer TOKEN", or give it as the password'
-    refusal = web.HTTPUnauthorized(text=f"This daemon needs its token: {advice}.\n")
+    advice = 'Give the token as the password, or send "Authorization: Bearer TOKEN".'
+    refusal = web.HTTPUnauthorized(text=f"The password is missing or wrong. {advice}\n")
     refusal.headers.add("WWW-Authenticate", 'Bearer realm="sppda"')
     if "Sppda-Page" not in request.headers:  # the dashboard asks for the token itself
         refusal.headers.add("WWW-Authenticate", 'Basic realm="sppda"')

@@ -16,6 +16,9 @@ from sppda.errors import InputError
 from sppda.textfile import read_text
 from sppda.wire.addresses import Address, as_ip, is_loopback
 
+OUT_OF_SCOPE = 'Bearer error="insufficient_scope"'
+"""The challenge of a 403 for a token that is right, but not for that route, as in RFC 6750."""
+
 
 @dataclass(frozen=True)
 class Access:

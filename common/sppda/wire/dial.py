@@ -15,7 +15,7 @@ import aiohttp
 
 from sppda.errors import SppdaError
 from sppda.wire.absence import Absence
-from sppda.wire.auth import Access
+from sppda.wire.auth import OUT_OF_SCOPE, Access
 from sppda.wire.channel import FRAME_BYTES, Channel, ChannelClosed
 from sppda.wire.messages import PROTOCOL_VERSION, STREAM_ROUTE, ProtocolError
 
@@ -135,6 +135,8 @@ def explain(error: BaseException) -> str:
     if isinstance(error, aiohttp.ClientResponseError):
         if isinstance(error, aiohttp.WSServerHandshakeError) and error.status in (200, 400, 426):
             return "it refused a WebSocket; a proxy in front must pass on the Upgrade header"
+        if error.headers and error.headers.get("WWW-Authenticate") == OUT_OF_SCOPE:
+            return "this token is not good for that; set SPPDA_TOKEN to the server's own"
         return explain_status(error.status)
     if isinstance(error, aiohttp.ServerDisconnectedError):
         return "it closed the connection (if it uses TLS, write https://)"
@@ -144,6 +146,8 @@ def explain(error: BaseException) -> str:
         return "it did not answer in time"
     if isinstance(error, OSError) and error.errno and error.errno > 0:
         return os.strerror(error.errno).lower()
+    if isinstance(getattr(error, "os_error", None), ConnectionResetError):
+        return "it closed the connection during the TLS handshake"
     return str(error).rstrip(".") or type(error).__name__
 
 
@@ -152,7 +156,7 @@ def explain_status(status: int) -> str:
         return f"the proxy in front of it answered {status}"
     return {
         401: "the token is missing or wrong, or was revoked; check SPPDA_TOKEN",
-        403: "the token is not good for that, or it does not answer under that name (--allow-host)",
+        403: "it does not answer under that name; see --allow-host",
         404: f"something else listens there, or its protocol version is not {PROTOCOL_VERSION}",
     }.get(status, f"it answered with HTTP status {status}")
 

@@ -29,6 +29,7 @@ from sppda_lab.cli.options import (
     TlsCa,
     option,
 )
+from sppda_lab.terminal.notes import note
 
 
 def relay(
@@ -88,6 +89,8 @@ def helper(
     path = PathChoice(parse_url(relay) if relay else "", interface or "", not no_offload, direct)
     node, address = _node(node), parse_address(listen or "0")
     url = parse_url(advertise) if advertise else ""
+    if tls_cert and url.startswith("http://"):
+        note(f"This helper serves TLS, but advertises {url}; its users probably need https://.")
     hosts = [*(allow_host or []), urlsplit(url).hostname or "localhost"]
     access = access_of(address, insecure, hosts, tls_cert, tls_key, tls_ca)
     main = run_helper(

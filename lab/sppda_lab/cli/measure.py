@@ -9,7 +9,14 @@ import typer
 
 from sppda import InputError
 from sppda.wire.addresses import parse_bitrate
-from sppda_lab.cli.options import Config, FileSize, TransportChoice, choose_deployment, option
+from sppda_lab.cli.options import (
+    Config,
+    FileSize,
+    TransportChoice,
+    check_picture,
+    choose_deployment,
+    option,
+)
 from sppda_lab.cli.output import Json, print_json
 from sppda_lab.cli.scheme_options import with_scheme
 from sppda_lab.config.deployment import ServerOptions
@@ -19,6 +26,10 @@ from sppda_lab.terminal.notes import note
 
 _LINKS = "A named link, whose figures the next four flags override: " + "; ".join(
     f"{name} ({describe(link)})" for name, link in LINKS.items()
+)
+_WINDOW = (
+    "How long a round waits for idle users. If unset, 2 when all users ask for files at once, "
+    "and otherwise the server's default."
 )
 _FILE_SECONDS = 4
 """On a named link, a file of the default size takes no longer than this to cross."""
@@ -34,7 +45,7 @@ class Workload(StrEnum):
 
 
 _OWN_FLAGS = {
-    Workload.FILES: ("file-size", "html"),
+    Workload.FILES: ("file-size", "html", "plot"),
     Workload.FOLDERS: ("file-size", "trace"),
     Workload.PLAYERS: ("bitrate", "duration", "form", "trace"),
 }
@@ -77,9 +88,7 @@ def measure(
     start: Annotated[
         list[str] | None, typer.Option(metavar="USER=TIME", help="A user asks later: 3=1.5s.")
     ] = None,
-    window: Annotated[
-        float | None, typer.Option(metavar="SECONDS", help="How long a round waits for idle users.")
-    ] = None,
+    window: Annotated[float | None, typer.Option(metavar="SECONDS", help=_WINDOW)] = None,
     link_name: Annotated[str | None, typer.Option("--link", metavar="NAME", help=_LINKS)] = None,
     link_rate: Annotated[
         str | None, typer.Option(metavar="RATE", help="Shape the shared link, such as 200mbit.")
@@ -103,6 +112,9 @@ def measure(
     ] = False,
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the points.")] = None,
     html: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a report.")] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw the charts as .png, .svg or .pdf.")
+    ] = None,
     trace: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write the requests, for `sppda replay`.")
     ] = None,
@@ -120,7 +132,7 @@ def measure(
     from sppda_lab.workloads.titles import as_form
 
     given = {"file-size": file_size, "bitrate": bitrate, "duration": duration, "form": form}
-    for flag, value in {**given, "trace": trace, "html": html}.items():
+    for flag, value in {**given, "trace": trace, "html": html, "plot": plot}.items():
         if value is not None and flag not in _OWN_FLAGS[workload]:
             fitting = " or ".join(one for one in Workload if flag in _OWN_FLAGS[one])
             raise InputError(
@@ -141,7 +153,9 @@ def measure(
         queue or named.queue,
         most_loss=experiment.MOST_LOSS,
     )
-    outputs = Outputs(csv, html, trace, round_log)
+    if plot:
+        check_picture(plot)
+    outputs = Outputs(csv, html, trace, round_log, plot)
     first, *others = [
         choose_deployment(config, dataclasses.replace(scheme, private_memory=one), or_example=True)
         for one in (scheme.private_memory.split(",") if scheme.private_memory else [None])

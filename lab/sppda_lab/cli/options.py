@@ -42,6 +42,11 @@ FileSize = Annotated[
 ]
 
 
+def check_picture(path: Path) -> None:
+    if path.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(f"Cannot draw {path}: its name must end in .png, .svg or .pdf.")
+
+
 def choose_deployment(
     config: Path | None, flags: scheme.Flags, *, or_example: bool, kept: bool = False
 ) -> Deployment:

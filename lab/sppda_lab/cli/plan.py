@@ -202,7 +202,10 @@ def _as_text(result: _Result, pooled: bool) -> str:
     rates = [
         (array.rate, "this plan"),
         *[(taken.rate, "this plan while the spare seats are empty")] * (taken.users < array.users),
-        (chosen.paper.rate, f"the paper's best {'in' if even else 'for'} {limits}: {paper}"),
+        (
+            chosen.paper.rate,
+            f"the paper's best single scheme {'in' if even else 'for'} {limits}: {paper}",
+        ),
         (uncoded_rate(array), "the same caches without coding"),
         *((bound, f"lower bound for {_BOUNDS[name]}{seats}") for name, bound in bounds.items()),
     ]

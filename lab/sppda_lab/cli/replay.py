@@ -5,18 +5,13 @@ from typing import Annotated
 
 import typer
 
-from sppda import InputError
 from sppda.arrays.formats.writing import check_destination
-from sppda.atomic import write_atomically
 from sppda.wire.addresses import parse_bitrate
-from sppda_lab.cli.options import Config, choose_deployment
+from sppda_lab.cli.options import Config, check_picture, choose_deployment
 from sppda_lab.cli.output import Json, print_json
 from sppda_lab.cli.scheme_options import with_scheme
 from sppda_lab.config.scheme import Flags
-from sppda_lab.terminal.notes import note
 from sppda_lab.terminal.provenance import provenance
-
-_PICTURES = (".png", ".svg", ".pdf")
 
 
 @with_scheme()
@@ -55,11 +50,10 @@ def replay(
 
     bits = parse_bitrate(link_rate) if link_rate else None
     if plot:
-        if plot.suffix.lower() not in _PICTURES:
-            raise InputError(f"Cannot draw {plot}: its name must end in .png, .svg or .pdf.")
+        check_picture(plot)
         check_destination(plot)
         from sppda_lab.replay.chart import replay_chart  # fails now, not after the replay
-        from sppda_lab.terminal.plots import render
+        from sppda_lab.terminal.plots import save
     deployment = choose_deployment(config, scheme, or_example=False)
     traces = [*trace, *(more_traces or ())]  # the shell makes several of --trace access.log*
     result = run.replay(deployment, *traces, simulate=simulate, bits=bits, sites=site or ())
@@ -72,7 +66,6 @@ def replay(
     made = provenance(None, deployment.settings | settings)
     report.print_report(result, console(stderr=json))
     if plot:
-        write_atomically(plot, render(replay_chart(result), plot.suffix[1:].lower(), made))
-        note(f"Wrote {plot}.")
+        save(replay_chart(result), plot, made)
     if json:
         print_json(report.as_json(result) | made)

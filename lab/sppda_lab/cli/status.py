@@ -74,6 +74,10 @@ def _print(found: dict[str, Any]) -> None:
         out.print(f"Tiers:   {spell_tiers(tiers)}; by {basis}")
     if "placement" in found:  # an earlier server does not tell
         out.print(f"Caches:  {_placement(found['placement'])}")
+    for helper in found["helpers"]:
+        if helper.get("pins") and not (helper["pinned_bytes"] or tiers.get("planning")):
+            pins = ", ".join(helper["pins"])
+            out.print(f"         nothing is pinned at {_label('helper', helper)}: check {pins}")
     kinds = [
         "payload",
         *["cold"] * bool(tiers.get("popularity")),
@@ -87,7 +91,8 @@ def _print(found: dict[str, Any]) -> None:
         saved = found["saved_bytes"]
         balance = f"{spell_size(abs(saved))} {'fewer' if saved >= 0 else 'more'}"
         out.print(
-            f"Sent:    {balance} than the {spell_size(served)} of no cache, placement included"
+            f"Sent:    {balance} than the {spell_size(served)} of no cache since the server "
+            "started, placement included"
         )
     for label, facts in _reading(found).items():
         if facts:
@@ -99,7 +104,7 @@ def _print(found: dict[str, Any]) -> None:
             _label(role, node),
             _state(node),
             *([_version(node)] if versioned else []),
-            spell_size(node["cache_bytes"]) if "cache_bytes" in node else "",
+            spell_size(node["cache_bytes"]) if "cache_bytes" in node and node["connected"] else "",
             node.get("path") or "",
             node["url"],
             "see below" if f"{role} {node['id']}" in named else node.get("problem", ""),

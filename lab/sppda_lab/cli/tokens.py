@@ -58,6 +58,8 @@ def list_tokens(
         console().print(table(["node", "created (UTC)", "state"], rows, []))
     else:
         note("There is no such token; `sppda token create NODE` makes one.")
+    if found["sharing"] and not (json or node):
+        note(f"These nodes use the server's token: {', '.join(found['sharing'])}.")
 
 
 @app.command()

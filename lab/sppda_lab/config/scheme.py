@@ -105,7 +105,8 @@ def choose(flags: Flags, *, kept: bool = False) -> Deployment:
         return _given(flags, flags.array, kept)
     chosen = planned(flags, usage=_USAGE)
     note(
-        f"Planned {summary(chosen.array)}; the paper's best is {float(chosen.paper.rate):.4g}. "
+        f"Planned {summary(chosen.array)}; the paper's best single scheme has "
+        f"{float(chosen.paper.rate):.4g}. "
         "`sppda plan` shows how."
     )
     private = as_share(flags.private_memory or "", "private memory")

@@ -129,9 +129,8 @@ def _draw_bill(bill: Axes, repayment: Axes, points: Sequence[Point]) -> None:
     kinds, placement = [p.delivery for p in points], [p.wire_placement for p in points]
     bill.bar(kinds, placement, 0.6, color="#dddddd", label="placement")
     colours, rates = [_COLOURS[kind] for kind in kinds], [point.wire_rate for point in points]
-    bill.bar_label(
-        bill.bar(kinds, rates, 0.6, bottom=placement, color=colours), fmt="%.3g", padding=4
-    )
+    totals = [f"{point.wire_placement + point.wire_rate:.3g}" for point in points]
+    bill.bar_label(bill.bar(kinds, rates, 0.6, bottom=placement, color=colours), totals, padding=4)
     bill.grid(False, axis="x")
     bill.use_sticky_edges = False
     bill.margins(y=0.1)

@@ -98,7 +98,7 @@ def _draw(rate: plots.Axes, subfiles: plots.Axes, rows: Sequence[_Row]) -> None:
     for field, label, style, colour in (
         ("construction_a", "paper: Construction A x MaN", "s-", plots.ORANGE),
         ("scheme_2", "paper: Scheme 2", "^-", plots.GREEN),
-        ("planner", "sppda plan", ".-", plots.BLUE),
+        ("planner", "sppda plan, with F up to Construction A's", ".-", plots.BLUE),
     ):
         for axes, quantity in ((rate, "rate"), (subfiles, "F")):
             values = [getattr(row, f"{field}_{quantity}") for row in rows]
@@ -107,7 +107,7 @@ def _draw(rate: plots.Axes, subfiles: plots.Axes, rows: Sequence[_Row]) -> None:
     rate.plot(memory, bounds, ":", color=plots.GREY, label="bound for any SP-PDA")
     if measured := [row.measured_rate for row in rows if row.measured_rate is not None]:
         rate.plot(memory, measured, "o", color="black", fillstyle="none", label="measured")
-    title = f"Profile {rows[0].profile}"
+    title = f"Profile {rows[0].profile}, Mh/N = 1/2"
     rate.set(title=title, xlabel="private memory, Mp/N", ylabel="rate", ylim=0)
     subfiles.set(title=title, xlabel="private memory, Mp/N", ylabel="subfiles, F", yscale="log")
     rate.legend(frameon=False)

@@ -38,8 +38,12 @@ HEADINGS = [
 
 def setting(deployment: Deployment, link: Link, demands: Demands, seeds: Sequence[int]) -> str:
     profile = ",".join(map(str, deployment.array.profile))
-    where = f"a sealed link, {describe(link.shared)}" if link.sealed else "loopback"
+    where = f"a link in network namespaces, {describe(link.shared)}" if link.sealed else "loopback"
     parts = [f"Profile {profile}, {deployment.transport} transport, over {where}."]
+    if deployment.sizing is None:
+        shares = list(map(str, deployment.array.helper_memories))
+        held = shares[0] if len(set(shares)) == 1 else ", ".join(shares)
+        parts.append(f"The helpers hold {held} of the library.")
     for node, own in link.own.items():
         parts.append(f"The own link of {node}: {describe(own, shared=False)}.")
     if demands.chosen:
@@ -49,17 +53,19 @@ def setting(deployment: Deployment, link: Link, demands: Demands, seeds: Sequenc
     if len(seeds) > 1:
         parts.append(
             f"Figures are means of {len(seeds)} runs with the seeds {seeds[0]} to {seeds[-1]}, "
-            "above their standard deviations."
+            "with their standard deviations beneath."
         )
     return " ".join(parts)
 
 
-def conditions(setting: str, size: int, demands: Demands) -> str:
+def conditions(setting: str, size: int, demands: Demands, window: float | None) -> str:
     """What was measured, and how to read the table."""
     who = "Theory is for all users asking at once, each for" if demands.chosen else "Each user gets"
+    waits = "the server's default window" if window is None else f"a window of {window:g} s"
     return (
-        f"{setting} {who} its own file of {spell_size(size)}. Traffic is in files. The whole bill "
-        "is placement and one delivery, as written. Placement is repaid after so many deliveries."
+        f"{setting} {who} its own file of {spell_size(size)}. Rounds have {waits}. Traffic is in "
+        "files. The whole bill is placement and one delivery, as written. The last column counts "
+        "the deliveries that repay placement."
     )
 
 

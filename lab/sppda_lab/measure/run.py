@@ -27,13 +27,14 @@ class Outputs:
     html: Path | None = None
     trace: Path | None = None
     round_log: Path | None = None
+    plot: Path | None = None
 
     def __post_init__(self) -> None:
         """Fail now, and not after the measurement."""
         for path in filter(None, vars(self).values()):
             if path.is_dir() or not path.parent.is_dir():
                 raise InputError(f"Cannot write {path}: name a file in a folder that exists.")
-        if self.html:
+        if self.html or self.plot:
             import_module("sppda_lab.measure.charts")
 
 
@@ -63,8 +64,10 @@ class Measurement:
             )
 
         points, asked = repeat(run, self.seeds), {"workload": "files", "size": size}
-        made = self._made(asked, together=self.demands.are_together(self.deployment.array.users))
-        about = results.conditions(self._setting, size, self.demands)
+        together = self.demands.are_together(self.deployment.array.users)
+        window = as_measured(self.deployment, together=together).server.window
+        made = self._made(asked, together=together)
+        about = results.conditions(self._setting, size, self.demands, window)
         results.print_tables(about, points, out)
         result = self._write(points, asked, made, outputs)
         if outputs.html:
@@ -73,6 +76,11 @@ class Measurement:
             figure, cells = measurement_chart(points), [results.HEADINGS, *results.rows(points)]
             report = page("sppda measurement", [about, self.link.limitation], figure, cells, made)
             write_atomically(outputs.html, report)
+        if outputs.plot:
+            from sppda_lab.measure.charts import measurement_chart
+            from sppda_lab.terminal.plots import save
+
+            save(measurement_chart(points), outputs.plot, made)
         return result
 
     def of_workload(

@@ -2,8 +2,11 @@
 
 import io
 import json
+from pathlib import Path
 
 from sppda import InputError
+from sppda.atomic import write_atomically
+from sppda_lab.terminal.notes import note
 from sppda_lab.terminal.provenance import Provenance
 
 try:
@@ -32,3 +35,9 @@ def render(figure: Figure, form: str, made: Provenance | None = None) -> bytes:
     data, field = io.BytesIO(), "Subject" if form == "pdf" else "Description"
     figure.savefig(data, format=form, dpi=110, metadata={field: json.dumps(made)} if made else None)
     return data.getvalue()
+
+
+def save(figure: Figure, path: Path, made: Provenance) -> None:
+    """In the form that the name's suffix says."""
+    write_atomically(path, render(figure, path.suffix[1:].lower(), made))
+    note(f"Wrote {path}.")

@@ -112,6 +112,11 @@ class Tokens:
             if one.revoked is None and node in ("", one.node)
         ]
 
+    def sharing(self) -> list[str]:
+        """The connected nodes that use the server's token."""
+        nodes = {one.node for one in self._connections.values() if one.caller == OWNER}
+        return [node for node in self._identities.members if node in nodes]
+
     async def create(self, text: str) -> tuple[str, str]:
         """The node's identity and a new token. Any that it has already stay good."""
         self._check_guarded()
@@ -148,7 +153,13 @@ class Tokens:
                     f"{error} {node} is cut off only until the server restarts; revoke it again."
                 ) from None
             finally:
+                is_shared = node in self.sharing()
                 await self._change_key()
+        if is_shared:
+            raise SppdaError(
+                f"{node} is not cut off: its own tokens are revoked, but it uses the server's "
+                "token, so change that."
+            )
         return node
 
     def _find(self, text: str) -> str:

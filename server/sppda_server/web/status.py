@@ -62,10 +62,12 @@ def status(server: Server) -> dict[str, Any]:
     degraded = health.degraded(core)
     causes = {one.node: one.cause for one in reversed(degraded)}  # the first of each node
     empty = core.policy.start.seating.empty_seats()
+    pins = core.policy.sizing.pins if core.policy.sizing else ()
     helpers = [
         _cache_node(core, Peer("helper", number), causes)
         | {"users": list(array.users_of(number)), "empty_seats": seats}
         | {"pinned_bytes": sum(core.policy.pinned[number - 1].stripes.values())}
+        | {"pins": [shown(one) for one in pins[number - 1]] if number <= len(pins) else []}
         for number, seats in enumerate(empty, 1)
     ]
     users = [

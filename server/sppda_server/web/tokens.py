@@ -23,7 +23,7 @@ def add_token_routes(app: web.Application, tokens: Tokens) -> None:
             }
             for record, is_member, is_connected in listed
         ]
-        return _answer({"tokens": rows})
+        return _answer({"tokens": rows, "sharing": tokens.sharing()})
 
     async def create(request: web.Request) -> web.Response:
         node, token = await tokens.create(request.query.get("node", ""))

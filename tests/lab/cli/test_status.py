@@ -2,7 +2,8 @@
 
 from sppda_lab.cli.status import status
 from sppda_lab.testbed import probe
-from tests.support import PAIR, wait_until
+from sppda_server.caching.sizing import Sizing, bare_array
+from tests.support import MIB, PAIR, wait_until
 
 FIGURES = {
     "gain": 2.5,
@@ -32,3 +33,12 @@ def test_the_readers_figures_are_printed_unless_they_are_missing_or_null(
         "Gain:    2.50 over uncoded delivery at present",
         "Readers: first byte after 12 ms, 3.0 MiB predicted, 97% of predicted bytes read",
     ]
+
+
+def test_a_pin_that_matches_nothing_is_named(network, capsys):
+    sizing = Sizing((MIB, MIB), 0, pins=((b"course",), (b"courses",)))
+    net = network({"course/a": b"a"}, bare_array((1, 1)), sizing=sizing)
+    wait_until(lambda: not net.status()["tiers"]["planning"])
+    status(net.url("server"))
+    lines = [line.strip() for line in capsys.readouterr().out.splitlines() if "pinned" in line]
+    assert lines == ["nothing is pinned at helper 2: check courses"]

@@ -22,7 +22,7 @@ def test_a_shaped_lossy_link_with_both_baselines_and_every_output(tmp_path):
     result = run_json(
         *("measure", *PAIR, "--private-memory", "1/2", "--file-size", SIZE),
         *("--transport", "multicast", "--link-rate", "100mbit", "--loss", "1%"),
-        *("--csv", tmp_path / "p.csv", "--html", tmp_path / "r.html"),
+        *("--csv", tmp_path / "p.csv", "--html", tmp_path / "r.html", "--plot", tmp_path / "r.pdf"),
     )
     assert before[0] == networks()[0] and b"wire0" not in networks()[1]
     coded, uncoded, bare = points = result["points"]

@@ -67,7 +67,10 @@ class Plan(Generic[Array]):
             ("rate", ratio(array.rate)),
             ("helper memory", ratio(array.helper_memory)),
             ("private memory", ratio(array.private_memory)),
-            ("the paper's best", f"{ratio(paper.rate)} at F={paper.subfiles}: {paper.name}"),
+            (
+                "the paper's best single scheme",
+                f"{ratio(paper.rate)} at F={paper.subfiles}: {paper.name}",
+            ),
             ("rate against subfiles", ", ".join(smaller)),
             *((f"step {n}", step) for n, step in enumerate(self.steps[: notebook.MOST_ROWS], 1)),
         ]
