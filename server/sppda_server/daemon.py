@@ -169,13 +169,11 @@ class _Server:
             hello = await driver.greeter.offer(channel, first)
             if (hello.role, hello.node) != (first.role, first.node):
                 raise ProtocolError("its second hello is of another node")
-            if isinstance(
-                number := self.tokens.refusal(caller, hello) or driver.admit(hello), Refused
-            ):
+            number = self.tokens.refusal(caller, hello) or driver.admit(hello)
+            if isinstance(number, Refused):
                 return number
-            log.info(
-                "%s connected from %s", driver.core.nodes.label(hello.role, number), request.remote
-            )
+            who = driver.core.nodes.label(hello.role, number)
+            log.info("%s connected from %s", who, request.remote)
             url = reachable(hello, request)
             with charging(_site_of(driver.sites, hello, number, request)):
                 await driver.attend(hello, number, url, channel, is_trusted=caller == OWNER)

@@ -45,6 +45,7 @@ def test_a_shaped_lossy_link_with_both_baselines_and_every_output(tmp_path):
             point["total_kernel_bytes"] == point["placement_kernel_bytes"] + point["kernel_bytes"]
         )
     assert 1.02 < coded["placement_kernel_bytes"] / coded["placement_bytes"] < 1.06
+    assert (tmp_path / "r.pdf").read_bytes().startswith(b"%PDF")
     with (tmp_path / "p.csv").open(newline="") as file:
         assert [int(row["kernel_bytes"]) for row in csv.DictReader(file)] == [
             point["kernel_bytes"] for point in points
