@@ -146,7 +146,9 @@ def test_the_table_has_every_route(node, tmp_path, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("node", ROUTES)
 async def test_each_credential_opens_exactly_its_routes(net, node):
-    others = {"GET /nothing": KNOWN[node], "PUT /files/{name}": set()}
+    others = {"GET /nothing": KNOWN[node], "PUT /files/{name}": set(), "PUT /metrics": set()}
+    if node != "user-1":
+        del others["PUT /files/{name}"]
     table = ROUTES[node] | EVERY_DAEMON | others
 
     async def admitted(http, route, name, as_password):

@@ -130,7 +130,7 @@ def test_a_relay_is_asked_for_no_more_streams_than_its_release_knows(network, re
 @pytest.mark.parametrize(
     "waves",
     [
-        [["user-1", "user-3"], ["relay"], ["server"], ["helper-1", "user-2", "user-3"]],
+        [["user-1", "helper-2"], ["relay"], ["server"], ["helper-1", "user-2", "user-3"]],
         [["server"], ["helper-1", "user-3"], ["relay"], ["user-1", "user-2", "helper-2"]],
     ],
     ids=["users first", "server first"],

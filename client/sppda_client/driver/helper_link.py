@@ -6,6 +6,8 @@ import logging
 from collections.abc import Callable, Sequence
 from functools import partial
 
+import aiohttp
+
 from sppda.daemon.neighbours import Neighbours
 from sppda.daemon.tasks import wait_for_event
 from sppda.errors import SppdaError
@@ -83,15 +85,22 @@ class HelperLink:
 
     async def look_up(self, asked: Lookup) -> Kept | None:
         """The manifests that the helper keeps, if it answers."""
-        if self._client and self._user:
-            with contextlib.suppress(*NETWORK_ERRORS, ProtocolError):
-                url, timeout = f"{self._url}{API}/manifests", silence(_LOOKUP_SECONDS)
-                async with self._neighbours.http.post(
-                    url, data=pack(asked), headers=self._proof(), timeout=timeout
-                ) as reply:
-                    kept = unpack(await reply.read(), Kept)
-                self._found(self._client, None)
-                return kept
+        if not ((client := self._client) and self._user):
+            return None
+        url, timeout = f"{self._url}{API}/manifests", silence(_LOOKUP_SECONDS)
+        try:
+            async with self._neighbours.http.post(
+                url, data=pack(asked), headers=self._proof(), timeout=timeout
+            ) as reply:
+                kept = unpack(await reply.read(), Kept)
+        except aiohttp.ClientConnectorError as error:
+            self._found(client, error)
+            self._look_again.set()
+        except (*NETWORK_ERRORS, ProtocolError):
+            pass  # it may only be slow, or of an earlier release
+        else:
+            self._found(client, None)
+            return kept
         return None
 
     async def _read(

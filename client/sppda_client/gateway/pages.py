@@ -31,6 +31,8 @@ class Pages:
     has_index: bool = False
     """A folder's index.html is served in place of its listing."""
     are_trusted: bool = False
+    is_guarded: bool = False
+    """The daemon has a token of some kind."""
     origins: tuple[str, ...] = ()
     """Other sites whose pages may read the library."""
 
@@ -38,16 +40,19 @@ class Pages:
     def policy(self) -> str:
         """The Content-Security-Policy of a file that can hold scripts.
 
-        A site's pages keep this daemon's origin, or the browser would not send its password for
-        their styles, images and video. That is safe as long as they run no script. Courseware needs
-        the origin too, for its storage, so the guard keeps trusted pages from the other routes.
+        A sandboxed page gets an origin of its own. But then a browser sends no password for its
+        styles, images and video, so a guarded site's pages keep this daemon's origin. That is safe
+        as long as they run no script. Courseware needs the origin too, for its storage, so the
+        guard keeps trusted pages from the other routes.
 
         Trusted pages get a policy that forbids next to nothing. A 304 then still replaces a
         stricter one that the browser has stored.
         """
         if self.are_trusted:
             return "frame-ancestors *"
-        return "sandbox allow-same-origin allow-downloads" if self.has_index else "sandbox"
+        if not self.has_index:
+            return "sandbox"
+        return "sandbox allow-downloads" + " allow-same-origin" * self.is_guarded
 
 
 class PasswordRemover:

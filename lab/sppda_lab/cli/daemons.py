@@ -158,7 +158,8 @@ def client(
     node, address = _node(node), parse_address(listen or "8702")
     access = access_of(address, insecure, allow_host, tls_cert, tls_key, tls_ca)
     access = with_readers(access, is_public=public)
-    pages = Pages(index_pages, trust_pages, tuple(map(parse_origin, allow_origin or ())))
+    origins = tuple(map(parse_origin, allow_origin or ()))
+    pages = Pages(index_pages, trust_pages, bool(access.token or access.reader_token), origins)
     relay = parse_url(relay) if relay else ""
     settings = UserSettings(
         node,
