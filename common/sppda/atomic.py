@@ -33,9 +33,8 @@ def write_atomically(
             with open(path, "wb") as file:
                 file.write(data)
             return
-        with open(
-            temporary, "xb", opener=partial(os.open, mode=0o600 if private else 0o666)
-        ) as file:
+        create = partial(os.open, mode=0o600 if private else 0o666)
+        with open(temporary, "xb", opener=create) as file:
             file.write(data)
         publish(temporary, path, durable=durable)
     except BaseException as error:

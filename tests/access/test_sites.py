@@ -20,17 +20,17 @@ pytestmark = [pytest.mark.browser, pytest.mark.xdist_group("sites")]
 
 FONT = Path("/usr/share/fonts/truetype/dejavu/DejaVuSansMono.ttf")
 SITE = {
-    "course/index.html": b"""<!doctype html><link rel="stylesheet" href="../shared/style.css">
+    "course/index.html": b"""<!doctype html><link rel="stylesheet" href="../assets/style.css">
         <h1>Lesson</h1><p>no script</p><img src="logo.svg"><video src="film.mp4" muted></video>
         <iframe src="quiz.html"></iframe><script type="module" src="main.js"></script>""",
     "course/quiz.html": b"<script>parent.quiz = 'reported'</script>",
     "course/logo.svg": b'<svg xmlns="http://www.w3.org/2000/svg" width="7" height="7"/>',
-    "course/main.js": b"""import { read } from "../shared/read.js";
-        localStorage.progress = await read("../shared/words.txt");
+    "course/main.js": b"""import { read } from "../assets/read.js";
+        localStorage.progress = await read("../assets/words.txt");
         document.querySelector("p").textContent = localStorage.progress;""",
-    "shared/read.js": b"export const read = async (url) => (await fetch(url)).text();",
-    "shared/words.txt": b"scripts ran",
-    "shared/style.css": b"""@font-face { font-family: Own; src: url(own.ttf) }
+    "assets/read.js": b"export const read = async (url) => (await fetch(url)).text();",
+    "assets/words.txt": b"scripts ran",
+    "assets/style.css": b"""@font-face { font-family: Own; src: url(own.ttf) }
         h1 { font-family: Own; color: rgb(1, 2, 3) }""",
 }
 LOADED = """const video = document.querySelector("video");
@@ -58,7 +58,7 @@ def net(tmp_path_factory, player):
     film = (folder := tmp_path_factory.mktemp("sites")) / "film.mp4"
     source = ["-f", "lavfi", "-i", "testsrc=s=64x48:d=20", "-pix_fmt", "yuv420p"]
     subprocess.run(["ffmpeg", "-v", "error", *source, film], check=True)
-    files = SITE | {"course/film.mp4": film.read_bytes(), "shared/own.ttf": FONT.read_bytes()}
+    files = SITE | {"course/film.mp4": film.read_bytes(), "assets/own.ttf": FONT.read_bytes()}
     with FileNetwork(folder, files, access=GUARDED, start=False) as net:
         for user in net.users:
             net.settings[user]["SPPDA_READER_TOKEN"] = READER_TOKEN

@@ -29,6 +29,7 @@ from sppda_lab.terminal.notes import note
 from sppda_lab.testbed.samples import default_size, make_library, sample_names
 from sppda_server.access.identities import Identities
 from sppda_server.access.register import load_register, store_register
+from sppda_server.delivery.nodes import Nodes
 
 
 def chosen_transport() -> Transport:
@@ -51,13 +52,8 @@ def choose_token() -> None:
 
 def register_tokens(deployment: Deployment, state: Path, hashes: str) -> None:
     """Tell the server of the tokens that `sppda compose` wrote. A revoked one stays revoked."""
-    array, register = deployment.array, load_register(state)
-    identities = Identities(
-        {
-            "helper": deployment.helper_names or [""] * len(array.profile),
-            "user": deployment.user_names or [""] * array.users,
-        }
-    )
+    nodes = Nodes(deployment.array, deployment.helper_names, deployment.user_names)
+    identities, register = Identities(nodes.names), load_register(state)
     for service, _, text in (word.partition("=") for word in hashes.split()):
         role, _, number = service.partition("-")
         node = identities.claimed(role, number) or service

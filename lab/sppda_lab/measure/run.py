@@ -65,9 +65,9 @@ class Measurement:
 
         points, asked = repeat(run, self.seeds), {"workload": "files", "size": size}
         together = self.demands.are_together(self.deployment.array.users)
-        window = as_measured(self.deployment, together=together).server.window
-        made = self._made(asked, together=together)
-        about = results.conditions(self._setting, size, self.demands, window)
+        measured = as_measured(self.deployment, together=together)
+        made = self._made(asked, measured)
+        about = results.conditions(self._setting, size, self.demands, measured.server.window)
         results.print_tables(about, points, out)
         result = self._write(points, asked, made, outputs)
         if outputs.html:
@@ -100,7 +100,8 @@ class Measurement:
         asked = {"workload": "folders" if isinstance(workload, Folders) else "players"}
         asked |= {key: value for key, value in vars(workload).items() if key != "seed"}
         workload_results.print_table(self._setting, workload, points, out)
-        return self._write(points, asked, self._made(asked, together=False), outputs)
+        made = self._made(asked, as_measured(self.deployment, together=False))
+        return self._write(points, asked, made, outputs)
 
     @property
     def _setting(self) -> str:
@@ -111,10 +112,10 @@ class Measurement:
             note(f"Run {self.seeds.index(seed) + 1} of {len(self.seeds)}, with seed {seed}:")
         return partial(self._rounds.add, seed) if outputs.round_log else None
 
-    def _made(self, asked: Mapping[str, object], *, together: bool) -> Provenance:
+    def _made(self, asked: Mapping[str, object], measured: Deployment) -> Provenance:
         settings = {
             "scheme": dict(self.scheme),
-            **as_measured(self.deployment, together=together).settings,
+            **measured.settings,
             **asked,
             **self.link.settings,
             **self.demands.settings,
