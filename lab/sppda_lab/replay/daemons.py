@@ -69,8 +69,14 @@ class Daemons:
         status = self._settled()
         tiers = {key: status["tiers"][key] for key in ("hot", "coded", "cold")}
         kernel = self._site.hosts.sent_bytes()
+        content = status["payload_bytes"] + status["cold_bytes"] + status["repair_bytes"]
         return Bill(
-            status["link_bytes"], status["placement_bytes"], array_of(status), tiers, kernel
+            status["link_bytes"],
+            content,
+            status["placement_bytes"],
+            array_of(status),
+            tiers,
+            kernel,
         )
 
     def close(self) -> None:

@@ -10,6 +10,8 @@ from sppda_lab.replay.trace import Request
 @dataclass(frozen=True)
 class Bill:
     link_bytes: int
+    content_bytes: int
+    """The part of `link_bytes` that is neither a header nor a control message."""
     placement_bytes: int
     array: dict[str, Any]
     tiers: dict[str, Any]

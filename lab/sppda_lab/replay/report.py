@@ -111,6 +111,7 @@ def as_json(replay: Replay) -> dict[str, object]:
         "requests": trace.requests,
         "requested_bytes": replay.baselines["no_cache"],
         "link_bytes": bill.link_bytes,
+        "content_bytes": bill.content_bytes,
         "placement_bytes": bill.placement_bytes,
         "total_bytes": replay.total_bytes,
         "kernel_bytes": bill.kernel_bytes,

@@ -57,7 +57,7 @@ class Simulation:
     ) -> None:
         sizes = trace.sizes
         self._now, self._names, self._sizes = 0.0, names, sizes
-        self._link = self._placement = 0.0
+        self._link = self._content = self._placement = 0.0
         self._settings = settings = CoreSettings(
             array=deployment.array, sizing=deployment.sizing, window=window, idle_skipped=True
         )
@@ -103,7 +103,8 @@ class Simulation:
 
     def bill(self) -> Bill:
         array, tiers = self._core.layout.array, self._core.policy.tier_sizes()
-        return Bill(round(self._link), round(self._placement), dict(parameters(array)), tiers)
+        link, content, placement = map(round, (self._link, self._content, self._placement))
+        return Bill(link, content, placement, dict(parameters(array)), tiers)
 
     def open(
         self, user: int, file: int, size: int, start: int
@@ -167,12 +168,16 @@ class Simulation:
             share = sum(policy.layout.lacking) / policy.layout.array.cells.size
             cost = share if policy.is_coded(stripe.digest) else 1
             left, cost = stripe.size, 0 if self.is_hot(user, stripe.digest) else cost
-            self._link -= left * cost
-        self._link += size * cost
+            self._book_content(-left * cost)
+        self._book_content(size * cost)
         begun[user, stripe.digest] = left - size, cost
         if len(begun) > _MOST_BEGUN:
             del begun[next(iter(begun))]
         return is_first
+
+    def _book_content(self, size: float) -> None:
+        self._link += size
+        self._content += size
 
     def _serve(self, state: State) -> None:
         """All nodes connect to a new core, behind one relay. Their hot stripes have stayed."""
@@ -272,18 +277,20 @@ class Simulation:
     def _take_coded(self, coded: CodedRound) -> None:
         self._link += _ROUND
         for turn in coded.in_turn(self._payloads.size):
-            self._link += _MEMBER * sum(len(one.spans) for one in turn) + self._payloads.size(turn)
+            self._link += _MEMBER * sum(len(one.spans) for one in turn)
+            self._book_content(self._payloads.size(turn))
         width = self._core.layout.width
         for user, spans in coded.members.items():
             if whole := [stripe.digest for stripe, _, end in spans if end == width(stripe)]:
                 self._ask(user.number, whole)
 
     def _take_plain(self, plain: PlainRound) -> None:
-        size = plain.size + _PLAIN + _SPAN * len(plain.spans) + _TAKER * len(plain.takers)
+        header = _PLAIN + _SPAN * len(plain.spans) + _TAKER * len(plain.takers)
         if plain.readers:
-            self._link += size
+            self._link += header
+            self._book_content(plain.size)
         else:
-            self._placement += size
+            self._placement += header + plain.size
         core, width = self._core, self._core.layout.width
         whole = [
             stripe.digest for stripe, start, end in plain.spans if end - start == width(stripe)

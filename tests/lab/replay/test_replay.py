@@ -51,8 +51,15 @@ def test_a_small_log_by_hand(log, how):
         "frequency": 2_100_000,
         "most_popular": 1_800_000,
     }
-    # Each file crosses once, and so does its manifest for each cache that keeps it.
-    assert 0 < found["link_bytes"] - 1_800_000 < 2400 and found["placement_bytes"] < 1200
+    # Each file crosses once.
+    assert 1_800_000 == found["content_bytes"] < found["link_bytes"]
+    assert found["placement_bytes"] < 1200
+
+
+def test_a_manifest_crosses_once_for_each_cache_that_keeps_it(log):
+    """On the fake clock. The real one decides how many pings and pieces of a file are sent."""
+    found = run_json("replay", *SMALL, "--trace", log, "--simulate")
+    assert found["link_bytes"] - found["content_bytes"] < 2400
 
 
 def test_it_says_when_sppda_would_not_help_and_draws_the_result(log, tmp_path):
@@ -128,6 +135,7 @@ def test_the_simulation_agrees_with_real_daemons(tmp_path):
         real, simulated = (replay(deployment, trace, simulate=one).bill for one in (False, True))
     assert real.tiers == simulated.tiers and real.tiers["coded"]["bytes"]
     assert simulated.link_bytes == pytest.approx(real.link_bytes, rel=0.05)
+    assert simulated.content_bytes == pytest.approx(real.content_bytes, rel=0.05)
     assert simulated.placement_bytes == pytest.approx(real.placement_bytes, rel=0.05)
 
 
